@@ -1,0 +1,1 @@
+"""A preemptive job dispatcher that minimises the weighted age of job."""

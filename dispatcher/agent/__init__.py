@@ -1,0 +1,1 @@
+"""The edge side. It starts without numpy or ortools."""

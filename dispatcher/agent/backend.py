@@ -1,0 +1,76 @@
+"""The interface between an agent and whatever runs its jobs."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal
+
+from dispatcher.config.fields import Section
+
+Mode = Literal["portable", "pinned", "atomic"]
+
+
+class JobFailed(Exception):
+    """The job itself is at fault, so another attempt would fail too. The user sees the message."""
+
+    def __init__(self, message: str, result: Any = None) -> None:
+        super().__init__(message)
+        self.result = result
+
+
+class JobLost(Exception):
+    """The machine is at fault: the job should be tried again."""
+
+
+@dataclass
+class Work:
+    """One job on this agent. The payload, output pieces and result are JSON values."""
+
+    job: str
+    user: str
+    payload: Any
+    processed: float  # seconds of service before this start
+    output: Sequence[Any]  # the pieces emitted before this start, on any machine
+    output_limit: int
+    # Appends a piece to the job's log, which is both its stream and its checkpoint.
+    # Raises `JobFailed` past `output_limit`.
+    emit: Callable[[Any], None]
+    resume_cost: float = 0.0  # the backend's estimate of the seconds that a preemption would lose
+    overhead: float = 0.0  # seconds that the backend lost to this resume; not counted as service
+
+
+class Backend(ABC):
+    """Runs jobs. A `portable` job is paused by cancelling `run`, and resumed by a new `run`."""
+
+    Options: ClassVar[type[Section]] = Section  # validates the config's `backend` mapping, less `name`
+    tokens_per_second: float | None = None  # one job's measured pace, where jobs are generations
+
+    def __init__(self, options: Any, slots: int) -> None:
+        self.options = options
+        self.slots = slots
+
+    @abstractmethod
+    def mode(self, payload: Any) -> Mode:
+        """How this job can be preempted."""
+
+    @abstractmethod
+    async def run(self, work: Work) -> Any:
+        """Do the job and return its result. When cancelled, stop the work before returning."""
+
+    async def freeze(self, work: Work) -> None:
+        """Halt a `pinned` job in place; its `run` keeps waiting."""
+        raise NotImplementedError
+
+    async def thaw(self, work: Work) -> None:
+        """Continue a frozen job."""
+        raise NotImplementedError
+
+    async def healthy(self) -> bool:
+        """Whether new jobs can be taken. Asked about once a second, and after a `JobLost`."""
+        return True
+
+    def renew(self, seconds: float) -> None:  # noqa: B027
+        """The lease now ends in `seconds`. For work that would go on if the agent froze."""
+
+    async def close(self) -> None:  # noqa: B027
+        """Release what the backend holds."""

@@ -1,0 +1,75 @@
+"""All that the API knows of the daemon."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from aiohttp import web
+
+from dispatcher.config.daemon import Config
+from dispatcher.core.job import Job, Source, State
+
+
+@dataclass(slots=True)
+class Submission:
+    user: str
+    network: str
+    payload: bytes  # JSON
+    source: Source = "http"
+    key: str | None = None  # repeating it returns the first job
+    deadline: float | None = None  # seconds from now
+    max_tokens: int | None = None
+
+
+class Daemon(Protocol):
+    """Methods raise `dispatcher.core.refusal.Refused`."""
+
+    @property
+    def config(self) -> Config: ...
+
+    @property
+    def ready(self) -> bool:
+        """Whether this daemon leads and can take jobs."""
+
+    async def submit(self, submission: Submission) -> Job:
+        """Return once the job is durable. The object is live: it changes as the job goes on."""
+
+    async def get(self, job_id: str) -> Job | None: ...
+
+    async def find(
+        self,
+        user: str | None,
+        network: str | None,
+        states: Sequence[State],
+        before: tuple[float, str] | None,
+        limit: int,
+    ) -> list[Job]: ...
+
+    async def cancel(self, job: Job) -> None:
+        """Return once the job has a durable outcome, which may be an earlier one."""
+
+    def abandon(self, job: Job) -> None:
+        """Cancel without waiting, as when its client has gone."""
+
+    async def changed(self, job: Job, timeout: float) -> bool:
+        """Wait until the job has more output or has finished. False on timeout."""
+
+    def age(self, job: Job) -> float:
+        """Seconds from submission until now, or until it finished."""
+
+    def unix_time(self, moment: float) -> float:
+        """Convert one of a job's times."""
+
+    def explain(self, job: Job) -> dict[str, Any]: ...
+
+    def status(self, user: str | None) -> dict[str, Any]:
+        """What the status page shows: everything, or what one user may see."""
+
+    async def metrics(self) -> bytes: ...
+
+    async def reload(self) -> None: ...
+
+    async def drain(self, agent: str, draining: bool) -> dict[str, Any]: ...
+
+
+DAEMON: web.AppKey[Daemon] = web.AppKey("daemon")

@@ -1,0 +1,47 @@
+"""Turns the config, which counts seconds, into the policies' terms, which count slots."""
+
+import math
+
+from dispatcher.config import daemon
+from policies.base import Guards, PolicySpec
+from policies.service import Service
+from policies.system import NetworkSpec, SystemSpec, UserSpec
+
+
+def system_spec(config: daemon.Config) -> SystemSpec:
+    networks = {
+        name: NetworkSpec(
+            capacity=network.capacity,
+            service=_service(network.service) if network.service else None,
+            users={user: _user(settings) for user, settings in network.users.items()},
+            default_user=_user(network.default_user) if network.default_user else None,
+            backlog=network.backlog,
+            resume_cost=network.resume_cost / config.slot,
+        )
+        for name, network in config.networks.items()
+    }
+    return SystemSpec(config.capacity, networks)
+
+
+def policy_spec(config: daemon.Config) -> PolicySpec:
+    policy = config.policy
+    return PolicySpec(policy.name, policy.method, policy.y_max, policy.options)
+
+
+def guards(config: daemon.Config) -> Guards:
+    def slots(seconds: float) -> int:
+        return math.ceil(seconds / config.slot - 1e-9)
+
+    policy = config.policy
+    max_wait = None if policy.max_wait is None else slots(policy.max_wait)
+    return Guards(slots(policy.min_run), policy.margin, max_wait)
+
+
+def _service(service: daemon.Service) -> Service:
+    if service.geometric is not None:
+        return Service.geometric(service.geometric)
+    return Service.from_pmf(service.pmf or ())
+
+
+def _user(user: daemon.User) -> UserSpec:
+    return UserSpec(user.weight, user.arrival)

@@ -1,0 +1,1 @@
+"""The scheduling state machine. It does no I/O and reads no clock."""

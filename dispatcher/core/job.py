@@ -1,0 +1,42 @@
+"""A job as users see it and the store keeps it."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+State = Literal["queued", "running", "preempted", "completed", "failed", "cancelled"]
+Source = Literal["http", "mqtt", "openai", "demo"]
+
+OPEN: tuple[State, ...] = ("queued", "running", "preempted")
+FINISHED: tuple[State, ...] = ("completed", "failed", "cancelled")
+
+
+@dataclass(slots=True, eq=False)
+class Job:
+    """Times are seconds on the daemon's clock, which follows Unix time but never steps."""
+
+    id: str
+    user: str
+    network: str
+    payload: bytes  # JSON, like `result` and each piece of `output`
+    submitted_at: float
+    source: Source = "http"
+    deadline: float | None = None
+    size_limit: float | None = None  # the most seconds of service that it can need
+
+    state: State = "queued"
+    attempt: int = 1
+    failures: int = 0  # attempts that ended with the loss of an agent
+    preemptions: int = 0
+    processed: float = 0.0
+    agent: str | None = None  # where it runs, or last ran
+    started_at: float | None = None
+    finished_at: float | None = None
+    # Only ever appended to. A job that must start over gets a new list.
+    output: list[bytes] = field(default_factory=list)
+    result: bytes | None = None
+    error: str | None = None
+    history: list[tuple[float, str, str]] = field(default_factory=list)  # (time, event, detail)
+
+    @property
+    def finished(self) -> bool:
+        return self.state in FINISHED

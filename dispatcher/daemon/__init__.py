@@ -1,0 +1,1 @@
+"""The slot clock, and the code that carries out the core's effects."""

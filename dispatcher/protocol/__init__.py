@@ -1,0 +1,1 @@
+"""Versioned MQTT topics and messages, and the reconnecting client."""

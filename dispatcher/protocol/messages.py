@@ -1,0 +1,84 @@
+"""The messages between the daemon and its agents. `docs/protocol.md` gives the rules."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, Raw, Struct
+
+Count = Annotated[int, Meta(ge=0, lt=2**53)]
+Seconds = Annotated[float, Meta(ge=0, le=1e9)]
+Token = Annotated[str, Meta(min_length=1, max_length=256)]
+
+NULL = Raw(b"null")
+
+
+class Held(Struct, omit_defaults=True):
+    """One job that an agent holds."""
+
+    job: Token
+    attempt: Count
+    # `running` lasts until the work has really stopped. `lost` asks for another attempt.
+    state: Literal["running", "paused", "completed", "failed", "lost"]
+    # After a pause, `portable` resumes anywhere and `pinned` only here. `atomic` can't pause.
+    mode: Literal["portable", "pinned", "atomic"]
+    processed: Seconds  # over the job's whole life, including what `start` carried over
+    offset: Count = 0  # the position of `output[0]`; with no output, the length of the log
+    output: list[Raw] = []
+    result: Raw = NULL
+    error: str | None = None
+    brief: bool = False  # a finished job whose result and error were left out, having been sent before
+    resume_cost: Seconds = 0.0  # the expected loss if it were preempted now
+    overhead: Seconds = 0.0  # lost to resuming since the last `start`
+
+
+class Report(Struct, omit_defaults=True, tag="report"):
+    """Everything that an agent holds. A later report replaces all earlier ones."""
+
+    boot: Token  # new each time the agent starts
+    connection: Count  # rises with each connection to the broker
+    seq: Count  # rises with each report
+    network: Token
+    slots: Annotated[int, Meta(ge=1, le=65536)]
+    epoch: Count  # of the last command applied
+    applied: Count  # that command's `seq`
+    accepting: bool  # it has a lease, its engine is up and it isn't stopping
+    jobs: list[Held] = []
+    heartbeat: bool = False  # asks for a command in reply, to renew the lease
+    leaving: bool = False  # its last report: all work has stopped
+    tokens_per_second: Annotated[float, Meta(gt=0, le=1e9)] | None = None  # of one job
+
+
+class Offline(Struct, tag="offline"):
+    """An agent's last will."""
+
+    boot: Token
+    connection: Count
+
+
+class Order(Struct, omit_defaults=True):
+    action: Literal["start", "resume", "pause", "drop", "rewind"]
+    job: Token
+    attempt: Count
+    payload: Raw = NULL  # start
+    user: str = ""  # start
+    processed: Seconds = 0.0  # start
+    output: list[Raw] = []  # start: the log so far
+    output_limit: Count = 0  # start: bytes of log, and of result, past which the job fails
+    offset: Count = 0  # rewind: send the log again from here, and the result if there is one
+
+
+class Command(Struct, omit_defaults=True):
+    """Changes for one agent. It is ignored unless `(epoch, seq)` is the highest yet."""
+
+    boot: Token
+    epoch: Count
+    seq: Count
+    ack: Count  # the newest report received; the lease runs from when that was sent
+    lease: Annotated[float, Meta(gt=0, le=86400)]
+    orders: list[Order] = []
+    poll: bool = False  # report at once
+
+
+class Hello(Struct):
+    """The daemon has just connected: every agent should send a heartbeat."""
+
+    epoch: Count

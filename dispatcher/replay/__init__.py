@@ -1,0 +1,1 @@
+"""Simulated machines on a virtual clock."""

@@ -1,0 +1,1 @@
+"""Scheduling mathematics: arrays in, arrays out."""

@@ -1,0 +1,78 @@
+"""The system to schedule: as configured (`SystemSpec`), and with every parameter known (`System`)."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from policies.arrays import Floats, Ints
+from policies.service import Service
+
+
+class UserSpec(NamedTuple):
+    weight: float
+    arrival: float | None = None  # None: learned
+
+
+@dataclass(frozen=True)
+class NetworkSpec:
+    capacity: int
+    service: Service | None  # None: learned
+    users: Mapping[str, UserSpec]
+    default_user: UserSpec | None = None
+    backlog: int = 0
+    resume_cost: float = 0.0  # slots
+
+
+@dataclass(frozen=True)
+class SystemSpec:
+    capacity: int
+    networks: Mapping[str, NetworkSpec]
+
+
+class Profile(NamedTuple):
+    """What the index needs to know of one buffer."""
+
+    network: int  # position in `SystemSpec.networks`
+    service: int  # position in `System.services`
+    weight: float
+    arrival: float
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """The first services are the networks' own, in order; the rest belong to single users."""
+
+    spec: SystemSpec
+    services: tuple[Service, ...]
+    buffers: Mapping[tuple[str, str], Profile]  # by (network, user)
+    newcomers: Mapping[str, Profile]  # by network, where it has a `default_user`
+
+    def profile(self, network: str, user: str) -> Profile | None:
+        return self.buffers.get((network, user)) or self.newcomers.get(network)
+
+    @property
+    def capacity(self) -> int:
+        return self.spec.capacity
+
+    @cached_property
+    def network_capacity(self) -> Ints:
+        return np.array([network.capacity for network in self.spec.networks.values()], dtype=np.int64)
+
+    @cached_property
+    def network(self) -> Ints:
+        return np.array([buffer.network for buffer in self.buffers.values()], dtype=np.int64)
+
+    @cached_property
+    def service(self) -> Ints:
+        return np.array([buffer.service for buffer in self.buffers.values()], dtype=np.int64)
+
+    @cached_property
+    def weight(self) -> Floats:
+        return np.array([buffer.weight for buffer in self.buffers.values()], dtype=np.float64)
+
+    @cached_property
+    def arrival(self) -> Floats:
+        return np.array([buffer.arrival for buffer in self.buffers.values()], dtype=np.float64)
