@@ -1,0 +1,115 @@
+"""The `dispatcher` command. Subcommands are imported on use, so that each loads only what it needs."""
+
+import importlib
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+
+from dispatcher.config.errors import ConfigError
+from dispatcher.printable import printable
+
+_BAD_CONFIG = 2
+_INTERRUPTED = 130
+
+# Each is `dispatcher.cli.<name>.command`. The summaries are here so that --help imports none of them.
+_SECTIONS = {
+    "Set up and run": {
+        "init": "Write a starting config.",
+        "check": "Validate a config and print it with its defaults.",
+        "key": "Make an API key.",
+        "schema": "Print the config's JSON Schema, for editors.",
+        "agent": "Run an edge agent.",
+    },
+    "Talk to a running daemon": {
+        "submit": "Submit a job.",
+        "status": "Show the whole system, or one job.",
+        "explain": "Say why a job is waiting.",
+        "cancel": "Cancel a job.",
+        "reload": "Make the daemon read its config again.",
+        "drain": "Take an agent out of service, or put it back.",
+    },
+    "Plan and analyse": {
+        "replay": "Compare policies on simulated machines.",
+        "index": "Print a user's index table.",
+        "fit": "Turn a trace into a config.",
+        "export": "Write the daemon's history as a trace.",
+        "figures": "Redraw the paper's figures.",
+    },
+}
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return [name for section in _SECTIONS.values() for name in section]
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in self.list_commands(ctx):
+            return None
+        command: click.Command = importlib.import_module(f"dispatcher.cli.{cmd_name}").command
+        command.name = cmd_name
+        return command
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        for title, summaries in _SECTIONS.items():
+            with formatter.section(title):
+                formatter.write_dl([(name.ljust(8), summary) for name, summary in summaries.items()])
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            result = super().invoke(ctx)
+            sys.stdout.flush()  # click silences a broken pipe here, but not at exit
+        except KeyboardInterrupt:
+            ctx.exit(_INTERRUPTED)
+        except ConfigError as error:
+            click.echo(str(error), err=True)
+            ctx.exit(_BAD_CONFIG)
+        except ValueError as error:
+            # Importing PolicyError would load numpy. If one was raised, its module is loaded already.
+            if not isinstance(error, getattr(sys.modules.get("policies.base"), "PolicyError", ())):
+                raise
+            click.echo(f"Error: {printable(str(error))}", err=True)
+            ctx.exit(_BAD_CONFIG)
+        return result
+
+
+@click.group(
+    "dispatcher",
+    cls=_Commands,
+    invoke_without_command=True,
+    no_args_is_help=True,
+    subcommand_metavar="[COMMAND [ARGS]...]",
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.option(
+    "--config",
+    "-c",
+    "config_path",
+    type=click.Path(path_type=Path, readable=False),
+    metavar="FILE",
+    help="Run the daemon with this config.",
+)
+@click.option("--demo", is_flag=True, help="Add synthetic users, who submit at their `arrival` rates.")
+@click.version_option(package_name="age-dispatcher", prog_name="dispatcher", message="%(prog)s %(version)s")
+@click.pass_context
+def main(ctx: click.Context, config_path: Path | None, demo: bool) -> None:
+    """A preemptive job dispatcher for edge LLM clusters.
+
+    With --config and no command, runs the daemon. To try it:
+
+    \b
+      dispatcher init
+      dispatcher --config config.yaml --demo
+    """
+    if ctx.invoked_subcommand:
+        if demo:
+            raise click.UsageError("--demo is for running the daemon; leave out the command.")
+        if config_path:
+            ctx.default_map = {ctx.invoked_subcommand: {"config_path": config_path}}
+    elif config_path is None:
+        raise click.UsageError("Missing option '--config'. `dispatcher init` writes a starting config.")
+    else:
+        from dispatcher.cli.serve import serve
+
+        serve(config_path, demo)
