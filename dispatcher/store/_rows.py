@@ -1,0 +1,169 @@
+"""Jobs to rows and back, the same for every database."""
+
+import json
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import msgspec
+
+from dispatcher.core.job import Job
+from dispatcher.store.base import StoreUnusable
+
+Row = tuple[Any, ...]
+
+FIXED = ("id", '"user"', "network", "submitted_at", "source")
+CHANGING = (
+    "deadline",
+    "size_limit",
+    "state",
+    "attempt",
+    "failures",
+    "preemptions",
+    "processed",
+    "agent",
+    "started_at",
+    "finished_at",
+    "error",
+    "history",
+    "result",
+)
+COLUMNS = FIXED + CHANGING
+SUMMARY = COLUMNS[:-2]
+# `payload` is null if it is stored already. Unless `output_from` is null, the stored output from
+# that piece on gives way to `output`.
+CHANGE = (*COLUMNS, "payload", "output_from", "output")
+
+_BULKY = tuple(CHANGE.index(name) for name in ("error", "history", "result", "payload", "output"))
+
+# Python's strings can hold NUL and lone surrogates, and a database's can't.
+_UNSTORABLE = re.compile(r"[\\\x00\ud800-\udfff]")
+_ESCAPED = re.compile(r"\\u([0-9a-f]{4})")
+
+_decode_pieces = msgspec.msgpack.Decoder(list[bytes]).decode
+
+
+def escape(text: str) -> str:
+    if text.isprintable() and "\\" not in text:
+        return text
+    return _UNSTORABLE.sub(lambda match: f"\\u{ord(match[0]):04x}", text)
+
+
+def unescape(text: str) -> str:
+    return _ESCAPED.sub(lambda match: chr(int(match[1], 16)), text) if "\\" in text else text
+
+
+def summary(row: Row) -> Job:
+    """The job in a row that starts with `SUMMARY`."""
+    return Job(
+        id=unescape(row[0]),
+        user=unescape(row[1]),
+        network=unescape(row[2]),
+        payload=b"",
+        submitted_at=row[3],
+        source=row[4],
+        deadline=row[5],
+        size_limit=row[6],
+        state=row[7],
+        attempt=row[8],
+        failures=row[9],
+        preemptions=row[10],
+        processed=row[11],
+        agent=row[12] and unescape(row[12]),
+        started_at=row[13],
+        finished_at=row[14],
+        error=row[15] and unescape(row[15]),
+    )
+
+
+def whole(row: Row, output: Iterable[bytes]) -> Job:
+    """The job in a row that starts with `COLUMNS` and the payload."""
+    job = summary(row)
+    history, job.result, job.payload = row[len(SUMMARY) : len(COLUMNS) + 1]
+    if job.payload is None:
+        raise StoreUnusable(f"the store is corrupt: job {job.id} has lost its payload")
+    try:
+        job.history = [(time, event, detail) for time, event, detail in json.loads(history)]
+        job.output = [piece for run in output for piece in _decode_pieces(run)]
+    except (ValueError, TypeError, msgspec.DecodeError):
+        raise StoreUnusable(f"the store is corrupt: job {job.id} can't be decoded") from None
+    return job
+
+
+def split(changes: Iterable[Row], most_rows: int, most_bytes: int) -> list[list[Row]]:
+    """Group changes into statements. One that is too large to share goes alone."""
+    groups: list[list[Row]] = []
+    room = 0
+    for change in changes:
+        size = sum([len(change[at]) for at in _BULKY if change[at]])
+        if not groups or size > room or len(groups[-1]) == most_rows:
+            groups.append([])
+            room = most_bytes
+        groups[-1].append(change)
+        room -= size
+    return groups
+
+
+class Ledger:
+    """What is stored of each open job, so that its payload and output are written only once."""
+
+    def __init__(self) -> None:
+        self._outputs: dict[str, tuple[list[bytes], int]] = {}
+
+    def loaded(self, jobs: Iterable[Job]) -> None:
+        for job in jobs:
+            self._outputs[job.id] = (job.output, len(job.output))
+
+    @contextmanager
+    def changes(self, jobs: Sequence[Job]) -> Iterator[list[Row]]:
+        """Rows of `CHANGE`, one a job, for the block to commit.
+
+        A block that fails may or may not have committed, so its jobs are written in full next time.
+        """
+        latest: dict[str, Job] = {}
+        for job in jobs:
+            if job.id not in latest or not latest[job.id].finished:
+                latest[job.id] = job
+        stored = {job.id: (job.output, len(job.output)) for job in latest.values() if not job.finished}
+        yield [self._change(job) for job in latest.values()]
+        self._outputs.update(stored)
+
+    def _change(self, job: Job) -> Row:
+        output, count = self._outputs.pop(job.id, (None, 0))
+        output_from: int | None
+        if output is not job.output or count > len(job.output):
+            output_from = 0
+        else:
+            output_from = count if count < len(job.output) else None
+        pieces = None if output_from is None else job.output[output_from:]
+        return (
+            escape(job.id),
+            escape(job.user),
+            escape(job.network),
+            job.submitted_at,
+            job.source,
+            job.deadline,
+            job.size_limit,
+            job.state,
+            job.attempt,
+            job.failures,
+            job.preemptions,
+            job.processed,
+            job.agent and escape(job.agent),
+            job.started_at,
+            job.finished_at,
+            job.error and escape(job.error),
+            _encode_history(job.history),
+            job.result,
+            job.payload if output is None else None,
+            output_from,
+            msgspec.msgpack.encode(pieces) if pieces else None,
+        )
+
+
+def _encode_history(history: list[tuple[float, str, str]]) -> bytes:
+    try:
+        return msgspec.json.encode(history)
+    except (UnicodeEncodeError, TypeError):  # a lone surrogate, or a subclass of float
+        return json.dumps(history, ensure_ascii=False).encode(errors="surrogatepass")
