@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+import numpy as np
+
 from policies.arrays import Bools, Floats, Ints
 
 
@@ -55,3 +57,7 @@ class Policy(ABC):
     @abstractmethod
     def score(self, jobs: Jobs) -> Floats:
         """A new array of finite scores."""
+
+    def typical_size(self, jobs: Jobs) -> Floats | float:
+        """The slots against which a resume cost is weighed. Without a model: the work done so far."""
+        return np.add(jobs.processed, 1, dtype=np.float64)

@@ -31,6 +31,16 @@ class Service:
     def geometric(cls, chance: float) -> Self:
         return cls(np.array([chance], dtype=np.float64))
 
+    @property
+    def is_geometric(self) -> bool:
+        return bool((self.hazard == self.hazard[0]).all())
+
+    @property
+    def largest(self) -> int | None:
+        """The greatest size that has any chance; None if there is no greatest."""
+        certain = np.flatnonzero(self.hazard >= 1)
+        return int(certain[0]) + 1 if len(certain) else None
+
     @cached_property
     def _moments(self) -> tuple[Floats, float]:
         tail = float(self.hazard[-1])

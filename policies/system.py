@@ -1,7 +1,7 @@
 """The system to schedule: as configured (`SystemSpec`), and with every parameter known (`System`)."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -31,6 +31,15 @@ class SystemSpec:
     capacity: int
     networks: Mapping[str, NetworkSpec]
 
+    @cached_property
+    def is_learned(self) -> bool:
+        """Whether any service or arrival is left to be estimated."""
+        return any(
+            network.service is None
+            or any(user and user.arrival is None for user in (network.default_user, *network.users.values()))
+            for network in self.networks.values()
+        )
+
 
 class Profile(NamedTuple):
     """What the index needs to know of one buffer."""
@@ -49,9 +58,11 @@ class System:
     services: tuple[Service, ...]
     buffers: Mapping[tuple[str, str], Profile]  # by (network, user)
     newcomers: Mapping[str, Profile]  # by network, where it has a `default_user`
+    regulars: Mapping[tuple[str, str], Profile] = field(default_factory=dict)  # unlisted, but learned
 
     def profile(self, network: str, user: str) -> Profile | None:
-        return self.buffers.get((network, user)) or self.newcomers.get(network)
+        key = network, user
+        return self.buffers.get(key) or self.regulars.get(key) or self.newcomers.get(network)
 
     @property
     def capacity(self) -> int:

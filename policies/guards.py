@@ -1,0 +1,38 @@
+"""The ranking that selection works on: a policy's scores, with the guards applied."""
+
+import numpy as np
+
+from policies.arrays import Floats
+from policies.base import Guards, Jobs, Policy
+
+# Finite tiers above every score.
+_UNINTERRUPTED = 1e200
+OVERDUE = 1e250  # a finite priority at or above this means that `max_wait` has run out
+
+
+def priorities(policy: Policy, guards: Guards, jobs: Jobs) -> Floats:
+    """Highest first. -inf: must not be served. +inf: is running and must not be preempted."""
+    priority = policy.score(jobs)
+    cost = jobs.resume_cost
+    if guards.margin or cost is not None:
+        margin = guards.margin if cost is None else guards.margin + cost / policy.typical_size(jobs)
+        priority = priority + np.abs(priority) * (margin * jobs.running)
+    if policy.idles:
+        priority = np.where(priority > 0, priority, -np.inf)
+    if not policy.preemptive:
+        # Under `max_wait` even this policy gives way, or one endless job would block the rest for ever.
+        priority = np.where(jobs.running, np.inf if guards.max_wait is None else _UNINTERRUPTED, priority)
+    if guards.max_wait is not None:
+        priority = _rescue(priority, guards.max_wait, jobs)
+    if guards.min_run:
+        priority = np.where(jobs.running & (jobs.stint < guards.min_run), np.inf, priority)
+    return priority
+
+
+def _rescue(priority: Floats, max_wait: int, jobs: Jobs) -> Floats:
+    """Puts overdue jobs first, then holds them until they have worked as long as resuming took."""
+    overdue = ~jobs.running & (jobs.stint >= max_wait)
+    turn = 1.0 if jobs.resume_cost is None else jobs.resume_cost + np.maximum(jobs.resume_cost, 1.0)
+    # Nothing records why a job started, so hold each one that was old enough to have been overdue.
+    rescued = jobs.running & (jobs.stint < turn) & (jobs.age - jobs.stint >= max_wait)
+    return np.where(rescued, np.inf, np.where(overdue, OVERDUE * (jobs.stint + 1.0), priority))
