@@ -1,107 +1,321 @@
-"""The daemon's config file."""
+"""The daemon's config file. Durations are held in seconds."""
 
-from pathlib import Path
-from typing import Any, Literal
+import ipaddress
+import math
+import re
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import SecretStr
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    SecretStr,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
-from dispatcher.config.fields import Duration, Name, Secret, Section
+from dispatcher.config.fields import (
+    AlsoWritten,
+    Count,
+    Duration,
+    File,
+    Invalid,
+    Name,
+    Options,
+    Secret,
+    Section,
+    Size,
+    Whole,
+    at_least,
+    blank_as_section,
+)
 from dispatcher.config.log import Log
 from dispatcher.config.mqtt import Mqtt
 
+_PMF_TOLERANCE = 1e-6
+_HOST_NAME = r"[A-Za-z0-9_]([A-Za-z0-9_.-]*[A-Za-z0-9_.])?"
+
 
 class Policy(Section):
-    name: str = "wimwf"
-    method: Literal["closed-form", "iterative"] = "closed-form"
-    y_max: int | None = None
-    min_run: Duration = 0.0
-    margin: float = 0.0
-    max_wait: Duration | None = None
-    options: dict[str, Any] = {}
+    """How jobs are ranked, and the guards against thrashing and starvation."""
+
+    name: Name = Field(
+        default="wimwf",
+        description="A built-in policy or a plug-in.",
+        examples=["wimwf", "tuned", "whittle", "ngm", "mwl", "mwh", "fifo", "round-robin"],
+    )
+    method: Literal["closed-form", "iterative"] = Field(
+        default="closed-form", description="`iterative` runs the paper's own, much slower, procedures."
+    )
+    y_max: Count | None = Field(default=None, description="The paper's truncation of ages, in slots.")
+    min_run: Duration = Field(default=0.0, description="How long a job runs before it can be preempted.")
+    margin: float = Field(
+        default=0.0, ge=0, description="The fraction by which a challenger must beat a running job's index."
+    )
+    max_wait: Annotated[Duration, at_least(0.001, "1ms")] | None = Field(
+        default=None, description="A job that has had no service for this long goes first."
+    )
+    options: Options = Field(default={}, description="Settings that only this policy knows.")
+
+
+def _normalised(pmf: list[float]) -> list[float]:
+    total = math.fsum(pmf)
+    if abs(total - 1) > _PMF_TOLERANCE * (1 + 1e-9):  # so that 3 × 0.333333 passes despite rounding
+        raise ValueError(f"sums to {total:.10g}; make the chances sum to 1, within {_PMF_TOLERANCE:f}")
+    return pmf if abs(total - 1) < 1e-15 else [chance / total for chance in pmf]
+
+
+_Pmf = Annotated[list[Annotated[float, Field(ge=0)]], Field(min_length=1), AfterValidator(_normalised)]
 
 
 class Service(Section):
-    pmf: list[float] | None = None
-    geometric: float | None = None
+    """How many slots a job needs. Give `pmf` or `geometric`."""
+
+    pmf: _Pmf | None = Field(default=None, description="The chances of 1 slot, 2 slots and so on.")
+    geometric: float | None = Field(
+        default=None, ge=1e-9, le=1, description="The chance that a job finishes in any one slot."
+    )
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if (self.pmf is None) == (self.geometric is None):
+            raise ValueError("give exactly one of `pmf` and `geometric`, or leave `service` out to learn it")
+        return self
 
 
 class User(Section):
-    weight: float = 1.0
-    arrival: float | None = None
+    """One user's buffer in one network."""
+
+    weight: float = Field(default=1.0, gt=0, le=1e12, description="How much this user's age counts.")
+    arrival: float | None = Field(
+        default=None, gt=0, le=1, description="The chance of a request in each slot. Left out: learned."
+    )
 
 
 class Simulate(Section):
-    machines: int
+    """Simulated machines, which the daemon starts and connects over MQTT."""
+
+    machines: int = Field(ge=1, le=10_000, description="Each runs one job at a time.", examples=[2])
 
 
 class Network(Section):
-    capacity: int
-    service: Service | None = None
-    simulate: Simulate | None = None
-    users: dict[Name, User] = {}
-    default_user: User | None = None
-    backlog: int = 0
-    resume_cost: Duration = 0.0
+    """Machines that do one kind of work, and the users who may send it."""
+
+    capacity: Count = Field(description="Jobs in service at once in this network.", examples=[2])
+    service: Service | None = Field(default=None, description="Job sizes. Left out: learned.")
+    simulate: Simulate | None = Field(default=None, description="Run simulated machines.")
+    users: dict[Name, User] = Field(default={}, description="Users, by name.")
+    default_user: User | None = Field(default=None, description="Admits unlisted users with these settings.")
+    backlog: Whole = Field(
+        default=0, description="Requests that may queue behind a user's buffer. Further ones are refused."
+    )
+    resume_cost: Duration = Field(default=0.0, description="Service lost each time a job is resumed.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _bare_default_user(cls, settings: Any) -> Any:
+        return blank_as_section(settings, "default_user")
+
+    @field_validator("users", mode="before")
+    @classmethod
+    def _bare_users(cls, users: Any) -> Any:
+        return {} if users is None else users
+
+    @model_validator(mode="after")
+    def _admits_somebody(self) -> Self:
+        if not self.users and self.default_user is None:
+            raise ValueError("nobody may use this network; list `users`, or add `default_user: {weight: 1}`")
+        return self
 
 
 class Tls(Section):
-    cert: Path
-    key: Path
+    """Serve HTTPS."""
+
+    cert: File = Field(description="The certificate chain, in PEM.", examples=["tls/server.crt"])
+    key: File = Field(description="The private key, in PEM.", examples=["tls/server.key"])
+
+
+def _ip_address(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
+    try:
+        return ipaddress.ip_address(host)
+    except ValueError:
+        return None
+
+
+def _is_host(host: str) -> bool:
+    """Whether this is a host as URLs write it: a name, an IPv4 address, or an IPv6 address in brackets."""
+    if host.startswith("[") and host.endswith("]"):
+        return isinstance(_ip_address(host[1:-1]), ipaddress.IPv6Address)
+    if re.fullmatch(r"[0-9.]+", host):
+        return _ip_address(host) is not None
+    return re.fullmatch(_HOST_NAME, host) is not None
+
+
+def _check_listen(listen: str) -> str:
+    host, _, port = listen.rpartition(":")
+    if not _is_host(host) or not re.fullmatch(r"[0-9]{1,5}", port) or int(port) > 65535:
+        raise ValueError('must be HOST:PORT, such as "127.0.0.1:8080", "0.0.0.0:8080" or "[::1]:8080"')
+    return listen
+
+
+def _check_allowed_host(host: str) -> str:
+    if not _is_host(host):
+        raise ValueError("must be a host's name, such as dispatcher.example.com, with no scheme or port")
+    return host.lower()
 
 
 class Http(Section):
-    listen: str = "127.0.0.1:8080"
-    tls: Tls | None = None
-    allow_unauthenticated: bool = False
-    keepalive: Duration = 10.0  # between signs of life on a silent stream
+    """The jobs API, the OpenAI API, the metrics and the status page."""
+
+    listen: Annotated[str, AfterValidator(_check_listen)] = Field(
+        default="127.0.0.1:8080", description="HOST:PORT. Port 0 takes any free one."
+    )
+    tls: Tls | None = Field(default=None, description="Serve HTTPS instead of HTTP.")
+    allow_unauthenticated: bool = Field(
+        default=False, description="Permit listening beyond loopback without `auth`."
+    )
+    allowed_hosts: list[Annotated[str, AfterValidator(_check_allowed_host)]] = Field(
+        default=[], description="Further Host names to accept when listening on loopback without `auth`."
+    )
+    keepalive: Annotated[Duration, at_least(0.01, "10ms")] = Field(
+        default=10.0, description="The time between signs of life on a silent stream."
+    )
 
     @property
     def address(self) -> tuple[str, int]:
         host, _, port = self.listen.rpartition(":")
         return host.strip("[]"), int(port)
 
+    @property
+    def on_loopback(self) -> bool:
+        host = self.address[0]
+        address = _ip_address(host)
+        return address.is_loopback if address else host.lower() == "localhost"
+
+
+def _check_hash(text: str) -> str:
+    if not re.fullmatch(r"sha256:[0-9a-f]{64}", text.lower()):
+        raise ValueError(
+            "must be `sha256:` and 64 hex digits, not the key itself; `dispatcher key` makes one"
+        )
+    return text.lower()
+
 
 class Key(Section):
-    user: Name
-    hash: str  # "sha256:" and the hex digest of the key
-    role: Literal["user", "monitor", "operator"] = "user"
+    """One API key."""
+
+    user: Name = Field(description="Whose key it is.", examples=["ops"])
+    hash: Annotated[str, AfterValidator(_check_hash)] = Field(
+        description="`sha256:` and the key's hex digest, as `dispatcher key` prints it."
+    )
+    role: Literal["user", "monitor", "operator"] = Field(default="user", description="What the key may do.")
 
 
 class Auth(Section):
-    keys: list[Key] = []
+    """With this section, HTTP requests need an API key."""
+
+    keys: list[Key] = Field(default=[], validate_default=True, description="The keys that are accepted.")
+
+    @field_validator("keys", mode="before")
+    @classmethod
+    def _some_keys(cls, keys: Any) -> Any:
+        if not keys:
+            raise ValueError("with no keys nobody gets in; add one from `dispatcher key`, or remove `auth`")
+        return keys
+
+    @field_validator("keys")
+    @classmethod
+    def _distinct_keys(cls, keys: list[Key]) -> list[Key]:
+        first: dict[str, int] = {}
+        for position, key in enumerate(keys):
+            if (earlier := first.setdefault(key.hash, position)) != position:
+                raise Invalid(f"is the same as keys[{earlier}]; make a key for each entry", position, "hash")
+        return keys
+
+
+def _check_store_url(url: SecretStr) -> SecretStr:
+    if not re.match(r"sqlite:///.|postgres(ql)?://", url.get_secret_value()):
+        raise ValueError(
+            "must be sqlite:///relative.db, sqlite:////absolute.db or postgresql://host/database"
+        )
+    if url.get_secret_value().startswith("sqlite:///:memory:"):
+        raise ValueError("a store in memory would lose accepted jobs; name a file, as in sqlite:///jobs.db")
+    return url
 
 
 class Store(Section):
-    url: Secret = SecretStr("sqlite:///state/dispatcher.db")
-    retention: Duration = 7 * 86400.0
+    """Where jobs and results are kept."""
+
+    url: Annotated[Secret, AfterValidator(_check_store_url)] = Field(
+        default=SecretStr("sqlite:///state/dispatcher.db"),
+        description="sqlite:///PATH, relative to the working directory, or postgresql://...",
+    )
+    retention: Annotated[Duration, at_least(0.001, "1ms")] = Field(
+        default=7 * 86400.0, description="How long finished jobs are kept."
+    )
 
 
 class Jobs(Section):
-    lease: Duration = 10.0
-    max_attempts: int = 5
+    """What happens when an agent is lost."""
+
+    lease: Annotated[Duration, at_least(0.5, "500ms")] = Field(
+        default=10.0, description="How long an agent may be silent before its jobs go to another."
+    )
+    max_attempts: Count = Field(default=5, description="A job fails once it has lost this many agents.")
 
 
 class Limits(Section):
-    body_bytes: int = 16 * 2**20
-    nesting: int = 100
-    output_bytes: int = 16 * 2**20
-    open_jobs: int = 200_000
-    open_bytes: int = 2**30  # the payloads of all open jobs
-    users: int = 100_000  # buffers of unlisted users that hold a job
-    connections: int = 10_000
-    requests_per_second: float = 10_000  # for each key, or each client address with auth off
-    metric_users: int = 500  # buffers with series of their own
+    """Past one of these, a request is refused."""
+
+    body_bytes: Size = Field(default=16 * 2**20, description="One request's body.")
+    nesting: Count = Field(default=100, description="Levels of JSON in a payload.")
+    output_bytes: Size = Field(default=16 * 2**20, description="One job's output.")
+    open_jobs: Count = Field(default=200_000, description="Jobs that have not finished.")
+    open_bytes: Size = Field(default=2**30, description="The payloads of all open jobs.")
+    users: Count = Field(default=100_000, description="Unlisted users' buffers that hold a job.")
+    connections: Count = Field(default=10_000, description="Open HTTP connections.")
+    requests_per_second: float = Field(
+        default=10_000, gt=0, description="For each key, or for each client address without `auth`."
+    )
+    metric_users: Whole = Field(default=500, description="Buffers with Prometheus series of their own.")
+
+
+def _bare_name(policy: Any) -> Any:
+    return {"name": policy} if isinstance(policy, str) else policy
 
 
 class Config(Section):
-    slot: Duration
-    capacity: int
-    networks: dict[Name, Network]
-    policy: Policy = Policy()
+    """The daemon's settings."""
+
+    slot: Annotated[Duration, at_least(0.001, "1ms")] = Field(
+        description="The time between scheduling decisions.", examples=["100ms"]
+    )
+    capacity: Count = Field(description="Jobs in service at once, over all networks.", examples=[2])
+    networks: dict[Name, Network] = Field(
+        min_length=1,
+        description="Networks, by name.",
+        examples=[{"chat": {"capacity": 2, "default_user": {"weight": 1}}}],
+    )
+    policy: Annotated[Policy, BeforeValidator(_bare_name), AlsoWritten({"type": "string"})] = Policy()
+    auth: Auth | None = Field(default=None, description="Require API keys.")
     http: Http = Http()
-    auth: Auth | None = None
     mqtt: Mqtt = Mqtt()
     store: Store = Store()
     jobs: Jobs = Jobs()
     limits: Limits = Limits()
     log: Log = Log()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _bare_auth(cls, settings: Any) -> Any:
+        return blank_as_section(settings, "auth")
+
+    @field_validator("http")
+    @classmethod
+    def _not_open_by_accident(cls, http: Http, info: ValidationInfo) -> Http:
+        no_auth = "auth" in info.data and info.data["auth"] is None  # absent if it has errors of its own
+        if no_auth and not http.on_loopback and not http.allow_unauthenticated:
+            remedy = "add `auth` (see `dispatcher key`), or set `http.allow_unauthenticated: true`"
+            raise Invalid(f"anyone who can reach this address could run and read jobs; {remedy}", "listen")
+        return http

@@ -18,7 +18,7 @@ from pydantic import (
     model_validator,
 )
 
-from dispatcher.config.tree import Unquoted
+from dispatcher.config.tree import Mapping, Unquoted
 from dispatcher.textfile import NotText, decode
 
 _NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
@@ -54,6 +54,24 @@ class Section(BaseModel):
     @classmethod
     def _nothing_means_defaults(cls, settings: Any) -> Any:
         return {} if settings is None else settings
+
+
+def blank_as_section(settings: Any, key: str) -> Any:
+    """Read a bare `key:` as a section with nothing set. Only `key: null` then turns the section off."""
+    if isinstance(settings, Mapping) and key in settings.blank:
+        return {**settings, key: {}}
+    return settings
+
+
+def at_least(seconds: float, written: str) -> AfterValidator:
+    """A lower bound for a `Duration`."""
+
+    def check(value: float) -> float:
+        if value < seconds:
+            raise ValueError(f"is too short; make it at least {written}")
+        return value
+
+    return AfterValidator(check)
 
 
 def parse_duration(value: Any) -> Any:
@@ -157,7 +175,7 @@ def _options(value: Any) -> Any:
     return {} if value is None else _infer_types(value)
 
 
-class _AlsoWritten:
+class AlsoWritten:
     """Adds another way to write a value to its JSON Schema."""
 
     def __init__(self, *schemas: dict[str, Any]) -> None:
@@ -176,16 +194,16 @@ Duration = Annotated[  # seconds
     float,
     Field(ge=0, le=_LONGEST_DURATION),
     BeforeValidator(parse_duration),
-    _AlsoWritten({"type": "string", "pattern": _DURATION}),
+    AlsoWritten({"type": "string", "pattern": _DURATION}),
 ]
 Size = Annotated[  # bytes
-    int, Field(ge=1), BeforeValidator(_parse_size), _AlsoWritten({"type": "string", "pattern": _SIZE})
+    int, Field(ge=1), BeforeValidator(_parse_size), AlsoWritten({"type": "string", "pattern": _SIZE})
 ]
 Whole = Annotated[int, Field(ge=0, le=10**9), BeforeValidator(_parse_exponent)]
 Count = Annotated[int, Field(ge=1, le=10**9), BeforeValidator(_parse_exponent)]
 Name = Annotated[str, Field(min_length=1, max_length=128), AfterValidator(_check_name)]
 File = Annotated[Path, AfterValidator(_check_file)]  # exists; relative to the config file
 Secret = Annotated[
-    SecretStr, BeforeValidator(_resolve_secret), _AlsoWritten(_reference("env"), _reference("file"))
+    SecretStr, BeforeValidator(_resolve_secret), AlsoWritten(_reference("env"), _reference("file"))
 ]
 Options = Annotated[dict[str, Any], BeforeValidator(_options)]  # a plug-in's own settings

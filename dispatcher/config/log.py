@@ -2,9 +2,17 @@
 
 from typing import Literal
 
+from pydantic import Field
+
 from dispatcher.config.fields import Section
 
 
 class Log(Section):
-    level: Literal["debug", "info", "warning", "error"] = "info"
-    format: Literal["auto", "json", "text"] = "auto"  # auto: text on a terminal
+    """Logs go to stderr."""
+
+    level: Literal["debug", "info", "warning", "error"] = Field(
+        default="info", description="The least severe events to log."
+    )
+    format: Literal["auto", "json", "text"] = Field(
+        default="auto", description="`auto` is text on a terminal and JSON lines elsewhere."
+    )
