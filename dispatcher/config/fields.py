@@ -21,7 +21,7 @@ from pydantic import (
 from dispatcher.config.tree import Mapping, Unquoted
 from dispatcher.textfile import NotText, decode
 
-_NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _MILLISECONDS = {"ms": 1, "s": 1000, "m": 60_000, "min": 60_000, "h": 3_600_000, "d": 86_400_000}
 _BYTES = {
     "B": 1,
@@ -33,8 +33,8 @@ _BYTES = {
     "MiB": 2**20,
     "GiB": 2**30,
 }
-_DURATION = rf"^({_NUMBER}) *({'|'.join(_MILLISECONDS)})?$"
-_SIZE = rf"^({_NUMBER}) *({'|'.join(_BYTES)})?$"
+_DURATION = rf"^({NUMBER}) *({'|'.join(_MILLISECONDS)})?$"
+_SIZE = rf"^({NUMBER}) *({'|'.join(_BYTES)})?$"
 _LONGEST_DURATION = 100 * 365 * 86400.0
 _MAX_SECRET_BYTES = 2**16
 
@@ -93,7 +93,7 @@ def _parse_size(value: Any) -> Any:
 
 
 def _parse_exponent(value: Any) -> Any:
-    if isinstance(value, str) and "e" in value.lower() and re.fullmatch(_NUMBER, value):
+    if isinstance(value, str) and "e" in value.lower() and re.fullmatch(NUMBER, value):
         return float(value)
     return value
 
@@ -166,7 +166,7 @@ def _infer_types(value: Any) -> Any:
         return value
     if value.lower() in ("true", "false"):
         return value.lower() == "true"
-    if not re.fullmatch(_NUMBER, value) or re.match(r"[-+]?0[0-9]", value):
+    if not re.fullmatch(NUMBER, value) or re.match(r"[-+]?0[0-9]", value):
         return str(value)
     return int(value) if value.lstrip("-+").isdigit() else float(value)
 

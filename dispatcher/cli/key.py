@@ -1,0 +1,48 @@
+"""`dispatcher key`: makes an API key."""
+
+import json
+from typing import get_args
+
+import click
+import yaml
+from pydantic import ValidationError
+
+from dispatcher.cli.options import json_option
+from dispatcher.config.daemon import Key
+from dispatcher.config.keys import hash_key, new_key
+from dispatcher.config.wording import describe
+
+
+@click.command()
+@click.argument("user")
+@click.option(
+    "--role",
+    type=click.Choice(get_args(Key.model_fields["role"].annotation)),
+    default="user",
+    show_default=True,
+    help="What the key may do.",
+)
+@json_option
+def command(user: str, role: str, as_json: bool) -> None:
+    """Make an API key for USER, and print the lines that admit it.
+
+    The key is shown once and saved nowhere. The config holds only its hash.
+    """
+    key = new_key()
+    try:
+        entry = Key.model_validate({"user": user, "hash": hash_key(key), "role": role})
+    except ValidationError as error:
+        raise click.BadParameter(describe(error.errors()[0], Key), param_hint="USER") from None
+    if as_json:
+        click.echo(json.dumps({"key": key, **entry.model_dump()}))
+        return
+    quoted_user = yaml.safe_dump(user, default_style='"', allow_unicode=True, width=10_000).strip()
+    click.echo(
+        f"The key, shown only this once:\n\n  {key}\n\n"
+        "Add this to the daemon's config, then run `dispatcher reload` or send it SIGHUP:\n\n"
+        "auth:\n"
+        "  keys:\n"
+        f"    - user: {quoted_user}\n"
+        f"      role: {role}\n"
+        f"      hash: {entry.hash}"
+    )
