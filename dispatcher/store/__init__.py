@@ -16,6 +16,16 @@ def open_store(url: str) -> Store:
         if path in ("", ":memory:") or path.endswith("/") or "\0" in path:
             raise StoreUnusable("store.url must name a file, as in sqlite:///state/dispatcher.db")
         return SqliteStore(Path(path))
+    if url.startswith(("postgresql://", "postgres://")):
+        try:
+            import psycopg  # noqa: F401
+        except ImportError:
+            raise StoreUnusable(
+                "a PostgreSQL store needs psycopg: pip install 'age-dispatcher[postgres]'"
+            ) from None
+        from dispatcher.store._postgres import PostgresStore
+
+        return PostgresStore(url)
     raise StoreUnusable(
         "store.url must be sqlite:///relative/path, sqlite:////absolute/path or postgresql://user@host/database"
     )

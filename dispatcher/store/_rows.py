@@ -91,17 +91,21 @@ def whole(row: Row, output: Iterable[bytes]) -> Job:
     return job
 
 
+def size(change: Row) -> int:
+    return sum([len(change[at]) for at in _BULKY if change[at]])
+
+
 def split(changes: Iterable[Row], most_rows: int, most_bytes: int) -> list[list[Row]]:
     """Group changes into statements. One that is too large to share goes alone."""
     groups: list[list[Row]] = []
     room = 0
     for change in changes:
-        size = sum([len(change[at]) for at in _BULKY if change[at]])
-        if not groups or size > room or len(groups[-1]) == most_rows:
+        needed = size(change)
+        if not groups or needed > room or len(groups[-1]) == most_rows:
             groups.append([])
             room = most_bytes
         groups[-1].append(change)
-        room -= size
+        room -= needed
     return groups
 
 

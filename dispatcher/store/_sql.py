@@ -7,7 +7,6 @@ from dispatcher.store._rows import CHANGING, COLUMNS, SUMMARY, escape
 from dispatcher.store.base import Query, StoreUnusable
 
 IS_OPEN = f"state IN {OPEN}"
-IS_FINISHED = f"state IN {FINISHED}"
 JOB_COLUMNS = ", ".join(COLUMNS)
 UPDATE_CHANGING = ", ".join(f"{name} = excluded.{name}" for name in CHANGING)
 NOTES = "SELECT key, value FROM dispatcher_notes"
@@ -38,11 +37,11 @@ def find(query: Query, mark: str) -> tuple[str, list[object]]:
     return f"{merged} {page}", [value for state in states for value in (state, *values)]
 
 
-def expired(mark: str) -> str:
-    """Selects the rows to prune, given a time and a limit."""
+def expired(before: str, limit: str) -> str:
+    """Selects the rows to prune, given two placeholders."""
     return (
-        f"SELECT serial FROM dispatcher_jobs WHERE finished_at < {mark} AND state NOT IN {OPEN}"
-        f" ORDER BY finished_at LIMIT {mark}"
+        f"SELECT serial FROM dispatcher_jobs WHERE finished_at < {before} AND state NOT IN {OPEN}"
+        f" ORDER BY finished_at LIMIT {limit}"
     )
 
 

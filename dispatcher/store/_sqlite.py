@@ -31,7 +31,7 @@ CREATE TEMP VIEW inbox ({", ".join(CHANGE)}) AS SELECT {", ".join(["NULL"] * len
 
 CREATE TEMP TRIGGER save_job INSTEAD OF INSERT ON inbox
 WHEN new.state IS NOT NULL
-    AND NOT EXISTS (SELECT 1 FROM dispatcher_jobs WHERE id = new.id AND {_sql.IS_FINISHED})
+    AND coalesce((SELECT {_sql.IS_OPEN} FROM dispatcher_jobs WHERE id = new.id), new.payload IS NOT NULL)
 BEGIN
     INSERT INTO dispatcher_jobs ({_sql.JOB_COLUMNS}) VALUES ({", ".join(f"new.{name}" for name in COLUMNS)})
         ON CONFLICT (id) DO UPDATE SET {_sql.UPDATE_CHANGING};
@@ -104,7 +104,7 @@ class SqliteStore(Store):
 
     async def prune(self, finished_before: float, limit: int) -> int:
         db = self._leader()
-        delete = f"DELETE FROM dispatcher_jobs WHERE serial IN ({_sql.expired('?')})"
+        delete = f"DELETE FROM dispatcher_jobs WHERE serial IN ({_sql.expired('?', '?')})"
         return await self._in(
             self._write_thread, lambda: db.execute(delete, [finished_before, max(limit, 0)]).rowcount
         )
@@ -113,7 +113,7 @@ class SqliteStore(Store):
         if self._closed:
             return
         self._closed, self._leading = True, False
-        reader_closed = self._read_thread.submit(lambda: self._reader and self._reader.close())
+        reader_closed = self._read_thread.submit(lambda: self._reader.close() if self._reader else None)
 
         def close_writer() -> None:
             reader_closed.result()  # the last to close folds the log into the file, which a reader can't
