@@ -1,0 +1,105 @@
+"""What the core asks for, and what it has to tell."""
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from dispatcher.core.job import Job
+from dispatcher.core.reports import AgentId
+
+Action = Literal["start", "resume", "pause", "drop", "rewind"]
+StopCause = Literal["preempted", "lost", "completed", "failed", "cancelled"]
+
+
+class Order(NamedTuple):
+    action: Action
+    job_id: str
+    attempt: int
+    job: Job | None = None  # for `start` and `rewind`
+
+
+@dataclass(slots=True)
+class Send:
+    """Send one command to an agent. Losing it is harmless."""
+
+    agent: AgentId
+    seq: int
+    ack: int
+    orders: list[Order]
+    poll: bool
+
+
+@dataclass(slots=True)
+class Save:
+    """Write this record, then pass it to `Scheduler.stored`. It replaces unwritten ones of the job."""
+
+    record: Job
+
+
+class Enrolment(NamedTuple):
+    """What a later daemon must know of an agent that may be running jobs."""
+
+    agent: AgentId
+    network: str
+    slots: int
+    lease: float
+
+
+@dataclass(slots=True)
+class Enrol:
+    """Write this down, then call `Scheduler.enrolled`. Until then the agent gets no jobs."""
+
+    enrolment: Enrolment
+
+
+@dataclass(slots=True)
+class AgentGone:
+    """Forget the enrolment."""
+
+    agent: AgentId
+    cause: Literal["left", "lease_expired"]
+
+
+@dataclass(slots=True)
+class Started:
+    job: Job
+    agent: str
+    first: bool
+
+
+@dataclass(slots=True)
+class Stopped:
+    """A started job no longer runs."""
+
+    job: Job
+    cause: StopCause
+
+
+@dataclass(slots=True)
+class Output:
+    """The job's output has grown, or has been thrown away."""
+
+    job: Job
+
+
+@dataclass(slots=True)
+class Finished:
+    """The job's outcome is durable and may be shown."""
+
+    job: Job
+
+
+@dataclass(slots=True)
+class Confirmed:
+    """An agent carried out an order this many seconds after it was given."""
+
+    seconds: float
+
+
+@dataclass(slots=True)
+class WorkLost:
+    network: str
+    cause: Literal["preemption", "agent_lost"]
+    seconds: float
+
+
+Effect = Send | Save | Enrol | AgentGone | Started | Stopped | Output | Finished | Confirmed | WorkLost

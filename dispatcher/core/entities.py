@@ -1,0 +1,84 @@
+"""The core's records: an open job, an agent, and an agent's hold on a job."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+from dispatcher.core.effects import Order
+from dispatcher.core.job import Job
+from dispatcher.core.reports import AgentId, Mode
+from policies.system import Profile
+
+
+@dataclass(slots=True, eq=False)
+class Entry:
+    """A job from its submission until its outcome is durable."""
+
+    job: Job
+    profile: Profile
+    order: int  # rises with each submission
+    since: float  # when it arrived, started or stopped
+    durable: bool = False
+    row: int = -1  # on the board, while it is first in its buffer
+    hold: Hold | None = None
+    outcome: Job | None = None  # the finished record, while it is being written
+    in_doubt: bool = False  # it was recovered, and an agent that hasn't reported yet may have it
+
+
+@dataclass(slots=True, eq=False)
+class Hold:
+    """A job that an agent has, or has been told to start."""
+
+    agent: Agent
+    job_id: str
+    attempt: int
+    entry: Entry | None  # None: the agent should drop it
+    want: Literal["run", "pause", "keep", "drop"]
+    ordered_at: float
+    run_seq: int = 0  # reports from before this command know nothing of this hold
+    rewind_seq: int = 0
+    occupies: bool = False  # it runs, or may
+    seen: bool = False  # the agent has listed it
+    confirmed: bool = False  # the last start or resume has taken effect
+    stray: bool = False  # we never asked for it, so what it holds can't be trusted
+    mode: Mode = "portable"
+    reported_at: float = 0.0
+    resume_cost: float = 0.0
+    overhead: float = 0.0
+
+
+@dataclass(slots=True, eq=False)
+class Network:
+    name: str
+    group: int
+    pool: int  # the group of the agents that take new jobs
+    idle: dict[Agent, None] = field(default_factory=dict)  # those with a free slot, longest idle first
+    ghosts: int = 0
+    tokens_per_second: float | None = None
+
+
+@dataclass(slots=True, eq=False)
+class Agent:
+    id: AgentId
+    network: Network
+    slots: int
+    group: int
+    expires_at: float
+    first_seq: int  # once it has applied this command, its reports are current and it obeys only us
+    ghost: bool = False  # enrolled by an earlier daemon and not in step yet: all its slots count as busy
+    in_step: bool = False
+    enrolled: bool = False
+    accepting: bool = False
+    report_seq: int = -1
+    connection: int = 0
+    dead_connection: int = -1
+    usable: bool = False  # it would carry out an order now
+    pooled: bool = False  # usable and not draining
+    holds: dict[str, Hold] = field(default_factory=dict)
+    orders: dict[tuple[str, bool], Order] = field(default_factory=dict)  # unsent, by (job, is a rewind)
+    poll: bool = False
+
+    @property
+    def online(self) -> bool:
+        return self.connection > self.dead_connection

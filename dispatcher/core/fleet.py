@@ -1,0 +1,106 @@
+"""Agents, the places that they fill, and the orders on their way to them."""
+
+from dispatcher.core.effects import Action, Order, Send
+from dispatcher.core.entities import Agent, Hold, Network
+from dispatcher.core.places import SERVER, Places
+from dispatcher.core.reports import AgentId
+from policies.system import SystemSpec
+
+
+class Fleet:
+    def __init__(self) -> None:
+        self.places = Places()
+        self.networks: dict[str, Network] = {}
+        self.agents: dict[AgentId, Agent] = {}
+        self.draining: set[str] = set()
+        self.pausing: dict[Hold, None] = {}  # told to pause, and still running
+        # One counter for all agents, so that it still rises for one that was forgotten and came back.
+        self.next_seq = 1
+        self._to_contact: dict[Agent, None] = {}
+
+    def resize(self, spec: SystemSpec) -> None:
+        self.places.size[SERVER] = spec.capacity
+        for network in self.networks.values():
+            self.places.size[network.group] = 0
+        for name, settings in spec.networks.items():
+            self.places.size[self.network(name).group] = settings.capacity
+
+    def network(self, name: str) -> Network:
+        if name not in self.networks:
+            group = self.places.add(SERVER)
+            self.networks[name] = Network(name, group, self.places.add(group))
+        return self.networks[name]
+
+    def add(self, agent_id: AgentId, network_name: str, slots: int, expires_at: float) -> Agent:
+        network = self.network(network_name)
+        agent = Agent(agent_id, network, slots, self.places.add(network.group), expires_at, self.next_seq)
+        self.agents[agent_id] = agent
+        return agent
+
+    def remove(self, agent: Agent) -> None:
+        agent.accepting = False
+        self.review(agent)
+        self.set_ghost(agent, False)
+        self.places.remove(agent.group)
+        self._to_contact.pop(agent, None)
+        del self.agents[agent.id]
+
+    def set_ghost(self, agent: Agent, ghost: bool) -> None:
+        if ghost != agent.ghost:
+            agent.ghost = ghost
+            step = 1 if ghost else -1
+            agent.network.ghosts += step
+            self.places.take(agent.group, step * agent.slots)
+
+    def review(self, agent: Agent) -> bool:
+        """Bring the agent's capacity in line with its condition, and say whether that changed."""
+        usable = agent.in_step and agent.enrolled and agent.accepting and agent.online
+        pooled = usable and agent.id.name not in self.draining
+        if (usable, pooled) == (agent.usable, agent.pooled):
+            return False
+        network = agent.network
+        self.places.size[agent.group] = agent.slots if usable else 0
+        self.places.size[network.pool] += agent.slots * (pooled - agent.pooled)
+        self.places.move(agent.group, network.pool if pooled else network.group)
+        agent.usable, agent.pooled = usable, pooled
+        self._note_idleness(agent)
+        return True
+
+    def occupy(self, hold: Hold, occupies: bool) -> None:
+        if occupies != hold.occupies:
+            hold.occupies = occupies
+            self.places.take(hold.agent.group, 1 if occupies else -1)
+            self._note_idleness(hold.agent)
+            self.pausing.pop(hold, None)
+
+    def forget(self, hold: Hold) -> None:
+        self.occupy(hold, False)
+        del hold.agent.holds[hold.job_id]
+
+    def order(self, hold: Hold, action: Action) -> None:
+        job = hold.entry.job if hold.entry else None
+        hold.agent.orders[hold.job_id, action == "rewind"] = Order(action, hold.job_id, hold.attempt, job)
+        # Tidying up can ride along with the next command.
+        if action != "drop" or hold.occupies or hold.stray:
+            self.contact(hold.agent)
+
+    def contact(self, agent: Agent) -> None:
+        self._to_contact[agent] = None
+
+    def commands(self) -> list[Send]:
+        commands = []
+        for agent in self._to_contact:
+            # Drops go first, since a start may need the slot.
+            orders = sorted(agent.orders.values(), key=lambda order: order.action != "drop")
+            commands.append(Send(agent.id, self.next_seq, agent.report_seq, orders, agent.poll))
+            self.next_seq += 1
+            agent.orders.clear()
+            agent.poll = False
+        self._to_contact.clear()
+        return commands
+
+    def _note_idleness(self, agent: Agent) -> None:
+        if agent.pooled and self.places.free(agent.group) > 0:
+            agent.network.idle[agent] = None
+        else:
+            agent.network.idle.pop(agent, None)

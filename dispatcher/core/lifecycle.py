@@ -1,0 +1,214 @@
+"""Every change in a job's life, from its arrival to its durable outcome."""
+
+import heapq
+import itertools
+import math
+from dataclasses import replace
+from typing import Literal
+
+from dispatcher.core.board import Board, Phase
+from dispatcher.core.buffers import Buffers
+from dispatcher.core.effects import Effect, Finished, Output, Save, Started, Stopped, WorkLost
+from dispatcher.core.entities import Agent, Entry, Hold
+from dispatcher.core.fleet import Fleet
+from dispatcher.core.job import Job
+from dispatcher.core.settings import Plan, Settings
+from policies.learning import Learner
+from policies.system import Profile
+
+Outcome = Literal["completed", "failed", "cancelled"]
+
+_HISTORY_HEAD, _HISTORY_LENGTH = 4, 32
+_TIMER_SLACK = 0.1  # slots; a job that overshoots a boundary by less than this didn't need another slot
+
+
+class Lifecycle:
+    def __init__(self, settings: Settings, plan: Plan, learner: Learner) -> None:
+        self.settings = settings
+        self.learner = learner
+        self.entries: dict[str, Entry] = {}
+        self.buffers = Buffers()
+        self.board = Board(plan, settings.slot)
+        self.fleet = Fleet()
+        self.deadlines: list[tuple[float, str]] = []
+        self.effects: list[Effect] = []
+        self._orders = itertools.count()
+
+    def enter(self, job: Job, profile: Profile, now: float) -> Entry:
+        entry = self.entries[job.id] = Entry(job, profile, next(self._orders), since=now)
+        if job.deadline is not None:
+            heapq.heappush(self.deadlines, (job.deadline, job.id))
+        network = self.board.plan.system.spec.networks[job.network]
+        if self.buffers.push(entry, listed=job.user in network.users):
+            self.board.add(entry)
+            self.refresh(entry)
+            idle = self.buffers.take_idle_time((job.network, job.user), now)
+            if idle is not None:
+                self.learner.observe_idle(job.network, job.user, int(idle / self.settings.slot + 1e-4))
+        return entry
+
+    def refresh(self, entry: Entry) -> None:
+        """Put the job's row on the board in line with its state."""
+        if entry.row < 0:
+            return
+        hold = entry.hold
+        group = hold.agent.group if hold else self.fleet.networks[entry.job.network].pool
+        if hold is None or hold.want == "keep":
+            phase = Phase.WAITING if entry.durable and not entry.in_doubt else Phase.ASIDE
+        elif hold.want == "run" and hold.occupies and hold.mode != "atomic" and hold.agent.usable:
+            phase = Phase.RUNNING
+        else:
+            phase = Phase.ASIDE
+        self.board.write(entry, phase, group)
+
+    def start(self, entry: Entry, agent: Agent, now: float) -> None:
+        job, hold = entry.job, entry.hold
+        if hold is None:
+            hold = entry.hold = agent.holds[job.id] = Hold(agent, job.id, job.attempt, entry, "run", now)
+            self.fleet.order(hold, "start")
+        else:
+            hold.want, hold.ordered_at, hold.confirmed = "run", now, False
+            self.fleet.order(hold, "resume")
+        hold.run_seq = self.fleet.next_seq
+        self.fleet.occupy(hold, True)
+        self.note_running(entry, agent, now, "resumed" if job.state == "preempted" else "started")
+        self.refresh(entry)
+
+    def note_running(self, entry: Entry, agent: Agent, now: float, event: str) -> None:
+        job = entry.job
+        self.effects.append(Started(job, agent.id.name, first=job.started_at is None))
+        if job.started_at is None:
+            job.started_at = now
+        job.state, job.agent, entry.since = "running", agent.id.name, now
+        record(job, now, event, agent.id.name)
+
+    def pause(self, entry: Entry, now: float) -> None:
+        hold = entry.hold
+        assert hold is not None
+        hold.want, hold.ordered_at = "pause", now
+        self.fleet.order(hold, "pause")
+        self.fleet.pausing[hold] = None
+        self.refresh(entry)
+
+    def paused(self, entry: Entry, hold: Hold, now: float) -> None:
+        """The agent has stopped the job, and we have all of its output."""
+        job = entry.job
+        if job.state == "running":
+            job.preemptions += 1
+            entry.since = now
+            record(job, now, "preempted", hold.agent.id.name)
+            self.effects.append(Stopped(job, "preempted"))
+        job.state = "preempted"
+        if hold.mode == "portable":
+            self.release(hold)
+        else:
+            hold.want = "keep"
+        self.checkpoint(entry)
+        self.refresh(entry)
+
+    def requeue(self, entry: Entry, hold: Hold, now: float, cause: str, blame: bool) -> None:
+        """The agent no longer has the job. A new attempt fences off whatever the old one still sends."""
+        job = entry.job
+        self.release(hold)
+        job.failures += blame
+        if job.failures >= self.settings.max_attempts:
+            self.finish(entry, now, "failed", error=f"gave up after {job.failures} attempts: {cause}")
+            return
+        if job.state == "running":
+            self.effects.append(Stopped(job, "lost"))
+        if hold.mode != "portable":
+            self.effects.append(WorkLost(job.network, "agent_lost", job.processed))
+            self.discard_progress(job)
+        job.attempt += 1
+        job.state = "preempted" if job.processed or job.output else "queued"
+        record(job, now, "requeued", cause)
+        self.checkpoint(entry)
+        self.refresh(entry)
+
+    def discard_progress(self, job: Job) -> None:
+        job.processed = 0.0
+        if job.output:
+            job.output = []
+            self.effects.append(Output(job))
+
+    def release(self, hold: Hold) -> None:
+        """Part a job from its hold, which keeps its place until the agent lets go."""
+        if hold.entry:
+            hold.entry.hold = None
+        hold.entry, hold.want = None, "drop"
+        self.fleet.order(hold, "drop")
+
+    def checkpoint(self, entry: Entry) -> None:
+        job = entry.job
+        if entry.hold is None or entry.hold.mode == "portable":
+            self.effects.append(Save(replace(job, output=job.output.copy())))
+        else:
+            # This progress exists only on its agent, which tells a later daemon about it.
+            self.effects.append(Save(replace(job, output=[], processed=0.0)))
+
+    def finish(
+        self, entry: Entry, now: float, state: Outcome, result: bytes | None = None, error: str | None = None
+    ) -> None:
+        """Settle the outcome. Nobody sees it, and the agent keeps its copy, until it is durable."""
+        job, hold = entry.job, entry.hold
+        record(job, now, state, error or "")
+        entry.outcome = replace(job, state=state, finished_at=now, result=result, error=error, output=[])
+        self.effects.append(Save(entry.outcome))
+        if job.state == "running":
+            self.effects.append(Stopped(job, state))
+        if hold and (hold.occupies or hold.want == "keep"):
+            self.release(hold)
+        self._learn_size(job, state == "completed")
+        self.vacate(entry, now)
+
+    def vacate(self, entry: Entry, now: float) -> None:
+        job = entry.job
+        successor = self.buffers.pop(entry)
+        if entry.row < 0:
+            return
+        self.board.remove(entry)
+        spec = self.board.plan.system.spec.networks[job.network]
+        user = spec.users.get(job.user, spec.default_user)
+        learns_arrival = user is not None and user.arrival is None
+        if successor:
+            successor.since = now
+            self.board.add(successor)
+            self.refresh(successor)
+            if learns_arrival:
+                self.learner.observe_idle(job.network, job.user, 0)
+        elif learns_arrival:
+            keep = self.settings.max_unlisted_users + len(self.board.plan.system.buffers)
+            self.buffers.note_empty((job.network, job.user), now, keep)
+
+    def close(self, entry: Entry, outcome: Job) -> None:
+        job = entry.job
+        job.state, job.finished_at = outcome.state, outcome.finished_at
+        job.result, job.error = outcome.result, outcome.error
+        if entry.hold:
+            self.release(entry.hold)
+        del self.entries[job.id]
+        self.effects.append(Finished(job))
+
+    def enforce_deadlines(self, now: float) -> None:
+        while self.deadlines and self.deadlines[0][0] <= now:
+            deadline, job_id = heapq.heappop(self.deadlines)
+            entry = self.entries.get(job_id)
+            if entry and entry.outcome is None and entry.job.deadline == deadline:
+                self.finish(entry, now, "failed", error="the deadline passed")
+        if len(self.deadlines) > 2 * len(self.entries):
+            self.deadlines = sorted(pair for pair in self.deadlines if pair[1] in self.entries)
+
+    def _learn_size(self, job: Job, completed: bool) -> None:
+        if self.board.plan.system.spec.networks[job.network].service is not None:
+            return
+        slots = job.processed / self.settings.slot
+        if completed:
+            self.learner.observe_service(job.network, job.user, max(1, math.ceil(slots - _TIMER_SLACK)), True)
+        elif slots >= 1:
+            self.learner.observe_service(job.network, job.user, int(slots), False)
+
+
+def record(job: Job, now: float, event: str, detail: str = "") -> None:
+    job.history.append((now, event, detail))
+    if len(job.history) > _HISTORY_LENGTH:
+        del job.history[_HISTORY_HEAD]

@@ -1,0 +1,175 @@
+"""The state machine that live mode, replay and fault simulation all drive."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+from dispatcher.core.effects import Effect, Enrol, Enrolment, Save
+from dispatcher.core.job import Job
+from dispatcher.core.lifecycle import Lifecycle, record
+from dispatcher.core.placement import Placement
+from dispatcher.core.reconciler import Reconciler
+from dispatcher.core.refusal import Refused
+from dispatcher.core.reports import AgentId, Report
+from dispatcher.core.settings import Plan, Settings
+from policies.learning import Learner
+from policies.system import Profile, System
+
+_ARRIVAL_OF_REMOVED_USER = 0.1
+
+
+class Scheduler:
+    """Call a method for each event, then `effects`, which also fills free capacity.
+
+    Events that happen together may share one call of `effects`. `now` is in seconds and never falls.
+    """
+
+    def __init__(self, settings: Settings, plan: Plan, learner: Learner | None = None) -> None:
+        self.state = Lifecycle(settings, plan, learner or Learner())
+        self.state.fleet.resize(plan.system.spec)
+        self._reconciler = Reconciler(self.state)
+        self._placement = Placement(self.state)
+        self._may_fill = False
+
+    def effects(self, now: float) -> list[Effect]:
+        if self._may_fill:
+            self._may_fill = False
+            self._placement.fill(now)
+        effects, self.state.effects = self.state.effects, []
+        effects += self.state.fleet.commands()
+        return effects
+
+    # Users
+
+    def submit(self, job: Job, now: float) -> None:
+        """Give the job its place, or raise `Refused`. It can run once it has been `stored`."""
+        state = self.state
+        profile = state.buffers.admit(job, state.board.plan.system, state.settings)
+        record(job, now, "submitted")
+        state.enter(job, profile, now)
+        state.effects.append(Save(job))
+
+    def cancel(self, job_id: str, now: float, reason: str | None = None) -> None:
+        entry = self.state.entries.get(job_id)
+        if entry and entry.outcome is None:
+            self.state.finish(entry, now, "cancelled", error=reason)
+            self._may_fill = True
+
+    def job(self, job_id: str) -> Job | None:
+        """The job, unless it is unknown or its outcome is durable."""
+        entry = self.state.entries.get(job_id)
+        return entry.job if entry else None
+
+    # The store
+
+    def stored(self, records: Iterable[Job]) -> None:
+        for written in records:
+            entry = self.state.entries.get(written.id)
+            if entry is None:
+                continue
+            if written is entry.outcome:
+                self.state.close(entry, written)
+            elif not entry.durable:
+                entry.durable = self._may_fill = True
+                self.state.refresh(entry)
+
+    def withdraw(self, job_id: str, now: float) -> None:
+        """Take back a submission that couldn't be written."""
+        entry = self.state.entries.get(job_id)
+        if entry and not entry.durable:
+            del self.state.entries[job_id]
+            if entry.outcome is None:
+                self.state.vacate(entry, now)
+            self._may_fill = True
+
+    def recover(self, jobs: Iterable[Job], agents: Iterable[Enrolment], now: float, grace: float) -> None:
+        """Take over from an earlier daemon, which may have renewed leases until `grace` from now."""
+        state = self.state
+        for known in agents:
+            agent = state.fleet.add(known.agent, known.network, known.slots, now + known.lease + grace)
+            state.fleet.set_ghost(agent, True)
+            agent.enrolled = known.lease >= state.settings.lease
+            if not agent.enrolled:
+                state.effects.append(Enrol(known._replace(lease=state.settings.lease)))
+        system = state.board.plan.system
+        for job in jobs:
+            if job.network not in system.spec.networks:
+                error = f"network {job.network!r} is no longer in the config"
+                state.effects.append(Save(replace(job, state="failed", finished_at=now, error=error)))
+                continue
+            job.state = "preempted" if job.processed or job.output else "queued"
+            record(job, now, "recovered")
+            entry = state.enter(job, _profile(system, job, weight=1.0), now)
+            entry.durable = True
+            entry.in_doubt = state.fleet.networks[job.network].ghosts > 0
+            state.refresh(entry)
+
+    # Agents
+
+    def report(self, report: Report, now: float) -> None:
+        self._reconciler.report(report, now)
+        self._may_fill = True
+
+    def enrolled(self, agent_id: AgentId) -> None:
+        if agent := self.state.fleet.agents.get(agent_id):
+            agent.enrolled = self._may_fill = True
+            self._reconciler.review(agent)
+
+    def offline(self, agent_id: AgentId, connection: int) -> None:
+        """A last will. It stops new jobs but frees nothing: a cut-off agent works until its lease ends."""
+        if agent := self.state.fleet.agents.get(agent_id):
+            agent.dead_connection = max(agent.dead_connection, connection)
+            self._reconciler.review(agent)
+
+    # Time
+
+    def tick(self, now: float, slots: int = 1) -> float:
+        """A slot boundary, `slots` after the last one. Returns the weighted age that they cost."""
+        self._placement.preempt(now)
+        self._may_fill = True
+        return self.state.board.weighted_age(now, slots)
+
+    def expire(self, now: float) -> None:
+        """End the leases and deadlines that are due."""
+        for agent in [agent for agent in self.state.fleet.agents.values() if agent.expires_at <= now]:
+            self._reconciler.dismiss(agent, now, left=False)
+        self.state.enforce_deadlines(now)
+        self._may_fill = True
+
+    # Operators
+
+    def drain(self, name: str, draining: bool) -> None:
+        fleet = self.state.fleet
+        (fleet.draining.add if draining else fleet.draining.discard)(name)
+        for agent in fleet.agents.values():
+            self._reconciler.review(agent)
+        self._may_fill = True
+
+    def replan(self, plan: Plan) -> None:
+        """Swap in new users, capacities or tables. Jobs of users who are no longer listed still finish."""
+        state = self.state
+        if orphaned := {network for network, _ in state.buffers.queues} - plan.system.spec.networks.keys():
+            raise Refused(
+                "invalid_config",
+                f"network {min(orphaned)!r} still has open jobs; let them finish or cancel them first",
+            )
+        for queue in state.buffers.queues.values():
+            profile = _profile(plan.system, queue[0].job, queue[0].profile.weight)
+            for entry in queue:
+                entry.profile = profile
+        state.board.use(plan)
+        state.fleet.resize(plan.system.spec)
+        self._may_fill = True
+
+    def unfinished(self) -> Iterator[tuple[str, str, int]]:
+        """Network, user and processed slots of started jobs: lower bounds on size, for the learner."""
+        slot = self.state.settings.slot
+        for entry in self.state.board.entries:
+            if entry.job.processed >= slot:
+                yield entry.job.network, entry.job.user, int(entry.job.processed / slot)
+
+
+def _profile(system: System, job: Job, weight: float) -> Profile:
+    if profile := system.profile(job.network, job.user):
+        return profile
+    network = list(system.spec.networks).index(job.network)
+    return Profile(network, network, weight, _ARRIVAL_OF_REMOVED_USER)

@@ -1,0 +1,144 @@
+"""The real core with obedient agents, a store that never fails and a clock turned by hand."""
+
+import itertools
+from dataclasses import dataclass, field
+
+from dispatcher.core import invariants
+from dispatcher.core.effects import Enrol, Save, Send
+from dispatcher.core.job import Job
+from dispatcher.core.reports import AgentId, Held, Report
+from dispatcher.core.scheduler import Scheduler
+from dispatcher.core.settings import Plan, Settings
+from policies.base import Guards, PolicySpec
+from policies.learning import Learner
+from policies.registry import build_policy
+from policies.service import Service
+from policies.system import NetworkSpec, SystemSpec, UserSpec
+
+
+def network(
+    capacity=1, pmf=(0.25, 0.25, 0.25, 0.25), default_user=None, backlog=0, resume_cost=0.0, **weights
+):
+    users = {user: UserSpec(weight, 0.3) for user, weight in weights.items()}
+    return NetworkSpec(capacity, pmf and Service.from_pmf(pmf), users, default_user, backlog, resume_cost)
+
+
+def plan(capacity=1, policy="wimwf", guards=None, **networks):
+    system = Learner().system(SystemSpec(capacity, networks))
+    return Plan(system, build_policy(PolicySpec(policy), system), guards or Guards())
+
+
+@dataclass
+class Machine:
+    id: AgentId
+    network: str
+    slots: int
+    mode: str
+    held: dict = field(default_factory=dict)
+    seq: int = 0
+    epoch: int = 0
+    applied: int = 0
+    connection: int = 1
+    frozen: bool = False  # it neither hears nor speaks
+
+    def obey(self, order):
+        held = self.held.get(order.job_id)
+        if order.action == "start":
+            job = order.job
+            self.held[job.id] = Held(
+                job.id, job.attempt, "running", self.mode, job.processed, len(job.output)
+            )
+        elif order.action == "drop":
+            self.held.pop(order.job_id, None)
+        elif held and order.action == "resume":
+            held.state = "running"
+        elif held and order.action == "pause" and held.state == "running" and held.mode != "atomic":
+            held.state = "paused"
+
+
+class Rig:
+    """Slots last one second. A job's payload is its size in slots."""
+
+    def __init__(self, plan, **settings):
+        self.core = Scheduler(Settings(slot=1.0, **settings), plan)
+        self.now = 0.0
+        self.machines = {}
+        self.rows = {}
+        self.enrolments = []
+        self.told = []
+        self.disk_works = True
+        self._ids = itertools.count(1)
+
+    def agent(self, name, network, slots=1, mode="portable", boot="first"):
+        machine = self.machines[name, boot] = Machine(AgentId(name, boot), network, slots, mode)
+        self.report(machine)
+        self.settle()
+        return machine
+
+    def submit(self, user, network, size=1000, **fields):
+        job = Job(f"job{next(self._ids)}", user, network, str(size).encode(), self.now, **fields)
+        self.core.submit(job, self.now)
+        self.settle()
+        return job
+
+    def report(self, machine, **fields):
+        if not machine.frozen:
+            machine.seq += 1
+            head = machine.id, machine.seq, machine.network, machine.slots, machine.epoch, machine.applied
+            held = list(machine.held.values())
+            self.core.report(Report(*head, held, connection=machine.connection, **fields), self.now)
+
+    def settle(self):
+        while effects := self.core.effects(self.now):
+            for effect in effects:
+                self._carry_out(effect)
+            invariants.check(self.core)
+
+    def _carry_out(self, effect):
+        self.told.append(effect)
+        if isinstance(effect, Save) and self.disk_works:
+            self.rows[effect.record.id] = effect.record
+            self.core.stored([effect.record])
+        elif isinstance(effect, Enrol):
+            self.enrolments.append(effect.enrolment)
+            self.core.enrolled(effect.enrolment.agent)
+        elif isinstance(effect, Send) and not (machine := self.machines[effect.agent]).frozen:
+            machine.epoch, machine.applied = self.core.state.settings.epoch, effect.seq
+            for order in effect.orders:
+                machine.obey(order)
+            if effect.orders or effect.poll:
+                self.report(machine)
+
+    def run(self, slots=1):
+        """Let slots pass, and return the weighted age that they cost."""
+        cost = 0.0
+        for _ in range(slots):
+            self.now += 1
+            for machine in self.machines.values():
+                self._work(machine)
+                self.report(machine, heartbeat=True)
+            self.core.expire(self.now)
+            cost += self.core.tick(self.now)
+            self.settle()
+        return cost
+
+    def _work(self, machine):
+        for held in machine.held.values():
+            if held.state == "running" and not machine.frozen:
+                held.processed += 1
+                if held.processed >= int(self.rows[held.job].payload):
+                    held.state, held.result = "completed", b'"done"'
+
+    def restart(self, plan=None):
+        """Lose the core's memory, keep the store's."""
+        old = self.core.state
+        self.core = Scheduler(Settings(slot=1.0, epoch=old.settings.epoch + 1), plan or old.board.plan)
+        jobs = [row for row in self.rows.values() if not row.finished]
+        self.core.recover(jobs, self.enrolments, self.now, grace=0)
+        for machine in self.machines.values():
+            self.report(machine, heartbeat=True)
+        self.settle()
+
+    def running(self):
+        held = [held for machine in self.machines.values() for held in machine.held.values()]
+        return {self.rows[one.job].user for one in held if one.state == "running"}
