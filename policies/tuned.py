@@ -1,0 +1,102 @@
+"""The `tuned` policy: a family of indices around WIMWF. docs/tuned.md explains the knobs."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from policies.arrays import Floats
+from policies.base import Jobs, Policy, PolicySpec
+from policies.gittins import gittins_index
+from policies.lookup import TabledPolicy
+from policies.service import Service
+from policies.system import System
+from policies.whittle import Wimwf
+
+VERSION = 1  # of what the knobs mean
+
+
+class Knobs(NamedTuple):
+    """The defaults are WIMWF. None has a unit, so they outlast changes of load, users and slot length.
+
+    The search passes arrays, with one value for each replication.
+    """
+
+    gittins: float | Floats = 0.0
+    residual: float | Floats = 1.0
+    head_start: float | Floats = 0.0
+    horizon: float | Floats = 1.0
+    idle: float | Floats = 0.0
+    variance: float | Floats = 1.0
+    weight: float | Floats = 1.0
+    size: float | Floats = 1.0
+    stay: float | Floats = 0.0
+
+
+# Anywhere within these, a waiting job's score grows without bound.
+LOWEST = Knobs(-0.5, -1.0, -2.0, 0.0, -3.0, 0.0, 0.3, 0.0, -0.5)
+HIGHEST = Knobs(2.5, 2.0, 2.0, 2.0, 3.0, 1.5, 2.5, 2.5, 3.0)
+
+_FLOOR = 0.01  # the share of a score that the variance term can't take away
+
+
+class Tuned(TabledPolicy):
+    def __init__(self, services: Sequence[Service], knobs: Knobs) -> None:
+        super().__init__(services)
+        self.knobs = knobs
+        # Both are measured against an average job of the same service.
+        self._log_gittins = np.log(self.table.join(gittins_index(each) * each.mean for each in services))
+        self._log_residual = np.log(self.table.join(each.residual / each.mean for each in services))
+
+    def score(self, jobs: Jobs) -> Floats:
+        knobs, table = self.knobs, self.table
+        mean = table.mean(jobs.service)
+        half_variance = table.pairs(jobs.service) - mean * (mean - 1) / 2
+        log_gittins, log_residual = self._outlook(jobs)
+
+        theta = jobs.age + mean * np.exp(knobs.head_start + knobs.residual * log_residual)
+        horizon = 0.5 * theta + (0.5 + np.exp(knobs.idle) * (1 / jobs.arrival - 1))
+        urgency = theta * np.exp(knobs.gittins * log_gittins)
+        urgency = np.maximum(urgency - knobs.variance * half_variance / horizon, _FLOOR * urgency)
+        standing = knobs.weight * np.log(np.maximum(jobs.weight, 1e-30)) - knobs.size * np.log(mean)
+        score: Floats = urgency * np.exp(
+            knobs.horizon * np.log(horizon) + standing + knobs.stay * jobs.running
+        )
+        return score
+
+    def _outlook(self, jobs: Jobs) -> tuple[Floats, Floats]:
+        position = self.table.position(jobs.service, jobs.processed)
+        log_gittins = self._log_gittins.take(position)
+        if jobs.limit is None:
+            return log_gittins, self._log_residual.take(position)
+        # A job that has outrun its limit was wrong about it.
+        limit = jobs.limit * (jobs.limit > jobs.processed)
+        residual = self.table.limited_residual(jobs.service, jobs.processed, limit)
+        log_residual = np.log(residual / self.table.mean(jobs.service))
+        # A limit adds one way to beat the plain index: running all the way to it.
+        return np.maximum(log_gittins, -log_residual), log_residual
+
+
+def build(spec: PolicySpec, system: System) -> Policy:
+    """WIMWF, unless `spec.tuning` holds knobs that were found for these networks and capacities."""
+    knobs = _knobs(spec.tuning, system)
+    return Wimwf(system.services) if knobs is None else Tuned(system.services, knobs)
+
+
+def layout(system: System) -> dict[str, Any]:
+    """What must stay the same for a tuning to hold. Users and estimates may change."""
+    networks = {name: network.capacity for name, network in system.spec.networks.items()}
+    return {"capacity": system.capacity, "networks": networks}
+
+
+def _knobs(tuning: Mapping[str, Any] | None, system: System) -> Knobs | None:
+    if not isinstance(tuning, Mapping):
+        return None
+    if tuning.get("version") != VERSION or tuning.get("layout") != layout(system):
+        return None
+    try:
+        values = [float(tuning["knobs"][name]) for name in Knobs._fields]
+    except (KeyError, TypeError, ValueError, OverflowError):
+        return None
+    in_range = np.less_equal(LOWEST, values) & np.less_equal(values, HIGHEST)
+    return Knobs(*values) if in_range.all() else None
