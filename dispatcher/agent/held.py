@@ -1,0 +1,103 @@
+"""One job that an agent holds: its state, its service time and its log."""
+
+import math
+from typing import Literal
+
+from msgspec import Raw
+
+from dispatcher.agent.backend import Mode
+from dispatcher.protocol.messages import NULL, Held, Order
+
+State = Literal["running", "paused", "completed", "failed", "lost"]
+Fate = Literal["paused", "lost", "forgotten"]
+
+_NO_LIMIT = 2**53
+_MAX_SECONDS = 1e9
+_MAX_ERROR_LENGTH = 2000
+
+
+class HeldJob:
+    def __init__(self, order: Order, now: float) -> None:
+        self.id = order.job
+        self.attempt = order.attempt
+        self.output_limit = order.output_limit or _NO_LIMIT
+        self.mode: Mode = "atomic"
+        self.state: State = "running"
+        self.alive = False  # the backend has work for it, running or frozen
+        self.freezing = False
+        self.fate: Fate | None = None  # while it is being stopped: what it becomes afterwards
+        self.error: str | None = None
+        self._result = NULL
+        self._outcome_sent = False
+        self._log = list(order.output)
+        self._log_bytes = sum(map(len, self._log))
+        self._sent = len(self._log)
+        self._carried_pieces = len(self._log)
+        self._served = order.processed  # until `_since`
+        self._since = now
+        self._processed = order.processed
+        self._resume_cost = 0.0
+        self._overhead = 0.0
+
+    @property
+    def finished(self) -> bool:
+        return self.state not in ("running", "paused")
+
+    @property
+    def on_first_piece(self) -> bool:
+        return len(self._log) == self._carried_pieces + 1
+
+    @property
+    def unsent_bytes(self) -> int:
+        return sum(map(len, self._log[self._sent :])) + (0 if self._outcome_sent else len(self._result))
+
+    def become(self, state: State, now: float) -> None:
+        if self.state == "running":
+            self._served += max(0.0, now - self._since)
+        self.state, self._since, self.freezing = state, now, False
+
+    def finish(self, result: bytes, error: str | None, now: float) -> None:
+        if len(result) > self.output_limit:
+            result, error = b"null", f"the result is larger than the limit of {self.output_limit} bytes"
+        self._result, self.error = Raw(result), error
+        self.become("completed" if error is None else "failed", now)
+
+    def append(self, piece: bytes) -> bool:
+        if self._log_bytes + len(piece) > self.output_limit:
+            return False
+        self._log.append(Raw(piece))
+        self._log_bytes += len(piece)
+        return True
+
+    def estimate(self, resume_cost: float, overhead: float) -> None:
+        self._resume_cost, self._overhead = _seconds(resume_cost), _seconds(overhead)
+
+    def rewind(self, offset: int) -> None:
+        self._sent = min(self._sent, offset)
+        self._outcome_sent = False
+
+    def describe(self, now: float, *, in_full: bool) -> Held:
+        """Its entry in a report. In full, that has all that was not yet sent, which now counts as sent."""
+        served = self._served + (now - self._since if self.state == "running" else 0.0)
+        self._processed = _seconds(max(self._processed, served - self._overhead))
+        held = Held(self.id, self.attempt, self.state, self.mode, self._processed, len(self._log))
+        if self._resume_cost or self._overhead:
+            held.resume_cost, held.overhead = self._resume_cost, self._overhead
+        if in_full:
+            held.offset, held.output = self._sent, self._log[self._sent :]
+            self._sent = len(self._log)
+        if self.finished and in_full and not self._outcome_sent:
+            held.result, held.error = self._result, _sendable(self.error)
+            self._outcome_sent = True
+        else:
+            held.brief = self.finished
+        return held
+
+
+def _seconds(value: float) -> float:
+    """One figure out of range would make the daemon refuse the whole report."""
+    return 0.0 if math.isnan(value) else min(max(value, 0.0), _MAX_SECONDS)
+
+
+def _sendable(error: str | None) -> str | None:
+    return error and error[:_MAX_ERROR_LENGTH].encode(errors="replace").decode()

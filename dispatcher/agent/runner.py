@@ -1,0 +1,231 @@
+"""Connects the agent's state machine to the broker, the backend and the clock."""
+
+import asyncio
+import contextlib
+import logging
+import math
+import secrets
+from collections.abc import Callable
+
+import msgspec
+
+from dispatcher.agent.backend import Backend
+from dispatcher.agent.clock import now
+from dispatcher.agent.execution import Execution
+from dispatcher.agent.instructions import Freeze, Renew, Start, Stop, Thaw
+from dispatcher.agent.registry import create_backend
+from dispatcher.agent.state import AgentState
+from dispatcher.config.agent import AgentConfig
+from dispatcher.protocol.link import Link
+from dispatcher.protocol.messages import Command, Hello, Report
+from dispatcher.protocol.topics import Topics
+
+log = logging.getLogger(__name__)
+
+_HEALTH_INTERVAL = 1.0
+_HEALTH_TIMEOUT = 10.0
+_STOP_TIMEOUT = 10.0  # past the grace, for a backend that is slow to let go
+_RECONNECT_TIMEOUT = 2.0  # for the broker to come back and take the last report
+_QUIET_SECONDS = 60.0
+
+_commands = msgspec.json.Decoder(Command)
+_hellos = msgspec.json.Decoder(Hello)
+
+
+async def run_agent(config: AgentConfig, stop: asyncio.Event) -> None:
+    """Serve until `stop` is set, then leave gracefully. Raises `ValueError` if the backend can't start."""
+    await Agent(config, create_backend(config)).run(stop)
+
+
+class Agent:
+    def __init__(self, config: AgentConfig, backend: Backend) -> None:
+        self._config = config
+        self._backend = backend
+        self._loop = asyncio.get_running_loop()
+        self._state = AgentState(secrets.token_hex(8), config.network, config.slots, backend.mode)
+        self._state.health(False)
+        topics = Topics(config.mqtt.prefix)
+        self._reports, self._hello = topics.reports(config.name), topics.hello()
+        client_id = f"{config.name}-{self._state.boot}"
+        self._link = Link(config.mqtt, client_id, [topics.commands(config.name), self._hello], self._will)
+        self._executions: dict[str, Execution] = {}
+        self._step_due = False
+        self._timer: asyncio.TimerHandle | None = None
+        self._timer_at = math.inf
+        self._had_lease = False
+        self._quiet_until: dict[str, float] = {}
+        self._suspect = asyncio.Event()
+        self._stepped = asyncio.Event()
+        self._closed = False
+
+    async def run(self, stop: asyncio.Event) -> None:
+        try:
+            async with asyncio.TaskGroup() as group:
+                tasks = [
+                    group.create_task(self._link.run(self._on_connect, self._on_message)),
+                    group.create_task(self._watch_health()),
+                ]
+                await stop.wait()
+                await self._leave()
+                for task in tasks:
+                    task.cancel()
+        finally:
+            await self._close()
+
+    def skip_grace(self) -> None:
+        self._state.leave(now(), 0.0)
+        self._changed()
+
+    async def _leave(self) -> None:
+        self._state.leave(now(), self._config.grace)
+        self._changed()
+        await self._until(lambda: self._state.drained, self._config.grace + _STOP_TIMEOUT)
+        if self._link.connected or self._state.jobs:
+            await self._until(lambda: self._state.left, _RECONNECT_TIMEOUT)
+        await self._link.flush(_STOP_TIMEOUT if self._state.jobs else _RECONNECT_TIMEOUT)
+
+    async def _until(self, condition: Callable[[], bool], timeout: float) -> None:
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(timeout):
+                while not condition():
+                    self._stepped.clear()
+                    await self._stepped.wait()
+
+    async def _close(self) -> None:
+        self._closed = True
+        if self._timer:
+            self._timer.cancel()
+        if executions := list(self._executions.values()):
+            for execution in executions:
+                execution.stop()
+            await asyncio.wait([execution.task for execution in executions], timeout=_STOP_TIMEOUT)
+        await self._backend.close()
+
+    async def _watch_health(self) -> None:
+        was_healthy = True
+        while True:
+            self._suspect.clear()
+            try:
+                async with asyncio.timeout(_HEALTH_TIMEOUT):
+                    healthy = await self._backend.healthy()
+            except Exception as error:
+                self._warn("health_check_failed", type(error).__name__)
+                healthy = False
+            if healthy != was_healthy:
+                event = "backend_healthy" if healthy else "backend_unhealthy"
+                log.log(
+                    logging.INFO if healthy else logging.WARNING, event, extra={"agent": self._config.name}
+                )
+                was_healthy = healthy
+            if not self._suspect.is_set():  # or the answer is older than the latest fault
+                self._state.health(healthy)
+                self._changed()
+            timer = self._loop.call_later(_HEALTH_INTERVAL, self._suspect.set)
+            await self._suspect.wait()
+            timer.cancel()
+
+    def _will(self) -> tuple[str, bytes]:
+        return self._reports, msgspec.json.encode(self._state.connecting())
+
+    def _on_connect(self) -> None:
+        self._state.connected()
+        self._changed()
+
+    def _on_message(self, topic: str, payload: bytes) -> None:
+        try:
+            message = (_hellos if topic == self._hello else _commands).decode(payload)
+        except (msgspec.DecodeError, ValueError, RecursionError) as error:
+            self._warn("malformed_message", str(error)[:200])
+            return
+        if isinstance(message, Hello):
+            self._state.hello()
+        else:
+            if message.boot == self._state.boot and message.epoch < self._state.applied[0]:
+                self._warn("stale_daemon", f"its epoch is {message.epoch}, after {self._state.applied[0]}")
+            self._state.command(message, now())
+            self._carry_out()
+        self._changed()
+
+    def _on_end(self, execution: Execution) -> None:
+        del self._executions[execution.job]
+        if execution.fault:
+            self._state.health(False)
+            self._suspect.set()
+        self._changed()
+
+    def _changed(self) -> None:
+        """Step once whatever else is ready has run, so that one report covers it all."""
+        if not self._step_due:
+            self._step_due = True
+            self._loop.call_soon(self._step)
+
+    def _step(self) -> None:
+        self._step_due = False
+        if self._closed:
+            return
+        if not self._link.connected:
+            self._state.disconnected()
+        for execution in self._executions.values():
+            execution.share_estimates()
+        if report := self._state.report(now()):
+            self._send(report)
+        self._carry_out()
+        self._log_lease()
+        self._set_timer()
+        self._stepped.set()
+
+    def _send(self, report: Report) -> None:
+        pace = self._backend.tokens_per_second
+        report.tokens_per_second = float(pace) if pace and 0 < pace <= 1e9 else None
+        self._link.publish(self._reports, msgspec.json.encode(report))
+
+    def _carry_out(self) -> None:
+        for instruction in self._state.instructions():
+            match instruction:
+                case Renew(until):
+                    self._renew(until)
+                case Start(job):
+                    log.debug("job_started", extra={"job": job, "attempt": instruction.attempt})
+                    self._executions[job] = Execution(
+                        instruction, self._backend, self._state, self._changed, self._on_end
+                    )
+                case _ if instruction.job not in self._executions:
+                    pass  # it has ended by itself
+                case Stop(job):
+                    self._executions[job].stop()
+                case Freeze(job):
+                    self._executions[job].freeze()
+                case Thaw(job):
+                    self._executions[job].thaw()
+
+    def _renew(self, until: float) -> None:
+        try:
+            self._backend.renew(until - now())
+        except Exception as error:
+            self._warn("backend_renew_failed", type(error).__name__)
+
+    def _set_timer(self) -> None:
+        """A timer that is already set for earlier stays: it costs one idle step, not one reset a report."""
+        if (wake_at := self._state.wake_at) < self._timer_at:
+            if self._timer:
+                self._timer.cancel()
+            self._timer_at = wake_at
+            self._timer = self._loop.call_later(max(wake_at - now(), 0.001), self._on_timer)
+
+    def _on_timer(self) -> None:
+        self._timer_at = math.inf
+        self._changed()
+
+    def _log_lease(self) -> None:
+        if self._state.lease.held == self._had_lease:
+            return
+        self._had_lease = self._state.lease.held
+        if self._had_lease:
+            log.info("lease_gained", extra={"agent": self._config.name, "epoch": self._state.applied[0]})
+        else:
+            log.warning("lease_ended", extra={"agent": self._config.name})
+
+    def _warn(self, event: str, reason: str) -> None:
+        if now() >= self._quiet_until.get(event, -math.inf):
+            self._quiet_until[event] = now() + _QUIET_SECONDS
+            log.warning(event, extra={"agent": self._config.name, "reason": reason})

@@ -1,0 +1,285 @@
+"""The agent's logic, with no I/O and no clock. `docs/protocol.md` gives the rules.
+
+Feed it events, each with the time. After any of them, carry out `instructions()` and send
+`report(now)`, if there is one. Call `report` again no later than `wake_at`.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import msgspec
+
+from dispatcher.agent.backend import Mode
+from dispatcher.agent.held import Fate, HeldJob
+from dispatcher.agent.instructions import Freeze, Instruction, Renew, Start, Stop, Thaw
+from dispatcher.agent.lease import Lease
+from dispatcher.protocol.messages import Command, Held, Offline, Order, Report
+
+_OUTPUT_INTERVAL = 0.01
+_REPORT_BYTES = 8 * 2**20  # once a report carries this much, other jobs' output waits for the next
+_AT_ONCE = -math.inf
+_NEVER = math.inf
+
+
+class AgentState:
+    def __init__(self, boot: str, network: str, slots: int, mode: Callable[[Any], Mode]) -> None:
+        self.boot = boot
+        self.network = network
+        self.slots = slots
+        self.jobs: dict[str, HeldJob] = {}
+        self.lease = Lease()
+        self.applied = (0, 0)  # the epoch and seq of the last command
+        self.left = False  # its last report has been made
+        self._mode = mode
+        self._instructions: list[Instruction] = []
+        self._connection = 0
+        self._online = False
+        self._healthy = True
+        self._leaving = False
+        self._grace_ends = _NEVER
+        self._report_at = _NEVER
+        self._last_report = _AT_ONCE
+        self._last_heartbeat = _AT_ONCE
+        self._said_accepting = False
+
+    @property
+    def accepting(self) -> bool:
+        return self.lease.held and self._healthy and not self._leaving
+
+    @property
+    def drained(self) -> bool:
+        """It is leaving, and all work has stopped."""
+        return self._leaving and not any(job.alive for job in self.jobs.values())
+
+    @property
+    def wake_at(self) -> float:
+        return min(self._report_due(), self._grace_ends, self.lease.until if self.lease.held else _NEVER)
+
+    # From the broker and the daemon
+
+    def connecting(self) -> Offline:
+        """An attempt to connect begins. Returns its last will."""
+        self._online = False
+        self._connection += 1
+        return Offline(self.boot, self._connection)
+
+    def connected(self) -> None:
+        self._online = True
+        self.hello()
+
+    def disconnected(self) -> None:
+        self._online = False
+
+    def hello(self) -> None:
+        self._last_heartbeat = _AT_ONCE
+
+    def command(self, command: Command, now: float) -> None:
+        self.tick(now)
+        if command.boot != self.boot or (command.epoch, command.seq) <= self.applied:
+            return
+        self.applied = (command.epoch, command.seq)
+        if self.lease.renew(command.ack, command.lease, now):
+            self._instructions.append(Renew(self.lease.until))
+        for order in command.orders:
+            self._obey(order, now)
+        if command.poll or command.orders:
+            self._report_at = _AT_ONCE
+
+    # From the backend
+
+    def health(self, healthy: bool) -> None:
+        self._healthy = healthy
+
+    def emitted(self, job_id: str, piece: bytes) -> bool:
+        """A job produced a piece of output, as JSON. False if that would pass its limit."""
+        job = self.jobs[job_id]
+        if not job.append(piece):
+            return False
+        due = _AT_ONCE if job.on_first_piece else self._last_report + _OUTPUT_INTERVAL
+        self._report_at = min(self._report_at, due)
+        return True
+
+    def estimated(self, job_id: str, resume_cost: float, overhead: float) -> None:
+        self.jobs[job_id].estimate(resume_cost, overhead)
+
+    def frozen(self, job_id: str, now: float) -> None:
+        self.tick(now)
+        job = self.jobs.get(job_id)
+        if job and job.freezing:
+            job.become("paused", now)
+            self._report_at = _AT_ONCE
+
+    def completed(self, job_id: str, result: bytes, now: float) -> None:
+        if job := self._ended(job_id, now):
+            job.finish(result, None, now)
+
+    def failed(self, job_id: str, error: str, result: bytes, now: float) -> None:
+        if job := self._ended(job_id, now):
+            job.finish(result, error, now)
+
+    def stopped(self, job_id: str, now: float, error: str | None = None) -> None:
+        """The work ended with no outcome: after a `Stop`, or by the machine's fault, which `error` names."""
+        pausing = self.jobs[job_id].fate == "paused"
+        if job := self._ended(job_id, now):
+            job.error = error
+            job.become("paused" if pausing and error is None else "lost", now)
+
+    # From the process
+
+    def leave(self, now: float, grace: float) -> None:
+        """Take no more work, hand back what can move, and give the rest `grace` seconds."""
+        self.tick(now)
+        self._leaving = True
+        self._grace_ends = min(self._grace_ends, now + grace)
+        for job in self.jobs.values():
+            if job.mode == "portable":
+                self._pause(job, now)
+            elif job.state == "paused" or job.freezing:
+                self._lose(job, "its agent was stopped", now)
+
+    def tick(self, now: float) -> None:
+        if self.lease.lapse(now):
+            for job in self.jobs.values():
+                self._lose(job, "its agent's lease ended", now)
+        if now >= self._grace_ends:
+            self._grace_ends = _NEVER
+            for job in self.jobs.values():
+                if job.mode != "portable":
+                    self._lose(job, "its agent was stopped", now)
+
+    # Out
+
+    def instructions(self) -> list[Instruction]:
+        instructions, self._instructions = self._instructions, []
+        return instructions
+
+    def report(self, now: float) -> Report | None:
+        """The report to send now, if one is due."""
+        self.tick(now)
+        if now < self._report_due():
+            return None
+        heartbeat = now >= self._last_heartbeat + self.lease.heartbeat_interval
+        if heartbeat:
+            self._last_heartbeat = now
+        self._report_at, self._last_report, self._said_accepting = _NEVER, now, self.accepting
+        self.left = self.drained
+        return Report(
+            self.boot,
+            self._connection,
+            self.lease.number_report(now),
+            self.network,
+            self.slots,
+            *self.applied,
+            accepting=self.accepting,
+            jobs=self._describe_for_the_last_time(now) if self.left else self._describe(now),
+            heartbeat=heartbeat and not self.left,
+            leaving=self.left,
+        )
+
+    def _report_due(self) -> float:
+        if not self._online or self.left:
+            return _NEVER
+        if self.accepting != self._said_accepting or self.drained:
+            return _AT_ONCE
+        return min(self._report_at, self._last_heartbeat + self.lease.heartbeat_interval)
+
+    def _describe(self, now: float) -> list[Held]:
+        described, size = [], 0
+        for job in self.jobs.values():
+            unsent = job.unsent_bytes
+            fits = size < _REPORT_BYTES or not unsent
+            if not fits:
+                self._report_at = _AT_ONCE
+            described.append(job.describe(now, in_full=fits))
+            size += unsent
+        return described
+
+    def _describe_for_the_last_time(self, now: float) -> list[Held]:
+        for job in self.jobs.values():
+            job.rewind(0)
+        return [job.describe(now, in_full=True) for job in self.jobs.values()]
+
+    def _obey(self, order: Order, now: float) -> None:
+        job = self.jobs.get(order.job)
+        if order.action == "start":
+            self._start(order, job, now)
+        elif job is None or job.attempt != order.attempt:
+            return
+        elif order.action == "pause":
+            self._pause(job, now)
+        elif order.action == "resume":
+            self._resume(job, now)
+        elif order.action == "drop":
+            self._stop(job, "forgotten", now)
+        else:
+            job.rewind(order.offset)
+
+    def _start(self, order: Order, copy: HeldJob | None, now: float) -> None:
+        if copy:
+            if copy.attempt == order.attempt and copy.state != "paused":
+                return
+            self._stop(copy, "forgotten", now)
+        if order.job in self.jobs or not self.accepting or not self._has_free_slot():
+            return
+        job = self.jobs[order.job] = HeldJob(order, now)
+        try:
+            payload = msgspec.json.decode(order.payload)
+            output = [msgspec.json.decode(piece) for piece in order.output]
+            job.mode = self._mode(payload)
+        except Exception as error:
+            job.finish(b"null", f"the agent can't read the job: {type(error).__name__}: {error}", now)
+            return
+        job.alive = True
+        self._instructions.append(
+            Start(job.id, job.attempt, order.user, payload, order.processed, output, job.output_limit)
+        )
+
+    def _pause(self, job: HeldJob, now: float) -> None:
+        if job.state != "running" or job.fate or job.freezing or job.mode == "atomic":
+            return
+        if job.mode == "portable":
+            self._stop(job, "paused", now)
+        elif self._leaving:  # it could never be resumed
+            self._lose(job, "its agent was stopped", now)
+        else:
+            job.freezing = True
+            self._instructions.append(Freeze(job.id))
+
+    def _resume(self, job: HeldJob, now: float) -> None:
+        # A frozen job implies a lease: the end of one gives every job a fate.
+        if job.state == "paused" and job.alive and not job.fate and self._has_free_slot():
+            job.become("running", now)
+            self._instructions.append(Thaw(job.id))
+
+    def _has_free_slot(self) -> bool:
+        return sum(job.state == "running" for job in self.jobs.values()) < self.slots
+
+    def _lose(self, job: HeldJob, reason: str, now: float) -> None:
+        if not job.finished and job.fate in (None, "paused"):
+            job.error = reason
+            self._stop(job, "lost", now)
+
+    def _stop(self, job: HeldJob, fate: Fate, now: float) -> None:
+        if job.alive and job.fate is None:
+            self._instructions.append(Stop(job.id))
+        job.fate, job.freezing = fate, False
+        if not job.alive:
+            self._settle(job, now)
+
+    def _ended(self, job_id: str, now: float) -> HeldJob | None:
+        """Returns the job if the way in which its work ended still matters."""
+        self.tick(now)
+        job = self.jobs[job_id]
+        job.alive = False
+        return None if self._settle(job, now) else job
+
+    def _settle(self, job: HeldJob, now: float) -> bool:
+        """Give a job with no work left the fate that was decided for it. False if it is still open."""
+        fate, job.fate = job.fate, None
+        self._report_at = _AT_ONCE
+        if fate == "forgotten":
+            del self.jobs[job.id]
+        elif fate == "lost":
+            job.become("lost", now)
+        return fate in ("forgotten", "lost")
