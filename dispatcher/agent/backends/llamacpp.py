@@ -1,0 +1,110 @@
+"""Generations on llama.cpp's server, continued by token ids."""
+
+from collections.abc import AsyncGenerator
+from contextlib import aclosing
+from pathlib import PurePath
+from typing import Any
+
+from dispatcher.agent.llm.dialect import Dialect, to_ask
+from dispatcher.agent.llm.engine import EngineError, Rejected
+from dispatcher.agent.llm.filters import END_THINK, THINK, has_foreign_reasoning, opens_reasoning
+from dispatcher.agent.llm.generator import EngineOptions, Generator
+from dispatcher.agent.llm.ids import written_ids
+from dispatcher.agent.llm.parameters import passed_on, sampling
+from dispatcher.agent.llm.transcript import Step, Transcript, usage
+from dispatcher.protocol.generation import Request
+
+# With progress events the server notices a hang-up after each batch of the prompt, not only at its end.
+_ALWAYS = {"cache_prompt": True, "return_progress": True}
+
+
+class LlamaCpp(Generator):
+    Options = EngineOptions
+
+    def __init__(self, options: EngineOptions, slots: int) -> None:
+        super().__init__(options, slots, _LlamaServer, None)
+
+
+class _LlamaServer(Dialect):
+    health_path = "/health"  # not /slots: polling that delays the server's cancellations
+    _continues_chat = True
+    _end_of_turn = ""
+
+    async def meet(self) -> None:
+        properties = await self.engine.call("/props")
+        self.model = PurePath(properties.get("model_alias") or properties.get("model_path", "")).name
+        self._continues_chat = not has_foreign_reasoning(properties.get("chat_template", ""))
+        self._end_of_turn = properties.get("eos_token", "")
+
+    def can_continue(self, request: Request) -> bool:
+        return self._continues_chat or not request.chat
+
+    async def steps(self, request: Request, transcript: Transcript) -> AsyncGenerator[Step, None]:
+        prompt = await self._render(request) if request.chat else request.body["prompt"]
+        yield Step(thinking=request.chat and opens_reasoning(prompt))
+
+        written = await written_ids(transcript.pieces, self._tokenize)
+        if written:  # the server tokenizes a leading text just as it does when the text stands alone
+            prompt = [prompt, *written] if isinstance(prompt, str) else prompt + written
+        body = sampling(request) | _ALWAYS | {"prompt": prompt, "stream": True, "return_tokens": True}
+        if request.chat:
+            body["preserved_tokens"] = [THINK, END_THINK]
+        if (limit := to_ask(transcript)) is not None:
+            body["n_predict"] = limit
+
+        counted = 0
+        try:
+            async with aclosing(self.engine.stream("/completion", body)) as events:
+                async for event in events:
+                    yield self._step(event, counted)
+                    counted = event["tokens_predicted"]
+        except Rejected as error:
+            if error.code != "context_length_exceeded" or not written:
+                raise
+            yield Step(finish="length")  # it was cut just as it filled the context
+
+    async def chunks(self, request: Request, **extra: Any) -> AsyncGenerator[dict[str, Any], None]:
+        if request.limit == 0:  # the server would write a token all the same
+            raise Rejected("`max_tokens` must be 1 or more for this request")
+        answers = request.body.get("n", 1)
+        counts: list[dict[str, Any]] = []
+        try:
+            async with aclosing(super().chunks(request, **_ALWAYS, **extra)) as chunks:
+                async for chunk in chunks:
+                    if chunk.get("usage"):
+                        counts.append(chunk["usage"])
+                    if len(counts) > 1:  # it counts each choice by itself
+                        chunk["usage"] = usage(
+                            sum(count["prompt_tokens"] for count in counts) // answers,
+                            sum(count["completion_tokens"] for count in counts),
+                        )
+                    if "prompt_progress" not in chunk:
+                        yield chunk
+        except EngineError:
+            if request.chat:
+                await self._render(request)  # raises if the request was the cause
+            raise
+
+    def _step(self, event: dict[str, Any], counted: int) -> Step:
+        prompt_tokens = event["tokens_evaluated"]
+        if progress := event.get("prompt_progress"):  # its `tokens` holds a placeholder
+            return Step(prompt_tokens=prompt_tokens, uncached=progress["total"] - progress["cache"])
+        # One event may stand for several tokens and name only the last: the parts of one character.
+        tokens = event["tokens_predicted"] - counted
+        if event["stop"]:
+            finish = "length" if event["stop_type"] == "limit" else "stop"
+            return Step(event["content"], tokens, finish=finish, prompt_tokens=prompt_tokens)
+        text = "" if event["content"] == self._end_of_turn else event["content"]
+        return Step(text, tokens, event["tokens"], prompt_tokens=prompt_tokens)
+
+    async def _render(self, request: Request) -> str:
+        try:
+            return str((await self.engine.call("/apply-template", passed_on(request)))["prompt"])
+        except EngineError as error:
+            if error.status == 500:  # its answer to messages that the template or the model can't take
+                raise Rejected(error.detail) from None
+            raise
+
+    async def _tokenize(self, text: str) -> list[int]:
+        body = {"content": text, "add_special": False, "parse_special": False}
+        return list((await self.engine.call("/tokenize", body))["tokens"])

@@ -1,0 +1,20 @@
+"""Generations on vLLM, SGLang, Ollama or any other server with the OpenAI API."""
+
+from typing import Literal
+
+from dispatcher.agent.llm.dialect import Dialect
+from dispatcher.agent.llm.generator import EngineOptions, Generator
+from dispatcher.agent.llm.ollama import Ollama
+from dispatcher.agent.llm.sglang import Sglang
+from dispatcher.agent.llm.vllm import Vllm
+
+_DIALECTS: dict[str, type[Dialect]] = {"vllm": Vllm, "sglang": Sglang, "ollama": Ollama, "other": Dialect}
+
+
+class OpenAI(Generator):
+    class Options(EngineOptions):
+        engine: Literal["vllm", "sglang", "ollama", "other"]  # jobs on `other` are never preempted
+        model: str | None = None  # the engine's name for it; left out: the only one that it lists
+
+    def __init__(self, options: Options, slots: int) -> None:
+        super().__init__(options, slots, _DIALECTS[options.engine], options.model)

@@ -1,0 +1,90 @@
+"""Which parameters reach the engine, and which make a generation impossible to resume."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from dispatcher.agent.llm.engine import Rejected
+from dispatcher.protocol.generation import Request, prompt_count
+
+# fmt: off
+_RESERVED = frozenset({
+    # The backend sets these, and relies on them.
+    "model", "stream", "stream_options", "max_tokens", "max_completion_tokens", "n_predict", "n_cmpl",
+    "cache_prompt", "return_tokens", "return_progress", "response_fields", "return_token_ids",
+    "prompt", "input_ids", "prompt_embeds", "rid", "request_id", "_debug_render_only",
+    # These reach the engine's slots, queue, files, code or peers.
+    "id_slot", "slot_id", "verbose", "priority", "session_id", "session_params", "lora_path", "keep_alive",
+    "chat_template", "custom_logit_processor", "logits_processors", "vllm_xargs",
+    "image_data", "audio_data", "video_data", "kv_transfer_params", "ec_transfer_params",
+    "bootstrap_host", "bootstrap_port", "bootstrap_room",
+    "data_parallel_rank", "routed_dp_rank", "disagg_prefill_dp_rank",
+})
+
+# Each keeps state in the engine that a new request would lose, or adds output that the log doesn't hold.
+_UNRESUMABLE = (
+    "tools", "functions", "grammar", "json_schema", "regex", "ebnf", "structured_outputs", "structural_tag",
+    "guided_json", "guided_regex", "guided_choice", "guided_grammar",
+    "n_probs", "top_logprobs", "suffix", "use_beam_search", "mirostat", "stop_regex",
+    "include_stop_str_in_output", "no_stop_trim", "truncate_prompt_tokens", "audio",
+    "thinking_token_budget", "thinking_budget_tokens", "reasoning_budget_tokens",
+)
+# fmt: on
+
+
+def passed_on(request: Request) -> dict[str, Any]:
+    """The client's parameters, less those that aren't the client's to set."""
+    # Ollama matches names in any letter case.
+    body = {name: value for name, value in request.body.items() if name.casefold() not in _RESERVED}
+    if not request.chat:
+        body["prompt"] = request.body["prompt"]
+    return body
+
+
+def sampling(request: Request) -> dict[str, Any]:
+    """`passed_on`, less the prompt and what a `Transcript` applies itself."""
+    applied = ("messages", "prompt", "stop", "echo", "logprobs", "response_format")
+    return {name: value for name, value in passed_on(request).items() if name not in applied}
+
+
+def resumable(request: Request) -> bool:
+    """Whether a new request, given the text so far, would go on as this one would have."""
+    body = request.body
+    plain = body.get("response_format", {"type": "text"}) == {"type": "text"}
+    single = body.get("n", 1) == body.get("best_of", 1) == prompt_count(request) == 1
+    # The generator's state can't be carried over, and whoever sets a seed wants the same text again.
+    seeded = body.get("seed", -1) != -1 and body.get("temperature") != 0
+    echo_unknown = body.get("echo") and (request.chat or not isinstance(body["prompt"], str))
+    return (
+        plain
+        and single
+        and not seeded
+        and not echo_unknown
+        and body.get("logprobs", False) is False
+        and not any(body.get(name) or body.get(name) == {} for name in _UNRESUMABLE)
+        and not any(_media(request))
+    )
+
+
+def check_media(request: Request, allow_web: bool) -> None:
+    """Engines open whatever a media part names, including their own files and their neighbours."""
+    allowed = ("data:", "http://", "https://") if allow_web else ("data:",)
+    for part in _media(request):
+        if not all(address.startswith(allowed) for address in _addresses(part)):
+            raise Rejected(f"the URL of an image, audio or video must begin with {' or '.join(allowed)}")
+
+
+def _media(request: Request) -> Iterator[dict[str, Any]]:
+    for message in request.body["messages"] if request.chat else ():
+        if isinstance(content := message.get("content"), list):
+            yield from (part for part in content if part.keys() - {"type", "text", "cache_control"})
+
+
+def _addresses(value: Any, name: str = "") -> Iterator[str]:
+    if isinstance(value, dict):
+        for key, inner in value.items():
+            yield from _addresses(inner, key)
+    elif isinstance(value, list):
+        for inner in value:
+            yield from _addresses(inner, name)
+    elif isinstance(value, str) and (name.endswith("url") or (name == "data" and ":" in value)):
+        yield value  # `data` is meant for base64, which has no colon

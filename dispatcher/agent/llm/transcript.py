@@ -1,0 +1,111 @@
+"""A resumable generation: rebuilt from its log, and extended with what the engine writes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import msgspec
+
+from dispatcher.agent.backend import Work
+from dispatcher.agent.llm.filters import ReasoningFilter, StopFilter
+from dispatcher.protocol.generation import Piece, Request
+
+
+@dataclass(frozen=True, slots=True)
+class Step:
+    """One event from an engine. With no tokens and no finish, it only tells of the prompt."""
+
+    text: str = ""
+    tokens: int = 0
+    ids: Sequence[int] = ()
+    finish: str | None = None
+    prompt_tokens: int | None = None  # of the user's prompt, without what we appended to it
+    uncached: int | None = None  # the tokens that the engine must read before it can write
+    thinking: bool = False  # the prompt has opened the model's reasoning
+
+
+class Transcript:
+    """Applies the limit and the stop strings, which engines count and match one request at a time."""
+
+    def __init__(self, request: Request, work: Work, limit: int | None, part_reasoning: bool) -> None:
+        self._work = work
+        self._chat = request.chat
+        self._limit = limit
+        self._part_reasoning = part_reasoning
+        self._stops = StopFilter(request.stops)
+        self._echo = request.body["prompt"] if request.body.get("echo") and not request.chat else ""
+        self._unlogged = Piece(tokens=0)
+
+        self.pieces = msgspec.convert(list(work.output), list[Piece])
+        self.tokens = sum(piece.tokens for piece in self.pieces)
+        self.prompt_tokens = sum(piece.prompt_tokens for piece in self.pieces)
+        self.finish = self.pieces[-1].finish if self.pieces else None
+        self._begin(thinking=bool(self.pieces) and self.pieces[0].thinking)
+        self._filter(self.written, last=False)  # puts back what the filters were holding
+
+    @property
+    def written(self) -> str:
+        """All that the model has written, including what the client hasn't been shown."""
+        return "".join(piece.written for piece in self.pieces)
+
+    @property
+    def remaining(self) -> int | None:
+        return None if self._limit is None else self._limit - self.tokens
+
+    def add(self, step: Step) -> None:
+        if step.thinking and not self.pieces:
+            self._begin(thinking=True)
+        if step.prompt_tokens is not None and not self.pieces:
+            self.prompt_tokens = step.prompt_tokens
+        if self._limit == 0 and (step.tokens or step.finish):
+            step = Step(finish="length")  # the engine was asked for one token, to have the prompt counted
+
+        # Tokens with no text are never a checkpoint: they are half a character, or the end of the
+        # turn, and a model that is resumed after the end of its turn invents another.
+        piece = self._unlogged
+        piece.ids += step.ids
+        piece.tokens += step.tokens
+        if not step.text and not step.finish:
+            return
+        self._unlogged = Piece(tokens=0)
+
+        piece.reasoning, piece.text = self._filter(step.text, last=step.finish is not None)
+        piece.finish = self.finish = "stop" if self._stops.stopped else step.finish
+        if not self.pieces:
+            piece.text = self._echo + piece.text
+            piece.prompt_tokens, piece.thinking = self.prompt_tokens, self._thinking
+        elif step.prompt_tokens and not self.prompt_tokens:
+            piece.prompt_tokens = self.prompt_tokens = step.prompt_tokens
+        if piece.text != step.text:
+            piece.raw = step.text
+        if len(piece.ids) != piece.tokens:
+            piece.ids = []
+        self._work.emit(msgspec.to_builtins(piece))
+        self.pieces.append(piece)
+        self.tokens += piece.tokens
+
+    def answer(self) -> dict[str, Any]:
+        """The `choices` and `usage` of the finished response."""
+        text = "".join(piece.text for piece in self.pieces)
+        choice: dict[str, Any] = {"index": 0, "logprobs": None, "finish_reason": self.finish}
+        if self._chat:
+            choice["message"] = {"role": "assistant", "content": text}
+            if reasoning := "".join(piece.reasoning for piece in self.pieces):
+                choice["message"]["reasoning_content"] = reasoning
+        else:
+            choice["text"] = text
+        return {"choices": [choice], "usage": usage(self.prompt_tokens, self.tokens)}
+
+    def _begin(self, thinking: bool) -> None:
+        self._thinking = thinking
+        self._reasoning = ReasoningFilter(
+            "answer" if not self._part_reasoning else "thinking" if thinking else "unknown"
+        )
+
+    def _filter(self, text: str, last: bool) -> tuple[str, str]:
+        text = self._stops.feed(text, last)
+        return self._reasoning.feed(text, last or self._stops.stopped)
+
+
+def usage(prompt: int, completion: int) -> dict[str, int]:
+    return {"prompt_tokens": prompt, "completion_tokens": completion, "total_tokens": prompt + completion}

@@ -1,0 +1,5 @@
+"""The OpenAI API: a request becomes a job, and the job's log becomes the answer."""
+
+from dispatcher.api.openai.handlers import routes
+
+__all__ = ["routes"]
