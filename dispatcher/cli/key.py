@@ -5,12 +5,11 @@ from typing import get_args
 
 import click
 import yaml
-from pydantic import ValidationError
 
 from dispatcher.cli.options import json_option
 from dispatcher.config.daemon import Key
+from dispatcher.config.fields import check_name
 from dispatcher.config.keys import hash_key, new_key
-from dispatcher.config.wording import describe
 
 
 @click.command()
@@ -28,13 +27,13 @@ def command(user: str, role: str, as_json: bool) -> None:
 
     The key is shown once and saved nowhere. The config holds only its hash.
     """
-    key = new_key()
     try:
-        entry = Key.model_validate({"user": user, "hash": hash_key(key), "role": role})
-    except ValidationError as error:
-        raise click.BadParameter(describe(error.errors()[0], Key), param_hint="USER") from None
+        check_name(user)
+    except ValueError as error:
+        raise click.BadParameter(str(error), param_hint="USER") from None
+    key = new_key()
     if as_json:
-        click.echo(json.dumps({"key": key, **entry.model_dump()}))
+        click.echo(json.dumps({"key": key, "user": user, "role": role, "hash": hash_key(key)}))
         return
     quoted_user = yaml.safe_dump(user, default_style='"', allow_unicode=True, width=10_000).strip()
     click.echo(
@@ -44,5 +43,5 @@ def command(user: str, role: str, as_json: bool) -> None:
         "  keys:\n"
         f"    - user: {quoted_user}\n"
         f"      role: {role}\n"
-        f"      hash: {entry.hash}"
+        f"      hash: {hash_key(key)}"
     )

@@ -1,7 +1,6 @@
 """The daemon's config file. Durations are held in seconds."""
 
 import ipaddress
-import math
 import re
 from typing import Annotated, Any, Literal, Self
 
@@ -60,10 +59,10 @@ class Policy(Section):
 
 
 def _normalised(pmf: list[float]) -> list[float]:
-    total = math.fsum(pmf)
+    total = sum(pmf)
     if abs(total - 1) > _PMF_TOLERANCE * (1 + 1e-9):  # so that 3 × 0.333333 passes despite rounding
         raise ValueError(f"sums to {total:.10g}; make the chances sum to 1, within {_PMF_TOLERANCE:f}")
-    return pmf if abs(total - 1) < 1e-15 else [chance / total for chance in pmf]
+    return pmf if abs(total - 1) < 1e-12 else [chance / total for chance in pmf]
 
 
 _Pmf = Annotated[list[Annotated[float, Field(ge=0)]], Field(min_length=1), AfterValidator(_normalised)]
@@ -216,6 +215,10 @@ class Auth(Section):
     """With this section, HTTP requests need an API key."""
 
     keys: list[Key] = Field(default=[], validate_default=True, description="The keys that are accepted.")
+    trust_broker: bool = Field(
+        default=False,
+        description="Serve users' MQTT requests too. The broker's ACL, not a key, then vouches for the user.",
+    )
 
     @field_validator("keys", mode="before")
     @classmethod
@@ -257,12 +260,15 @@ class Store(Section):
 
 
 class Jobs(Section):
-    """What happens when an agent is lost."""
+    """What happens to jobs when an agent is lost or the daemon stops."""
 
     lease: Annotated[Duration, at_least(0.5, "500ms")] = Field(
         default=10.0, description="How long an agent may be silent before its jobs go to another."
     )
     max_attempts: Count = Field(default=5, description="A job fails once it has lost this many agents.")
+    stop_grace: Duration = Field(
+        default=5.0, description="On SIGTERM, how long to wait for connected OpenAI clients' answers."
+    )
 
 
 class Limits(Section):

@@ -36,6 +36,8 @@ _BYTES = {
 _DURATION = rf"^({NUMBER}) *({'|'.join(_MILLISECONDS)})?$"
 _SIZE = rf"^({NUMBER}) *({'|'.join(_BYTES)})?$"
 _LONGEST_DURATION = 100 * 365 * 86400.0
+_LONGEST_NAME = 128
+_NOT_IN_NAMES = ("Cc", "Cs", "Zl", "Zp")  # controls, lone surrogates, line and paragraph separators
 _MAX_SECRET_BYTES = 2**16
 
 
@@ -98,8 +100,11 @@ def _parse_exponent(value: Any) -> Any:
     return value
 
 
-def _check_name(name: str) -> str:
-    if not name.isprintable() and any(unicodedata.category(char) in ("Cc", "Zl", "Zp") for char in name):
+def check_name(name: str) -> str:
+    """The rule for users', networks' and agents' names. Raises `ValueError`."""
+    if not 0 < len(name) <= _LONGEST_NAME:
+        raise ValueError(f"a name must have 1 to {_LONGEST_NAME} characters")
+    if not name.isprintable() and any(unicodedata.category(char) in _NOT_IN_NAMES for char in name):
         raise ValueError("a name can't hold control characters or line breaks; remove them")
     if name != name.strip():
         raise ValueError("a name can't start or end with a space; remove it")
@@ -201,7 +206,7 @@ Size = Annotated[  # bytes
 ]
 Whole = Annotated[int, Field(ge=0, le=10**9), BeforeValidator(_parse_exponent)]
 Count = Annotated[int, Field(ge=1, le=10**9), BeforeValidator(_parse_exponent)]
-Name = Annotated[str, Field(min_length=1, max_length=128), AfterValidator(_check_name)]
+Name = Annotated[str, Field(min_length=1, max_length=_LONGEST_NAME), AfterValidator(check_name)]
 File = Annotated[Path, AfterValidator(_check_file)]  # exists; relative to the config file
 Secret = Annotated[
     SecretStr, BeforeValidator(_resolve_secret), AlsoWritten(_reference("env"), _reference("file"))

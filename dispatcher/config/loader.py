@@ -1,6 +1,7 @@
 """Reads a config file into a validated model, or says everything that is wrong with it."""
 
 import io
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self, TypeVar
@@ -62,6 +63,9 @@ class Document:
         line, found = self._find(location)
         if details["type"] == "missing":
             found += location[-1:]
+        elif details["type"] == "extra_forbidden":
+            # `{password:hunter2}` is one long key, whose end must not be repeated.
+            found = (*found[:-1], re.sub(r"(?s)(?<=\w[:= ]).+", "...", str(found[-1])))
         return Problem(line, found, wording.describe(details, model))
 
     def _find(self, location: Location) -> tuple[int, Location]:
