@@ -83,7 +83,6 @@ class PostgresStore(Store):
         self._ledger = _rows.Ledger()
         self._reader = Session(self._address, self._require_store)
         self._election = Election(self._address)
-        self._writer = Session(self._address, self._election.admit_writer)
         self._epoch: int | None = None
         self._closed = False
 
@@ -92,10 +91,11 @@ class PostgresStore(Store):
         if self._closed:
             raise StoreError("the store is closed")
         self._election = Election(self._address)
-        self._writer = Session(self._address, self._election.admit_writer)
         try:
             await self._election.win()
-            epoch = await self._writer.run(lambda db: take_over(db, str(self._address)), _BULK_SECONDS)
+            epoch = await self._election.writer.run(
+                lambda db: take_over(db, str(self._address)), _BULK_SECONDS
+            )
             await self._election.confirm()
         except BaseException as error:
             await self._step_down()
@@ -156,7 +156,6 @@ class PostgresStore(Store):
 
     async def _step_down(self) -> None:
         self._epoch = None
-        await self._writer.close()
         await self._election.resign()
 
     async def _require_store(self, db: Connection) -> None:
@@ -165,7 +164,7 @@ class PostgresStore(Store):
 
     async def _change(self, work: Callable[[Connection], Awaitable[_T]], seconds: float) -> _T:
         try:
-            return await self._writer.run(work, seconds)
+            return await self._election.writer.run(work, seconds)
         except Fenced:
             await self._step_down()
             raise

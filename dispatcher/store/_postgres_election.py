@@ -34,11 +34,12 @@ FENCE = f"""
 
 
 class Election:
-    """The leader's lock, on a connection of its own so that no write can delay `confirm`."""
+    """One term of office. The lock and the writer have a connection each, so no write delays `confirm`."""
 
     def __init__(self, address: Address) -> None:
         self._address = address
         self._session = Session(address, self._prepare, reconnects=False)
+        self.writer = Session(address, self._admit_writer)
         self._keeping_alive: asyncio.Task[None] | None = None
 
     async def win(self) -> None:
@@ -54,7 +55,13 @@ class Election:
         # The lock lasts as long as the session, and the session is never replaced.
         await self._as_leader("SELECT 1")
 
-    async def admit_writer(self, db: Connection) -> None:
+    async def resign(self) -> None:
+        if self._keeping_alive:
+            self._keeping_alive.cancel()
+        await self.writer.close()
+        await self._session.close()
+
+    async def _admit_writer(self, db: Connection) -> None:
         """Make a connection the only one that writes.
 
         An earlier one may be stuck in mid-statement, holding rows or about to commit stale ones.
@@ -64,11 +71,6 @@ class Election:
         while not (await one_row(db, _TRY_LOCK, _WRITER))[0]:
             await self._as_leader(_END_WRITER)
             await asyncio.sleep(0.02)
-
-    async def resign(self) -> None:
-        if self._keeping_alive:
-            self._keeping_alive.cancel()
-        await self._session.close()
 
     async def _prepare(self, db: Connection) -> None:
         await db.execute(f"SET idle_session_timeout = {_IDLE_SECONDS * 1000:.0f}")
@@ -90,3 +92,4 @@ class Election:
             while True:
                 await asyncio.sleep(_KEEP_ALIVE_SECONDS)
                 await self.confirm()
+        await self.writer.close()  # fails a write in progress, which need not wait out its own timeout

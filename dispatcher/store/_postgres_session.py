@@ -99,21 +99,25 @@ class Session:
             call.exception()  # marks it as seen, in case the caller has gone
 
     async def _run(self, work: Callable[[Connection], Awaitable[_T]], seconds: float) -> _T:
-        async with self._turn:
-            self._timed_out = False
-            try:
-                if self._db is not None:
-                    try:
-                        return await self._timed(work, self._db, seconds)
-                    except psycopg.Error:
-                        # The server may have dropped the connection while it lay idle.
-                        if not self._db.closed or self._timed_out or not self._reconnects:
-                            raise
-                return await self._timed(work, await self._connect(seconds), seconds)
-            except psycopg.Error as error:
-                if self._timed_out and self._reconnects:
-                    await self._disconnect()
-                raise self._explain(error, seconds) from None
+        try:
+            async with asyncio.timeout(seconds):
+                await self._turn.acquire()
+        except TimeoutError:
+            raise self._silent(seconds) from None
+        self._timed_out = False
+        try:
+            if self._db is not None:
+                try:
+                    return await self._timed(work, self._db, seconds)
+                except psycopg.Error:
+                    # The server may have dropped the connection while it lay idle.
+                    if not self._db.closed or self._timed_out or not self._reconnects:
+                        raise
+            return await self._timed(work, await self._connect(seconds), seconds)
+        except psycopg.Error as error:
+            raise self._silent(seconds) if self._timed_out else self._explain(error) from None
+        finally:
+            self._turn.release()
 
     async def _timed(self, work: Callable[[Connection], Awaitable[_T]], db: Connection, seconds: float) -> _T:
         # Cancelling would make psycopg wait for the same silent server, so cut the socket instead.
@@ -163,9 +167,10 @@ class Session:
             with suppress(OSError, psycopg.Error), socket.socket(fileno=os.dup(self._db.fileno())) as copy:
                 copy.shutdown(socket.SHUT_RDWR)
 
-    def _explain(self, error: psycopg.Error, seconds: float) -> StoreError:
-        if self._timed_out:
-            return StoreError(f"{self._address} didn't answer within {seconds:.0f} s")
+    def _silent(self, seconds: float) -> StoreError:
+        return StoreError(f"{self._address} didn't answer within {seconds:.0f} s")
+
+    def _explain(self, error: psycopg.Error) -> StoreError:
         # The server's detail and context lines can quote a job's payload.
         cause = error.diag.message_primary or " ".join(str(error).partition("\n")[0].split())
         if isinstance(error, _CORRUPT):

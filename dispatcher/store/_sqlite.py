@@ -186,7 +186,7 @@ def _load(db: sqlite3.Connection, where: str, values: list[str]) -> list[Job]:
         db.execute("BEGIN")
         rows = db.execute(
             f"SELECT {_sql.JOB_COLUMNS}, payload, serial FROM dispatcher_jobs"
-            f" LEFT JOIN dispatcher_payloads ON job = serial WHERE {where} ORDER BY submitted_at, id",
+            f" LEFT JOIN dispatcher_payloads ON job = serial WHERE {where}",
             values,
         ).fetchall()
         if rows:
@@ -196,4 +196,5 @@ def _load(db: sqlite3.Connection, where: str, values: list[str]) -> list[Job]:
                 values,
             ):
                 outputs[serial].append(pieces)
-    return [_rows.whole(row, outputs.pop(row[-1], ())) for row in rows]
+    jobs = [_rows.whole(row, outputs.pop(row[-1], ())) for row in rows]
+    return sorted(jobs, key=lambda job: (job.submitted_at, job.id))  # SQLite would copy every payload to sort

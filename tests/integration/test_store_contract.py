@@ -1,0 +1,440 @@
+"""What every store must do, run against each."""
+
+import asyncio
+import dataclasses
+import itertools
+import math
+import random
+import sqlite3
+import time
+from contextlib import closing
+
+import pytest
+
+from dispatcher.core.job import FINISHED, OPEN, Job
+from dispatcher.store.base import Fenced, Query, StoreError, StoreUnusable
+from tests.support import stores
+from tests.support.programs import ROOT
+from tests.support.stores import child, fields, finished, job
+
+opened, postgres = stores.opened, stores.postgres
+
+ODD_TEXT = ["", "007", "NULL", "a\0b", "\ud83d", "\\u0000\\", "'; --\"%s?{,}", "é🙂\u2028\r\n "]
+
+
+class Sqlite:
+    name = "sqlite"
+
+    def __init__(self, request):
+        self.path = request.getfixturevalue("tmp_path") / "store.db"
+        self.url = f"sqlite:///{self.path}"
+
+    def sql(self, statement):
+        return stores.sqlite(self.path, statement)
+
+    def script(self, text):
+        with closing(sqlite3.connect(self.path)) as db:
+            db.executescript(text)
+
+    def set_format(self, number):
+        self.sql(f"PRAGMA user_version = {number}")
+
+    def tables(self):
+        return self.sql("SELECT name FROM sqlite_master WHERE type = 'table'") if self.path.exists() else []
+
+    def size(self):
+        return self.sql("PRAGMA page_count")[0][0]
+
+    def bytes_logged(self):
+        return self.path.with_name("store.db-wal").stat().st_size
+
+    def empty_log(self):
+        self.sql("PRAGMA wal_checkpoint(TRUNCATE)")
+
+
+class Postgres:
+    name = "postgres"
+
+    def __init__(self, request):
+        self.server = request.getfixturevalue("postgres")
+        self.url = self.server.new_database()
+
+    def sql(self, statement):
+        return self.server.sql(self.url, statement)
+
+    script = sql
+
+    def set_format(self, number):
+        self.sql(f"UPDATE dispatcher_meta SET format = {number}")
+
+    def tables(self):
+        return self.sql("SELECT tablename FROM pg_tables WHERE schemaname = 'public'")
+
+    def size(self):
+        self.sql("VACUUM dispatcher_jobs, dispatcher_outputs")  # as autovacuum would, given time
+        return self.sql("SELECT pg_total_relation_size('dispatcher_jobs')")[0][0]
+
+    def bytes_logged(self):
+        return self.sql(f"SELECT pg_current_wal_lsn() - '{self.start}'")[0][0]
+
+    def empty_log(self):
+        self.start = self.sql("SELECT pg_current_wal_lsn()")[0][0]
+
+
+@pytest.fixture(params=[Sqlite, Postgres], ids=lambda kind: kind.name)
+def place(request):
+    return request.param(request)
+
+
+@pytest.fixture
+async def store(place, opened):
+    store = opened(place.url)
+    await store.lead()
+    return store
+
+
+def migrations(place):
+    return pytest.importorskip(f"dispatcher.store._{place.name}_schema").MIGRATIONS
+
+
+def full_job(text, **changes):
+    made = Job(
+        id=f"id{text}",
+        user=text,
+        network=text,
+        payload=bytes(range(256)),
+        submitted_at=1_700_000_000.1234567,
+        source="openai",
+        deadline=math.inf,
+        size_limit=5e-324,
+        state="preempted",
+        attempt=2**53,
+        failures=2**31,
+        preemptions=3,
+        processed=0.1 + 0.2,
+        agent=text,
+        started_at=7,
+        finished_at=0.0,
+        output=[b"", b'"a"', b"\0\n"],
+        result=b"",
+        error=text,
+        history=[(0.1 + 0.7, "queued", text), (1e21, text, "")],
+    )
+    return dataclasses.replace(made, **changes)
+
+
+async def test_every_field_comes_back_exactly(store):
+    jobs = [*map(full_job, ODD_TEXT), job(payload=b"")]
+    await store.write(jobs, {})
+    assert fields([await store.get(each.id) for each in jobs]) == fields(jobs)
+    for text in ODD_TEXT:
+        expected = full_job(text, payload=b"", output=[], result=None, history=[])
+        assert fields(await store.find(Query(user=text, network=text))) == fields([expected])
+    assert await store.get("none\0") is None
+
+
+async def test_every_changing_field_is_updated(store):
+    changed = full_job("x")
+    first = Job(changed.id, "x", "x", changed.payload, changed.submitted_at, changed.source)
+    await store.write([first], {})
+    await store.write([changed], {})
+    assert fields([await store.get(changed.id)]) == fields([changed])
+
+
+async def test_large_jobs_come_back_whole(store):
+    large = random.Random(1).randbytes(16 * 2**20)
+    jobs = [job(), job(payload=large), finished(result=large, output=[large[:99], large]), job()]
+    await store.write(jobs, {"note": b"kept"})
+    same = fields([await store.get(each.id) for each in jobs]) == fields(jobs)
+    assert same
+    assert await store.notes() == {"note": b"kept"}
+
+
+async def test_an_update_writes_neither_payload_nor_earlier_output_again(store, place):
+    noise = random.Random(1).randbytes(2**21)
+    large = job(payload=noise, output=[noise])
+    await store.write([large], {})
+    place.empty_log()
+    large.state, large.agent = "running", "gpu-1"
+    large.output.append(b"1")
+    await store.write([large], {})
+    assert 0 < place.bytes_logged() < len(noise) / 4
+
+
+async def test_batches_of_any_size_survive_a_restart_oldest_first(store, place, opened):
+    clock = itertools.count(0, -1)
+    jobs = []
+    for size in (0, 1, 9, 17, 100, 513, 1001):
+        batch = [job(submitted_at=next(clock), state=OPEN[at % 3]) for at in range(size)]
+        await store.write([*batch, finished()], {})
+        jobs += batch
+    await store.close()
+    again = opened(place.url)
+    await again.lead()
+    assert fields(await again.open_jobs()) == fields(reversed(jobs))
+
+
+async def test_output_follows_appends_fresh_starts_and_reloads(store):
+    draw = random.Random(2)
+    current = job()
+    for step in range(150):
+        match draw.choice(["append", "append", "append", "start over", "reload", "nothing"]):
+            case "append":
+                current.output += [b"%d" % step] * draw.randint(1, 3)
+            case "start over":
+                current.output = [b"new%d" % step] * draw.randint(0, 9)
+            case "reload" if step:
+                (current,) = await store.open_jobs()
+        await store.write([current], {})
+        assert fields([await store.get(current.id)]) == fields([current])
+
+
+async def test_jobs_are_read_before_the_write_suspends(store):
+    changing = job(output=[b"1"])
+    before = fields([changing])
+    writing = asyncio.create_task(store.write([changing], {}))
+    await asyncio.sleep(0)
+    changing.state = "running"
+    changing.output.append(b"2")
+    changing.history.append((1.0, "started", ""))
+    await writing
+    assert fields(await store.open_jobs()) == before
+    await store.write([changing], {})
+    assert fields(await store.open_jobs()) == fields([changing])
+
+
+async def test_a_cancelled_write_is_never_applied_after_the_next(store):
+    changing = job(output=[b"1"])
+    writing = asyncio.create_task(store.write([changing], {}))
+    await asyncio.sleep(0)
+    writing.cancel()
+    changing.output = [b"2", b"3"]
+    await store.write([changing], {})
+    assert fields(await store.open_jobs()) == fields([changing])
+
+
+async def test_a_finished_job_never_changes(store, place):
+    done = finished(output=[b"1"])
+    second_outcome = finished(id=done.id, state="failed", output=[b"2"])
+    await store.write([job(id=done.id), done, second_outcome], {})
+    await store.write([second_outcome], {})
+    await store.write([job(id=done.id), bystander := job()], {})
+    with pytest.raises(Exception, match="a finished job never changes"):
+        place.sql("UPDATE dispatcher_jobs SET state = 'queued'")
+    assert fields([await store.get(done.id)]) == fields([done])
+    assert fields(await store.open_jobs()) == fields([bystander])
+
+
+async def test_a_late_update_does_not_revive_a_pruned_job(store):
+    stale = job()
+    await store.write([finished(id=stale.id)], {})
+    await store.write([stale], {})
+    await store.prune(9.0, 9)
+    await store.write([stale], {})
+    assert await store.open_jobs() == []
+
+
+@pytest.mark.parametrize("size", [2, 1100])
+async def test_a_write_is_all_or_nothing(store, size):
+    jobs = [job(output=[b"1"]) for _ in range(size)]
+    with pytest.raises(StoreError) as refusal:
+        await store.write([*jobs, job(source=None, payload=b"private")], {"note": b"1"})
+    assert "private" not in str(refusal.value)
+    assert (await store.find(Query()), await store.notes()) == ([], {})
+    await store.write(jobs, {})
+    assert fields([await store.get(jobs[0].id)]) == fields(jobs[:1])
+
+
+async def test_notes_are_set_replaced_and_deleted(store):
+    notes = {text: text.encode(errors="replace") for text in ODD_TEXT}
+    await store.write([], {**notes, "replaced": b"1", "deleted": b"1"})
+    await store.write([job()], {"replaced": b"2", "deleted": None})
+    await store.write([], {"absent": None})
+    assert await store.notes() == {**notes, "replaced": b"2"}
+
+
+async def test_find_filters_and_pages_through_equal_times(store):
+    draw = random.Random(3)
+    jobs = [
+        job(
+            user=draw.choice("ab"),
+            network=draw.choice("xy"),
+            state=draw.choice(OPEN + FINISHED),
+            submitted_at=draw.randrange(12) / 10,
+        )
+        for _ in range(120)
+    ]
+    await store.write(jobs, {})
+    jobs.sort(key=lambda each: (each.submitted_at, each.id), reverse=True)
+    for user, network, states in itertools.product([None, "a", "A"], [None, "x"], [(), OPEN, ["failed"] * 2]):
+        found, before = [], None
+        while page := await store.find(Query(user, network, states, before, limit=13)):
+            assert len(page) <= 13
+            found += [each.id for each in page]
+            before = (page[-1].submitted_at, page[-1].id)
+        assert found == [
+            each.id
+            for each in jobs
+            if user in (None, each.user) and network in (None, each.network)
+            if not states or each.state in states
+        ]
+
+
+async def test_prune_deletes_only_what_has_expired_oldest_first(store, place):
+    kept = [job(), finished(at=5.0)]
+    old = [finished(at=at, output=[b"1"]) for at in (3.0, 2.0, 1.0)]
+    await store.write(kept + old, {})
+    assert await store.prune(5.0, 2) == 2
+    assert [await store.get(each.id) is None for each in old] == [False, True, True]
+    assert [await store.prune(5.0, 2), await store.prune(5.0, 2)] == [1, 0]
+    assert {each.id for each in await store.find(Query())} == {each.id for each in kept}
+    assert place.sql("SELECT count(*) FROM dispatcher_outputs") == [(0,)]
+
+
+async def test_size_levels_off_under_retention(store, place):
+    payload = random.Random(4).randbytes(1000)
+    sizes = []
+    for turn in range(24):
+        jobs = [job(payload=payload, submitted_at=turn) for _ in range(200)]
+        await store.write(jobs, {})
+        for each in jobs:
+            each.state, each.finished_at = "completed", turn
+        await store.write(jobs, {})
+        await store.prune(turn - 2, 1000)
+        sizes.append(place.size())
+    assert max(sizes[12:]) < 1.2 * max(sizes[:12])
+
+
+async def test_the_epoch_rises_even_if_the_clock_goes_back(place, opened):
+    start = time.time() * 1000
+    first = opened(place.url)
+    assert await first.lead() >= start - 1
+    await first.close()
+    place.sql(f"UPDATE dispatcher_meta SET epoch = {2**52}")
+    assert await opened(place.url).lead() == 2**52 + 1
+
+
+async def test_a_newer_epoch_fences_the_writer(store, place):
+    await store.write([finished()], {})
+    place.sql("UPDATE dispatcher_meta SET epoch = epoch + 1")
+    with pytest.raises(Fenced):
+        await store.write([job()], {"note": b"1"})
+    with pytest.raises(Fenced):
+        await store.confirm()
+    assert (await store.open_jobs(), await store.notes()) == ([], {})
+
+
+async def test_a_newer_epoch_fences_pruning(store, place):
+    await store.write([finished()], {})
+    place.sql("UPDATE dispatcher_meta SET epoch = epoch + 1")
+    with pytest.raises(Fenced):
+        await store.prune(9.0, 9)
+    assert len(await store.find(Query())) == 1
+
+
+async def test_a_reader_works_beside_the_leader_and_cannot_write(store, place, opened):
+    reader = opened(place.url)
+    assert await reader.find(Query()) == []
+    await store.write([added := job()], {})
+    assert [each.id for each in await reader.find(Query())] == [added.id]
+    with pytest.raises(Fenced):
+        await reader.write([job()], {})
+    await store.confirm()
+
+
+async def test_a_reader_creates_no_store(place, opened):
+    with pytest.raises(StoreUnusable, match="there is no store at"):
+        await opened(place.url).find(Query())
+    assert place.tables() == []
+
+
+async def test_a_closed_store_refuses_everything(store):
+    await store.close()
+    for call in (store.lead(), store.confirm(), store.write([], {}), store.get("x"), store.prune(1.0, 1)):
+        with pytest.raises(StoreError):
+            await call
+
+
+async def test_what_was_acknowledged_survives_kill_9(place, opened):
+    program = """if True:
+        import asyncio, sys
+        from dispatcher.core.job import Job
+        from dispatcher.store import open_store
+
+        async def main():
+            store = open_store(sys.argv[1])
+            await store.lead()
+            for turn in range(10**6):
+                await store.write([Job(f"{turn}.{n}", "u", "n", b"{}", turn) for n in range(5)], {})
+                print(turn)
+
+        asyncio.run(main())
+    """
+    with child(program, place.url) as writer:
+        for _ in range(20):
+            writer.stdout.readline()
+        writer.kill()
+        acknowledged = 20 + len(writer.stdout.readlines())
+    store = opened(place.url)
+    await store.lead()
+    assert len(await store.open_jobs()) in (5 * acknowledged, 5 * acknowledged + 5)
+
+
+async def test_a_newer_format_is_refused_untouched(store, place, opened):
+    await store.close()
+    place.set_format(99)
+    before = place.sql("SELECT * FROM dispatcher_meta")
+    for call in (opened(place.url).lead(), opened(place.url).find(Query())):
+        with pytest.raises(StoreUnusable, match="format 99, from a newer release"):
+            await call
+    assert place.sql("SELECT * FROM dispatcher_meta") == before
+
+
+async def test_a_foreign_database_is_refused_untouched(place, opened):
+    place.sql("CREATE TABLE dispatcher_jobs (driver text)")
+    with pytest.raises(StoreUnusable, match="another program's"):
+        await opened(place.url).lead()
+    assert place.tables() == [("dispatcher_jobs",)]
+
+
+@pytest.mark.parametrize("damage", ["DROP TABLE dispatcher_notes", "DELETE FROM dispatcher_meta"])
+async def test_a_damaged_store_is_refused(store, place, opened, damage):
+    await store.close()
+    place.sql(damage)
+    with pytest.raises(StoreUnusable, match="corrupt"):
+        await opened(place.url).lead()
+
+
+async def test_only_the_leader_migrates_and_all_or_nothing(store, place, opened):
+    await store.close()
+    step = (lambda text: (text,)) if place.name == "sqlite" else str
+    steps = migrations(place)
+    released = len(steps)
+    try:
+        steps += [step("CREATE TABLE added (x integer)"), step("not SQL")]
+        with pytest.raises(StoreError):
+            await opened(place.url).lead()
+        with pytest.raises(StoreUnusable, match=f"older format {released}"):
+            await opened(place.url).find(Query())
+        assert ("added",) not in place.tables()
+        steps.pop()
+        await opened(place.url).lead()
+        assert ("added",) in place.tables()
+        assert await opened(place.url).find(Query()) == []
+    finally:
+        del steps[released:]
+
+
+FORMAT_1_OPEN = [full_job("é\0\\", deadline=2e9, size_limit=2.5), job(id="plain", submitted_at=2e9)]
+FORMAT_1_DONE = finished(id="done", output=[b"1", b"2"])
+
+
+async def test_a_store_of_format_1_opens_whole(place, opened):
+    place.script((ROOT / f"tests/data/store/{place.name}-1.sql").read_text(encoding="utf-8"))
+    store = opened(place.url)
+    await store.lead()
+    assert fields(await store.open_jobs()) == fields(FORMAT_1_OPEN)
+    assert await store.notes() == {"learned": b"\0\1"}
+    await store.write([added := job(), job(id="done")], {})
+    assert fields([await store.get("done"), await store.get(added.id)]) == fields([FORMAT_1_DONE, added])
+    assert await store.prune(9.0, 9) == 1

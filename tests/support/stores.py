@@ -1,0 +1,74 @@
+"""Jobs and fixtures for the store tests."""
+
+import asyncio
+import dataclasses
+import secrets
+import sqlite3
+import subprocess
+import sys
+from contextlib import closing, contextmanager
+
+import pytest
+
+from dispatcher.core.job import Job
+from dispatcher.store import open_store
+from tests.support.postgres import Postgres
+from tests.support.programs import ROOT
+
+
+def job(**fields):
+    usual = {"user": "ops", "network": "chat", "payload": b"{}", "submitted_at": 1.0}
+    return Job(**{"id": secrets.token_hex(16), **usual, **fields})
+
+
+def finished(at=2.0, **fields):
+    return job(**{"state": "completed", "finished_at": at, "result": b"1", **fields})
+
+
+def fields(jobs):
+    """Jobs compare by identity; these compare by value."""
+    return [dataclasses.asdict(each) for each in jobs]
+
+
+def sqlite(path, statement):
+    with closing(sqlite3.connect(path, isolation_level=None)) as db:
+        return db.execute(statement).fetchall()
+
+
+async def until(check):
+    async with asyncio.timeout(30):
+        while not check():
+            await asyncio.sleep(0.02)
+
+
+@contextmanager
+def child(program, *arguments):
+    """A Python process with piped input and output, killed at the end."""
+    command = [sys.executable, "-uc", program, *map(str, arguments)]
+    with subprocess.Popen(
+        command, cwd=ROOT, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+    ) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+@pytest.fixture(scope="module")
+def postgres():
+    with Postgres() as server:
+        yield server
+
+
+@pytest.fixture
+async def opened():
+    """`open_store`, for stores that close when the test ends."""
+    stores = []
+
+    def open_one(url):
+        stores.append(open_store(url))
+        return stores[-1]
+
+    yield open_one
+    for store in stores:
+        await store.close()
