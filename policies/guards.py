@@ -5,6 +5,10 @@ import numpy as np
 from policies.arrays import Floats
 from policies.base import Guards, Jobs, Policy
 
+# Swapping two jobs pays if the scores differ by a factor of 1 + cost / size. But the lost slots also
+# delay every other waiting job. This multiple did best in simulation (docs/policies.md).
+_CROWDING = 4.0
+
 # Finite tiers above every score.
 _UNINTERRUPTED = 1e200
 OVERDUE = 1e250  # a finite priority at or above this means that `max_wait` has run out
@@ -15,7 +19,7 @@ def priorities(policy: Policy, guards: Guards, jobs: Jobs) -> Floats:
     priority = policy.score(jobs)
     cost = jobs.resume_cost
     if guards.margin or cost is not None:
-        margin = guards.margin if cost is None else guards.margin + cost / policy.typical_size(jobs)
+        margin = guards.margin + (0.0 if cost is None else _CROWDING * cost / policy.typical_size(jobs))
         priority = priority + np.abs(priority) * (margin * jobs.running)
     if policy.idles:
         priority = np.where(priority > 0, priority, -np.inf)

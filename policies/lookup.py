@@ -33,7 +33,8 @@ class ServiceTable:
     def position(self, service: Ints, processed: Ints) -> Ints:
         if self._single:
             return np.minimum(processed, len(self.hazard) - 1)
-        return np.minimum(processed, self._last.take(service)) + self._start.take(service)
+        position: Ints = np.minimum(processed, self._last.take(service)) + self._start.take(service)
+        return position
 
     def mean(self, service: Ints) -> Floats | float:
         return self._means.item() if self._single else self._means.take(service)

@@ -9,12 +9,12 @@ from policies.lookup import TabledPolicy
 from policies.relaxed import solve_relaxed
 from policies.system import System
 
-# At the optimal prices some user's gain is exactly 0. Rounding must not decide whether it is served.
+# At the optimal prices some user's gain is exactly 0. Whatever the rounding, its job is served, last.
 _TIE = 1e-7
 
 
 class Ngm(TabledPolicy):
-    """Serves the jobs that gain most over the relaxed problem's prices, and none that gains nothing."""
+    """Serves the jobs that gain most over the relaxed problem's prices, and none that would lose."""
 
     idles = True
 
@@ -27,4 +27,5 @@ class Ngm(TabledPolicy):
         price = self._prices.take(jobs.network)
         theta, _ = best_response(price, jobs.weight, jobs.arrival, table.mean(service), table.pairs(service))
         overdue = table.residual.take(table.position(service, jobs.processed)) + jobs.age - theta
-        return np.where(overdue > _TIE * theta, jobs.weight * overdue, 0.0)
+        tie = _TIE * theta
+        return np.where(overdue >= -tie, jobs.weight * np.maximum(overdue, tie), 0.0)

@@ -8,6 +8,7 @@ import numpy as np
 
 from policies.base import Jobs, Policy, PolicyError, PolicySpec
 from policies.baselines import Fifo, RoundRobin
+from policies.iterative import IterativeNgm, IterativeWimwf
 from policies.max_weight import Mwh, Mwl
 from policies.net_gain import Ngm
 from policies.system import System
@@ -33,7 +34,10 @@ _BUILT_IN: dict[str, _Builder] = {
     "fifo": lambda spec, system: Fifo(),
     "round-robin": lambda spec, system: RoundRobin(),
 }
-_ITERATIVE: dict[str, _Builder] = {}
+_ITERATIVE: dict[str, _Builder] = {
+    "ngm": lambda spec, system: IterativeNgm(system, spec.y_max),
+    "wimwf": lambda spec, system: IterativeWimwf(system, spec.y_max),
+}
 
 
 def policy_names() -> list[str]:
