@@ -98,5 +98,5 @@ def _knobs(tuning: Mapping[str, Any] | None, system: System) -> Knobs | None:
         values = [float(tuning["knobs"][name]) for name in Knobs._fields]
     except (KeyError, TypeError, ValueError, OverflowError):
         return None
-    in_range = np.less_equal(LOWEST, values) & np.less_equal(values, HIGHEST)
-    return Knobs(*values) if in_range.all() else None
+    in_range = np.array_equal(np.clip(values, np.array(LOWEST), np.array(HIGHEST)), values)
+    return Knobs(*values) if in_range else None

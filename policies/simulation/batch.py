@@ -11,7 +11,7 @@ from policies.simulation.draws import Draws
 from policies.simulation.selection import Selector
 from policies.system import System
 
-_RUNNING = 1 << 61  # outranks any age in a tiebreak
+_RUNNING = 1 << 61  # outranks any seniority in a tiebreak
 
 
 class Slot(NamedTuple):
@@ -26,7 +26,7 @@ class Slot(NamedTuple):
 
 
 class Batch:
-    """Starts empty. Ties go to the running job, then the older, then the lower row.
+    """Starts empty. Ties go to the running job, then to the one submitted first.
 
     `believed` is the system as the policy sees it: the same buffers, with other parameters.
 
@@ -49,7 +49,6 @@ class Batch:
         rows = draws.shape[0]
         scale = rows // len(system.buffers) if rows else 1
         self._selector = Selector(system, scale)
-        self._seniority = np.arange(rows, 0, -1)[:, None]
 
         believed = believed or system
         profiles = [believed.profile(*buffer) for buffer in system.buffers]
@@ -63,6 +62,7 @@ class Batch:
 
         self._age, self._processed, self._size, self._stint = np.zeros((4, *draws.shape), dtype=np.int64)
         self._held, self._running = np.zeros((2, *draws.shape), dtype=np.bool_)
+        self._seniority = np.ones(draws.shape, dtype=np.int64)
         self._debt = np.zeros(draws.shape)
         # Once glibc has freed a large block, it stops handing each step's temporaries back to the
         # kernel and faulting them in again, which otherwise takes most of the time.
@@ -91,7 +91,9 @@ class Batch:
         came = self._draws.next_arrivals()
         dropped = came & self._held
         admitted = np.flatnonzero(came ^ dropped)
-        self._size.ravel()[admitted] = self._draws.sizes(admitted)
+        sizes, tickets = self._draws.requests(admitted)
+        self._size.ravel()[admitted] = sizes
+        self._seniority.ravel()[admitted] = _RUNNING - tickets
         self._held |= came
         return dropped
 
@@ -108,10 +110,7 @@ class Batch:
             resume_cost=self._resume_cost,
         )
         priority = np.where(self._held, priorities(self.policy, self._guards, jobs), -np.inf)
-        tiebreak = self._age * len(self._age)
-        tiebreak += self._seniority
-        tiebreak += self._running * _RUNNING
-        return self._selector.select(priority, tiebreak)
+        return self._selector.select(priority, self._seniority + self._running * _RUNNING)
 
     def _stall(self, served: Bools, changed: Bools, cost: Floats) -> Bools:
         row, column = np.nonzero(served & changed & (self._processed > 0))

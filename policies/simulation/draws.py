@@ -6,6 +6,7 @@ from policies.arrays import Bools, Floats, Ints
 from policies.system import System
 
 _SIZE_BITS = 40  # the resolution of a size's draw; the bits above it name the service
+_MOMENTS = 1024  # a slot's requests come in random order, so that no buffer wins every tie
 
 
 class Draws:
@@ -21,6 +22,7 @@ class Draws:
         self._arrival = np.tile(system.arrival, scale)
         self._service = np.tile(system.service, scale)
         self._lanes = lanes
+        self._slot = 0
         self._uniform = np.ones((len(self._arrival), replications))
         self.shape = (len(self._arrival), replications * lanes)
 
@@ -39,24 +41,35 @@ class Draws:
         """Move on one slot: the size of each buffer's request, or 0 where none came."""
         cells = np.flatnonzero(self.next_arrivals())
         sizes = np.zeros(self.shape, dtype=np.int64)
-        sizes.ravel()[cells] = self.sizes(cells)
+        sizes.ravel()[cells] = self.requests(cells)[0]
         return sizes
+
+    def submission_order(self, replication: int) -> Ints:
+        """The rows whose requests came in this slot, the earliest first."""
+        rows = np.flatnonzero(self._uniform[:, replication % self._uniform.shape[1]] < self._arrival)
+        return rows[np.argsort(self.requests(rows * self.shape[1] + replication)[1])]
 
     def next_arrivals(self) -> Bools:
         """Move on one slot: where a request came."""
+        self._slot += 1
         self._random.random(out=self._uniform)
         came = self._uniform < self._arrival[:, None]
         return came if self._lanes == 1 else np.tile(came, self._lanes)
 
-    def sizes(self, cells: Ints) -> Ints:
-        """The sizes of this slot's requests at these flat positions."""
+    def requests(self, cells: Ints) -> tuple[Ints, Ints]:
+        """For this slot's requests at these flat positions: sizes, and tickets that rise with time."""
         row = cells // self.shape[1]
         if self._lanes > 1:
             replications = self._uniform.shape[1]
             cells = row * replications + cells % replications
-        # Given an arrival, its draw is still uniform below the arrival chance.
-        quantile = self._uniform.ravel()[cells] / self._arrival[row]
-        service = self._service[row]
+        # One draw does all. Given an arrival it is still uniform below the arrival chance, and its
+        # last bits are independent of the rest.
+        uniform = self._uniform.ravel()[cells]
+        moment = (uniform * 2.0**53).astype(np.int64) & (_MOMENTS - 1)
+        tickets = (moment + self._slot * _MOMENTS) * self.shape[0] + row
+        return self._sizes(self._service[row], uniform / self._arrival[row]), tickets
+
+    def _sizes(self, service: Ints, quantile: Floats) -> Ints:
         found = self._steps.searchsorted(_keys(service, quantile), "right")
         sizes: Ints = found - self._first[service]
         beyond = np.flatnonzero(sizes == self._length[service])

@@ -29,7 +29,7 @@ class Selector:
         self._networks = [(np.hstack(blocks), capacity) for (_, capacity), blocks in alike.items()]
 
     def select(self, priority: Floats, tiebreak: Ints) -> Bools:
-        """`priority` is used up. `tiebreak` is positive and distinct within a replication."""
+        """`priority` is used up. `tiebreak` is positive, and distinct among a replication's jobs."""
         for rows, capacity in self._networks:
             contenders = priority[rows]
             priority[rows] = np.where(_best(contenders, tiebreak[rows], capacity), contenders, -np.inf)
