@@ -8,6 +8,7 @@ from aiohttp import web
 
 from dispatcher.config.daemon import Config
 from dispatcher.core.job import Job, Source, State
+from dispatcher.core.refusal import Code
 
 
 @dataclass(slots=True)
@@ -66,6 +67,8 @@ class Daemon(Protocol):
         """What the status page shows: everything, or what one user may see."""
 
     async def metrics(self) -> bytes: ...
+
+    def count_refusal(self, code: Code) -> None: ...
 
     async def reload(self) -> None: ...
 

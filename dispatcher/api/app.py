@@ -1,0 +1,62 @@
+"""The routes, and what every request passes through first."""
+
+import logging
+
+from aiohttp import web
+from aiohttp.typedefs import Handler, Middleware
+
+from dispatcher.api import jobs, openai, operations
+from dispatcher.api.auth import CALLER, Gate
+from dispatcher.api.errors import error_body, json_response, refusal_response
+from dispatcher.api.port import DAEMON, Daemon
+from dispatcher.api.rate import RateLimiter
+from dispatcher.core.refusal import Refused
+
+log = logging.getLogger(__name__)
+
+
+def build_app(daemon: Daemon) -> web.Application:
+    app = web.Application()
+    app[DAEMON] = daemon
+    public = {route.handler for route in app.add_routes([*operations.public])}
+    app.add_routes([*jobs.routes, *openai.routes, *operations.routes])
+    app.middlewares.append(_front_door(daemon, public))
+    return app
+
+
+def _front_door(daemon: Daemon, public: set[Handler]) -> Middleware:
+    gate, limiter = Gate(daemon.config), RateLimiter()
+
+    def admit(request: web.Request) -> None:
+        nonlocal gate
+        if gate.config is not daemon.config:
+            gate = Gate(daemon.config)
+        rate = gate.config.limits.requests_per_second
+        try:
+            caller = request[CALLER] = gate.identify(request)
+        except Refused:
+            limiter.spend(("stranger", request.remote), rate)
+            raise
+        limiter.spend(("user", caller.user) if caller.user else ("address", request.remote), rate)
+
+    @web.middleware
+    async def front_door(request: web.Request, handler: Handler) -> web.StreamResponse:
+        try:
+            if request.match_info.handler not in public:
+                admit(request)
+            return await handler(request)
+        except Refused as refusal:
+            daemon.count_refusal(refusal.code)
+            return refusal_response(refusal)
+        except web.HTTPClientError as error:
+            code = "not_found" if error.status == 404 else "invalid_request"
+            message = f"{error.reason}: {request.method} {request.path[:200]}"
+            allow = {"Allow": error.headers["Allow"]} if "Allow" in error.headers else None
+            return json_response(error_body(error.status, code, message), error.status, allow)
+        except ConnectionError:
+            return web.Response(status=499)  # the client has gone, so nobody reads this
+        except Exception:
+            log.exception("request_failed", extra={"route": request.match_info.handler.__name__})
+            return json_response(error_body(500, "internal", "the daemon's log has the cause"), 500)
+
+    return front_door

@@ -1,0 +1,69 @@
+"""Reading JSON from users, within the limits."""
+
+import asyncio
+import json
+from typing import Any
+
+import msgspec
+from aiohttp import web
+from aiohttp.http_exceptions import HttpProcessingError
+
+from dispatcher.api.port import DAEMON
+from dispatcher.config.daemon import Limits
+from dispatcher.core.refusal import Refused
+
+_SILENCE_SECONDS = 30
+
+
+async def read_json(request: web.Request) -> Any:
+    """The body as JSON, whatever its Content-Type says: `curl -d` calls it a form."""
+    limits = request.app[DAEMON].config.limits
+    _check_size(request.content_length or 0, limits)
+    body = bytearray()
+    try:
+        while not request.content.at_eof():
+            chunk = request.content.read_nowait()
+            if not chunk:
+                async with asyncio.timeout(_SILENCE_SECONDS):
+                    chunk = await request.content.readany()
+            body += chunk
+            _check_size(len(body), limits)
+    except TimeoutError:
+        raise Refused("invalid_request", f"no more of the body came for {_SILENCE_SECONDS} s") from None
+    except (web.RequestPayloadError, HttpProcessingError, ConnectionError):
+        raise Refused("invalid_request", "the body is cut short or wrongly encoded") from None
+    return parse_json(bytes(body), limits)
+
+
+def parse_json(body: bytes, limits: Limits) -> Any:
+    _check_size(len(body), limits)
+    try:
+        encoding = json.detect_encoding(body)  # Windows tools add a byte-order mark, or send UTF-16
+        value = msgspec.json.decode(body if encoding == "utf-8" else body.decode(encoding))
+    except (msgspec.DecodeError, UnicodeError) as error:
+        cause = "it isn't UTF-8 text" if isinstance(error, UnicodeError) else error
+        raise Refused("invalid_request", f"the body isn't valid JSON: {cause}") from None
+    except RecursionError:
+        raise _too_deep(limits) from None
+    if body.count(b"[") + body.count(b"{") > limits.nesting and _is_deeper(value, limits.nesting):
+        raise _too_deep(limits)
+    return value
+
+
+def _check_size(size: int, limits: Limits) -> None:
+    if size > limits.body_bytes:
+        raise Refused("too_large", f"the body is larger than limits.body_bytes ({limits.body_bytes})")
+
+
+def _too_deep(limits: Limits) -> Refused:
+    return Refused("invalid_request", f"the body is nested deeper than limits.nesting ({limits.nesting})")
+
+
+def _is_deeper(value: Any, depth: int) -> bool:
+    level = [value] if isinstance(value, list | dict) else []
+    for _ in range(depth):
+        children = (item.values() if isinstance(item, dict) else item for item in level)
+        level = [child for items in children for child in items if type(child) in (list, dict)]
+        if not level:
+            return False
+    return True

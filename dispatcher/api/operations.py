@@ -1,0 +1,48 @@
+"""Routes for operators and their monitoring."""
+
+from aiohttp import web
+
+from dispatcher.api.auth import CALLER
+from dispatcher.api.errors import json_response
+from dispatcher.api.port import DAEMON
+
+public = web.RouteTableDef()
+routes = web.RouteTableDef()
+
+
+@public.get("/healthz")
+async def healthz(request: web.Request) -> web.Response:
+    return json_response({"alive": True})
+
+
+@public.get("/readyz")
+async def readyz(request: web.Request) -> web.Response:
+    ready = request.app[DAEMON].ready
+    return json_response({"ready": ready}, 200 if ready else 503)
+
+
+@routes.get("/metrics")
+async def metrics(request: web.Request) -> web.Response:
+    request[CALLER].require("monitor", "operator")
+    headers = {"Content-Type": "text/plain; version=0.0.4; charset=utf-8"}
+    return web.Response(body=await request.app[DAEMON].metrics(), headers=headers)
+
+
+@routes.get("/v1/status")
+async def status(request: web.Request) -> web.Response:
+    caller = request[CALLER]
+    return json_response(request.app[DAEMON].status(caller.user if caller.role == "user" else None))
+
+
+@routes.post("/v1/reload")
+async def reload(request: web.Request) -> web.Response:
+    request[CALLER].require("operator")
+    await request.app[DAEMON].reload()
+    return json_response({"reloaded": True})
+
+
+@routes.put("/v1/agents/{name:.+}/drain")
+@routes.delete("/v1/agents/{name:.+}/drain")
+async def drain(request: web.Request) -> web.Response:
+    request[CALLER].require("operator")
+    return json_response(await request.app[DAEMON].drain(request.match_info["name"], request.method == "PUT"))

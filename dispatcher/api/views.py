@@ -1,0 +1,68 @@
+"""Jobs as users send and see them, over HTTP and MQTT alike."""
+
+from typing import Annotated, Any, TypeVar
+
+import msgspec
+from msgspec import Meta, Raw, Struct
+
+from dispatcher.api.port import Daemon, Submission
+from dispatcher.core.job import Job, Source
+from dispatcher.core.refusal import Refused
+from dispatcher.protocol.generation import token_limit
+
+T = TypeVar("T")
+
+
+class JobRequest(Struct, forbid_unknown_fields=True):
+    network: str
+    user: str | None = None
+    payload: Any = None
+    deadline: Annotated[float, Meta(gt=0, le=1e9)] | None = None
+    idempotency_key: str | None = None
+
+    def submission(self, user: str, source: Source) -> Submission:
+        payload = msgspec.json.encode(self.payload)
+        return Submission(
+            user,
+            self.network,
+            payload,
+            source,
+            self.idempotency_key,
+            self.deadline,
+            token_limit(self.payload),
+        )
+
+
+def convert(value: Any, shape: type[T]) -> T:
+    try:
+        return msgspec.convert(value, shape)
+    except msgspec.ValidationError as error:
+        raise Refused("invalid_request", str(error)[:300]) from None
+
+
+def job_summary(daemon: Daemon, job: Job) -> dict[str, Any]:
+    def when(moment: float | None) -> float | None:
+        return None if moment is None else round(daemon.unix_time(moment), 3)
+
+    return {
+        "id": job.id,
+        "user": job.user,
+        "network": job.network,
+        "state": job.state,
+        "error": job.error,
+        "age": round(daemon.age(job), 6),
+        "processed": round(job.processed, 6),
+        "preemptions": job.preemptions,
+        "attempt": job.attempt,
+        "agent": job.agent,
+        "submitted_at": when(job.submitted_at),
+        "started_at": when(job.started_at),
+        "finished_at": when(job.finished_at),
+        "deadline_at": when(job.deadline),
+    }
+
+
+def job_view(daemon: Daemon, job: Job) -> dict[str, Any]:
+    view = job_summary(daemon, job)
+    view["result"] = Raw(job.result) if job.result else None
+    return view

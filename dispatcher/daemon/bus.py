@@ -1,0 +1,70 @@
+"""The daemon's side of MQTT: the broker, the link, and the simulated machines that share them."""
+
+import asyncio
+import contextlib
+import logging
+import secrets
+from collections.abc import Callable, Coroutine
+
+from pydantic import SecretStr
+
+from dispatcher.config.daemon import Config
+from dispatcher.config.mqtt import Mqtt
+from dispatcher.daemon.broker import embedded_broker
+from dispatcher.protocol.link import Link
+from dispatcher.protocol.topics import Topics
+
+log = logging.getLogger(__name__)
+
+Machines = Callable[[Config, Mqtt, asyncio.Event], Coroutine[None, None, None]]
+Receiver = Callable[[str, bytes], None]  # given the sender's name and the message
+
+_GOODBYE_SECONDS = 3.0
+
+
+class Bus:
+    def __init__(self, config: Config, machines: Machines) -> None:
+        self.topics = Topics(config.mqtt.prefix)
+        self._config = config
+        self._run_machines = machines
+        self._machines: asyncio.Task[None] | None = None
+        self._stop_machines = asyncio.Event()
+        self._link: Link | None = None
+
+    @property
+    def connected(self) -> bool:
+        return self._link is not None and self._link.connected
+
+    def publish(self, topic: str, payload: bytes) -> None:
+        if self._link:
+            self._link.publish(topic, payload)
+
+    async def run(self, hello: bytes, on_report: Receiver, on_request: Receiver) -> None:
+        def route(topic: str, payload: bytes) -> None:
+            if sender := self.topics.sender(topic):
+                (on_report if topic.endswith("/reports") else on_request)(sender, payload)
+
+        async with contextlib.AsyncExitStack() as stack:
+            mqtt = self._config.mqtt
+            if mqtt.url is None:
+                url = await stack.enter_async_context(embedded_broker())
+                log.info("embedded_broker_started", extra={"url": url})
+                mqtt = mqtt.model_copy(update={"url": SecretStr(url)})
+            subscriptions = [self.topics.reports(), self.topics.requests()]
+            self._link = Link(mqtt, f"dispatcher-{secrets.token_hex(6)}", subscriptions)
+            async with asyncio.TaskGroup() as group:
+                self._machines = group.create_task(
+                    self._run_machines(self._config, mqtt, self._stop_machines)
+                )
+                await self._link.run(lambda: self.publish(self.topics.hello(), hello), route)
+
+    async def wind_down(self) -> None:
+        """Let the simulated machines hand their jobs back."""
+        self._stop_machines.set()
+        if self._machines:
+            await asyncio.wait([self._machines], timeout=_GOODBYE_SECONDS)
+        await self.flush()
+
+    async def flush(self) -> None:
+        if self._link:
+            await self._link.flush()

@@ -1,0 +1,172 @@
+"""Feeds events to the core and carries out its effects. Nothing here waits."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable, Collection
+from functools import partial
+
+from dispatcher.core import effects
+from dispatcher.core.job import Job
+from dispatcher.core.reports import AgentId, Report
+from dispatcher.core.scheduler import Scheduler
+from dispatcher.daemon import notes, wire
+from dispatcher.daemon.activity import Activity
+from dispatcher.daemon.clock import Clock
+from dispatcher.daemon.journal import Journal
+from dispatcher.daemon.metrics import Metrics
+from dispatcher.daemon.waiters import Waiters
+from dispatcher.store.base import Store
+
+log = logging.getLogger(__name__)
+
+
+class Engine:
+    def __init__(
+        self,
+        core: Scheduler,
+        clock: Clock,
+        store: Store,
+        metrics: Metrics,
+        send: Callable[[effects.Send], None],
+        is_simulated: Callable[[effects.Enrolment], bool],
+    ) -> None:
+        self.core = core
+        self.clock = clock
+        self.journal = Journal(store, metrics, self._stored, self._write_failed)
+        self.activity = Activity(core.state.settings.slot)
+        self.unacknowledged: set[str] = set()  # submissions on their way to the store
+        self.acceptances = Waiters()
+        self.changes = Waiters()
+        self.on_finished: list[Callable[[Job], None]] = []
+        self.crashed: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        self._metrics = metrics
+        self._send = send
+        self._is_simulated = is_simulated
+        self._due = False
+        self._strangers: set[str] = set()
+
+    def wake(self) -> None:
+        """Carry out the core's effects once this turn of the event loop has delivered all its events."""
+        if not self._due:
+            self._due = True
+            asyncio.get_running_loop().call_soon(self._guarded, self._carry_out)
+
+    def tick(self, slots: int) -> None:
+        began, now = time.perf_counter(), self.clock.now()
+        weighted_age = self.core.tick(now, slots)
+        self._carry_out()
+        self._metrics.count_slots(slots, weighted_age, time.perf_counter() - began)
+        self.activity.count_slots(slots, weighted_age, now)
+
+    def receive(self, name: str, payload: bytes) -> None:
+        """A message from an agent."""
+        try:
+            message = wire.decode(name, payload)
+        except ValueError as error:
+            self._metrics.malformed.inc()
+            self._warn_once("agent_message_malformed", name, reason=str(error))
+            return
+        if not isinstance(message, Report):
+            self.core.offline(AgentId(name, message.boot), message.connection)
+        elif message.network in self.core.state.board.plan.system.spec.networks:
+            self._guarded(partial(self.core.report, message, self.clock.now()))
+        else:
+            self._warn_once("agent_network_unknown", name, network=message.network)
+        self.wake()
+
+    def _guarded(self, step: Callable[[], None]) -> None:
+        # After a bug the core's memory can't be trusted, but the store can: stop, and recover from that.
+        try:
+            step()
+        except Exception as error:
+            if not self.crashed.done():
+                self.crashed.set_exception(error)
+
+    def _carry_out(self) -> None:
+        self._due = False
+        now = self.clock.now()
+        for effect in self.core.effects(now):
+            match effect:
+                case effects.Save():
+                    self.journal.save(effect.record)
+                case effects.Send():
+                    self._send(effect)
+                case effects.Output():
+                    self.changes.wake(effect.job.id)
+                case effects.Finished():
+                    self._finished(effect.job)
+                case effects.Started():
+                    self.activity.started(effect.job, effect.agent, now)
+                    if effect.first:
+                        self._metrics.network(effect.job.network).wait.observe(now - effect.job.submitted_at)
+                case effects.Stopped():
+                    self.activity.stopped(effect.job, effect.cause, now)
+                    if effect.cause == "preempted":
+                        self._metrics.network(effect.job.network).preemptions.inc()
+                case effects.Confirmed():
+                    self._metrics.round_trip.observe(effect.seconds)
+                case effects.WorkLost():
+                    self._metrics.network(effect.network).work_lost[effect.cause].inc(effect.seconds)
+                case effects.Enrol():
+                    self._enrol(effect.enrolment)
+                case effects.AgentGone():
+                    self._forget(effect)
+
+    def _finished(self, job: Job) -> None:
+        self._metrics.count_outcome(job)
+        level = logging.INFO if job.state == "failed" else logging.DEBUG
+        if log.isEnabledFor(level):
+            details = {"job": job.id, "user": job.user, "network": job.network, "state": job.state}
+            log.log(level, "job_finished", extra=details)
+        self.changes.wake(job.id)
+        for listener in self.on_finished:
+            listener(job)
+
+    def _enrol(self, enrolment: effects.Enrolment) -> None:
+        def enrolled() -> None:
+            self.core.enrolled(enrolment.agent)
+            self.wake()
+
+        # A simulated machine dies with this process, so the next daemon needn't wait for it.
+        if self._is_simulated(enrolment):
+            enrolled()
+            return
+        details = {"agent": enrolment.agent.name, "network": enrolment.network, "slots": enrolment.slots}
+        log.info("agent_joined", extra=details)
+        self.journal.note(notes.agent_key(enrolment.agent), notes.encode(enrolment), then=enrolled)
+
+    def _forget(self, gone: effects.AgentGone) -> None:
+        self.journal.note(notes.agent_key(gone.agent), None)
+        if gone.cause == "left":
+            log.info("agent_left", extra={"agent": gone.agent.name})
+        else:
+            self._metrics.leases_expired.inc()
+            log.warning("agent_lease_expired", extra={"agent": gone.agent.name})
+
+    def _stored(self, records: Collection[Job]) -> None:
+        self.core.stored(records)
+        # Commands first: a job shouldn't wait for its own acknowledgement to be written out.
+        self._carry_out()
+        for record in records:
+            if record.id in self.unacknowledged:
+                self.unacknowledged.remove(record.id)
+                self._metrics.network(record.network).accepted.inc()
+                self.acceptances.wake(record.id)
+
+    def _write_failed(self, reason: str) -> None:
+        self._carry_out()
+        now = self.clock.now()
+        for job_id in self.unacknowledged:
+            self.core.withdraw(job_id, now)
+            self.journal.forget(job_id)
+        self.unacknowledged.clear()
+        self.acceptances.refuse_all(f"the job wasn't accepted: {reason}")
+        # Leaves something to write, which shows when the store works again.
+        self.journal.note(notes.CLOCK, notes.encode(self.clock.reading()))
+        self.wake()
+
+    def _warn_once(self, event: str, agent: str, **details: str) -> None:
+        if event + agent not in self._strangers and len(self._strangers) < 1000:
+            self._strangers.add(event + agent)
+            log.warning(event, extra={"agent": agent, **details})

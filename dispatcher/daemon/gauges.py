@@ -1,0 +1,107 @@
+"""The metrics that are read off the core at each scrape."""
+
+import heapq
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+
+from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from dispatcher.config.daemon import Config
+from dispatcher.core.job import OPEN
+from dispatcher.core.lifecycle import Lifecycle
+from dispatcher.daemon.status import AGENT_STATES, agent_state, usable_capacity
+from dispatcher.daemon.term import Term
+
+_OTHERS = "__other__"
+_MOST_UNLISTED = 100
+_UNLISTED_KEPT_SECONDS = 3600
+
+Key = tuple[str, str]
+
+
+class Gauges(Collector):
+    def __init__(self, active_term: Callable[[], Term | None]) -> None:
+        self._active_term = active_term
+        self._config: Config | None = None
+        self._listed: list[Key] = []
+        self._unlisted: dict[Key, float] = {}  # when each last had a job
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        term = self._active_term()
+        yield _gauge("leader", "1 on the active daemon, 0 on a standby.", term is not None)
+        if term is None:
+            return
+        config, state = term.config, term.engine.core.state
+        yield _gauge("mqtt_connected", "1 while the broker is reachable.", term.bus.connected)
+        yield _gauge("slot_seconds", "The length of a slot.", config.slot)
+        yield _gauge("capacity", "Jobs allowed in service over all networks.", config.capacity)
+        if (bound := term.planner.lower_bound) is not None:
+            yield _gauge("lower_bound_slots", "In the model, no policy has a lower weighted age.", bound)
+        yield from _by_network(config, state)
+        ages = self._ages(config, state, term.engine.clock.now())
+        yield _labelled(
+            "job_age_seconds", "Age of the job in each buffer.", ("network", "user"), ages.items()
+        )
+
+    def _ages(self, config: Config, state: Lifecycle, now: float) -> dict[Key, float]:
+        """The heaviest listed users have series, then a few unlisted ones. The rest share their maximum."""
+        budget = config.limits.metric_users
+        if config is not self._config:
+            self._config = config
+            weights = {key: profile.weight for key, profile in state.board.plan.system.buffers.items()}
+            self._listed = heapq.nlargest(budget, weights, key=weights.__getitem__)
+            self._unlisted.clear()
+        self._unlisted = {key: at for key, at in self._unlisted.items() if now - at < _UNLISTED_KEPT_SECONDS}
+        room = min(_MOST_UNLISTED, budget - len(self._listed))
+        ages = dict.fromkeys([*self._listed, *self._unlisted], 0.0)
+        for key, queue in state.buffers.queues.items():
+            if key in self._unlisted or (key not in ages and len(self._unlisted) < room):
+                self._unlisted[key] = now
+            elif key not in ages:
+                key = key[0], _OTHERS
+            ages[key] = max(ages.get(key, 0.0), now - queue[0].job.submitted_at)
+        return ages
+
+
+def _by_network(config: Config, state: Lifecycle) -> Iterator[GaugeMetricFamily]:
+    fleet, names = state.fleet, list(config.networks)
+    jobs = Counter((entry.job.network, entry.job.state) for entry in state.entries.values())
+    agents = Counter((agent.network.name, agent_state(agent)) for agent in fleet.agents.values())
+    yield _labelled(
+        "jobs",
+        "Open jobs.",
+        ("network", "state"),
+        (((name, kind), jobs[name, kind]) for name in names for kind in OPEN),
+    )
+    yield _labelled(
+        "agents",
+        "Agents with a lease.",
+        ("network", "state"),
+        (((name, kind), agents[name, kind]) for name in names for kind in AGENT_STATES),
+    )
+    yield _labelled(
+        "network_in_use",
+        "Places that are taken.",
+        ("network",),
+        (((name,), fleet.places.used[fleet.networks[name].group]) for name in names),
+    )
+    yield _labelled(
+        "network_capacity",
+        "The lower of the network's setting and its live agents' slots.",
+        ("network",),
+        (((name,), usable_capacity(fleet, name)) for name in names),
+    )
+
+
+def _gauge(name: str, text: str, value: float) -> GaugeMetricFamily:
+    return GaugeMetricFamily(f"dispatcher_{name}", text, value=float(value))
+
+
+def _labelled(
+    name: str, text: str, labels: Sequence[str], samples: Iterable[tuple[Sequence[str], float]]
+) -> GaugeMetricFamily:
+    family = GaugeMetricFamily(f"dispatcher_{name}", text, labels=labels)
+    for values, value in samples:
+        family.add_metric(values, value)
+    return family

@@ -1,0 +1,105 @@
+"""Group commit: whatever gathers during one write goes into the next."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable, Collection
+
+from dispatcher.core.job import Job
+from dispatcher.daemon.metrics import Metrics
+from dispatcher.store.base import Fenced, Store, StoreError
+
+log = logging.getLogger(__name__)
+
+_RETRY_SECONDS = 0.2
+_STALL_SECONDS = 10.0
+
+
+class Journal:
+    """A failed write is tried again, less the records that `on_failure` has `forget` called for."""
+
+    def __init__(
+        self,
+        store: Store,
+        metrics: Metrics,
+        on_stored: Callable[[Collection[Job]], None],
+        on_failure: Callable[[str], None],
+    ) -> None:
+        self._store = store
+        self._metrics = metrics
+        self._on_stored = on_stored
+        self._on_failure = on_failure
+        self._jobs: dict[str, Job] = {}
+        self._notes: dict[str, bytes | None] = {}
+        self._callbacks: list[Callable[[], None]] = []
+        self._work = asyncio.Event()
+        self._writing_since: float | None = None
+        self.failing = False
+
+    @property
+    def stalled(self) -> bool:
+        return self._writing_since is not None and time.monotonic() - self._writing_since > _STALL_SECONDS
+
+    def save(self, record: Job) -> None:
+        self._jobs[record.id] = record
+        self._work.set()
+
+    def forget(self, job_id: str) -> None:
+        self._jobs.pop(job_id, None)
+
+    def note(self, key: str, value: bytes | None, then: Callable[[], None] | None = None) -> None:
+        self._notes[key] = value
+        if then:
+            self._callbacks.append(then)
+        self._work.set()
+
+    async def flush(self, timeout: float) -> bool:
+        """Wait until all that was handed over so far is durable, and say whether it is."""
+        done = asyncio.Event()
+        self._callbacks.append(done.set)
+        self._work.set()
+        try:
+            await asyncio.wait_for(done.wait(), timeout)
+        except TimeoutError:
+            return False
+        return True
+
+    async def run(self) -> None:
+        while True:
+            await self._work.wait()
+            self._work.clear()
+            jobs, notes, callbacks = self._jobs, self._notes, self._callbacks
+            self._jobs, self._notes, self._callbacks = {}, {}, []
+            try:
+                await self._write(jobs, notes)
+            except Fenced:
+                raise
+            except StoreError as error:
+                self._jobs, self._notes = jobs | self._jobs, notes | self._notes
+                self._callbacks[:0] = callbacks
+                self._work.set()
+                self._on_failure(str(error))
+                await asyncio.sleep(_RETRY_SECONDS)
+                continue
+            self._on_stored(jobs.values())
+            for callback in callbacks:
+                callback()
+
+    async def _write(self, jobs: dict[str, Job], notes: dict[str, bytes | None]) -> None:
+        if not jobs and not notes:
+            return
+        began = self._writing_since = time.monotonic()
+        try:
+            await self._store.write(list(jobs.values()), notes)
+        except StoreError as error:
+            self._metrics.store_errors.inc()
+            if not self.failing:
+                log.error("store_write_failed", extra={"reason": str(error)})
+            self.failing = True
+            raise
+        finally:
+            self._writing_since = None
+        self._metrics.commit.observe(time.monotonic() - began)
+        if self.failing:
+            log.info("store_recovered")
+        self.failing = False

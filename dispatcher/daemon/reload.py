@@ -1,0 +1,21 @@
+"""Which settings can change while the daemon runs."""
+
+from dispatcher.config.daemon import Config
+
+
+def needing_restart(old: Config, new: Config) -> list[str]:
+    """The keys that differ and are read only at start-up."""
+    before, after = _fixed(old), _fixed(new)
+    return [key for key in before | after if before.get(key) != after.get(key)]
+
+
+def _fixed(config: Config) -> dict[str, object]:
+    return {
+        "slot": config.slot,
+        "http.listen": config.http.listen,
+        "http.tls": config.http.tls,
+        "mqtt": config.mqtt,
+        "store.url": config.store.url,
+        "jobs.lease": config.jobs.lease,
+        **{f"networks.{name}.simulate": network.simulate for name, network in config.networks.items()},
+    }

@@ -1,0 +1,125 @@
+"""The whole system at a glance. Its size is bounded however many users there are."""
+
+from collections import Counter
+from itertools import takewhile
+from typing import Any
+
+import numpy as np
+
+from dispatcher.core.entities import Agent
+from dispatcher.core.fleet import Fleet
+from dispatcher.core.lifecycle import Lifecycle
+from dispatcher.core.places import SERVER
+from dispatcher.daemon.activity import Activity
+from dispatcher.daemon.term import Term
+
+AGENT_STATES = ("live", "draining", "unavailable", "offline")
+
+_JOBS_SHOWN = 50
+_TIMELINE_SECONDS = 60
+_MEAN_POINTS = 60
+
+
+def agent_state(agent: Agent) -> str:
+    if agent.usable:
+        return "live" if agent.pooled else "draining"
+    return "unavailable" if agent.online and not agent.ghost else "offline"
+
+
+def usable_capacity(fleet: Fleet, name: str) -> int:
+    network = fleet.networks[name]
+    return min(fleet.places.size[network.group], fleet.places.size[network.pool])
+
+
+def agent_view(fleet: Fleet, agent: Agent) -> dict[str, Any]:
+    return {
+        "name": agent.id.name,
+        "network": agent.network.name,
+        "state": agent_state(agent),
+        "draining": agent.id.name in fleet.draining,
+        "slots": agent.slots,
+        "running": sum(hold.occupies for hold in agent.holds.values()),
+        "jobs": sum(hold.occupies or hold.entry is not None for hold in agent.holds.values()),
+    }
+
+
+def status(term: Term, user: str | None) -> dict[str, Any]:
+    """With `user`, no other user's job or name appears."""
+    config, activity, state = term.config, term.engine.activity, term.engine.core.state
+    fleet, now = state.fleet, term.engine.clock.now()
+    waiting = Counter(entry.job.network for entry in state.entries.values() if entry.job.state != "running")
+    recent = [value for _, value in list(activity.trend)[-_MEAN_POINTS:]]
+    return {
+        "slot": config.slot,
+        "policy": config.policy.name,
+        "user": user,
+        "mqtt_connected": term.bus.connected,
+        "capacity": config.capacity,
+        "running": fleet.places.used[SERVER],
+        "waiting": waiting.total(),
+        "weighted_age": sum(recent) / len(recent) if recent else None,
+        "lower_bound": term.planner.lower_bound,
+        "networks": [
+            {
+                "name": name,
+                "capacity": network.capacity,
+                "usable_capacity": usable_capacity(fleet, name),
+                "running": fleet.places.used[fleet.networks[name].group],
+                "waiting": waiting[name],
+            }
+            for name, network in config.networks.items()
+        ],
+        "agents": [agent_view(fleet, fleet.agents[agent]) for agent in sorted(fleet.agents)],
+        "jobs": _jobs(state, user, now),
+        "timeline": _timeline(activity, user, now),
+        "trend": [[round(moment - now, 3), value] for moment, value in activity.trend],
+    }
+
+
+def _jobs(state: Lifecycle, user: str | None, now: float) -> list[dict[str, Any]]:
+    """The running jobs and the waiting ones with the highest indices."""
+    board = state.board
+    if not board.entries:
+        return []
+    scores = board.plan.policy.score(board.jobs(now, slice(len(board.entries))))
+    visible = np.array([user in (None, entry.job.user) for entry in board.entries])
+    running = np.array([entry.job.state == "running" for entry in board.entries])
+    views = []
+    for group in (visible & running, visible & ~running):
+        rows = np.flatnonzero(group)
+        for row in rows[np.argsort(-scores[rows])[:_JOBS_SHOWN]].tolist():
+            entry = board.entries[row]
+            job = entry.job
+            views.append(
+                {
+                    "id": job.id,
+                    "user": job.user,
+                    "network": job.network,
+                    "state": job.state,
+                    "agent": job.agent,
+                    "weight": entry.profile.weight,
+                    "age": round(now - job.submitted_at, 3),
+                    "processed": round(job.processed, 3),
+                    "preemptions": job.preemptions,
+                    "index": float(scores[row]),
+                }
+            )
+    return views
+
+
+def _timeline(activity: Activity, user: str | None, now: float) -> list[dict[str, Any]]:
+    """Times are seconds from now, so the viewer's clock doesn't matter."""
+    closed = takewhile(lambda span: now - (span.end or now) < _TIMELINE_SECONDS, reversed(activity.closed))
+    return [
+        {
+            "job": span.job,
+            "user": span.user,
+            "network": span.network,
+            "agent": span.agent,
+            "start": round(span.start - now, 3),
+            "end": None if span.end is None else round(span.end - now, 3),
+            "cause": span.cause,
+        }
+        for span in (*activity.open.values(), *closed)
+        if user in (None, span.user)
+    ]

@@ -1,0 +1,204 @@
+"""One spell as the active daemon: recovery, the tasks that keep it going, and a graceful end."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable, Coroutine
+from dataclasses import dataclass
+from typing import Self
+
+from dispatcher.config.daemon import Config
+from dispatcher.core.effects import Enrolment, Send
+from dispatcher.core.scheduler import Scheduler
+from dispatcher.core.settings import Settings
+from dispatcher.daemon import notes, wire
+from dispatcher.daemon.bus import Bus, Machines, Receiver
+from dispatcher.daemon.clock import Clock, boundaries
+from dispatcher.daemon.desk import Desk
+from dispatcher.daemon.engine import Engine
+from dispatcher.daemon.metrics import Metrics
+from dispatcher.daemon.planner import Planner, build_plan
+from dispatcher.store.base import LEADER_SECONDS, Fenced, Store, StoreError
+
+log = logging.getLogger(__name__)
+
+_CONFIRM_SECONDS = 0.5
+_EXPIRY_SECONDS = 0.1
+_CLOCK_NOTE_SECONDS = 30.0
+_PRUNE_BATCH = 1000
+_LAST_WRITE_SECONDS = 5.0
+
+
+@dataclass(frozen=True)
+class Parts:
+    """What a term is given."""
+
+    store: Store
+    metrics: Metrics
+    machines: Machines
+
+
+class Term:
+    def __init__(self, config: Config, parts: Parts, core: Scheduler, saved: notes.Notes) -> None:
+        self.bus = Bus(config, parts.machines)
+        self.engine = Engine(
+            core, Clock(saved.clock), parts.store, parts.metrics, self._send, self._is_simulated
+        )
+        self.desk = Desk(self.engine, parts.store, parts.metrics)
+        self.planner = Planner(config, self.engine, saved.tuning)
+        self.stopping = False
+        self._parts = parts
+        self._leads_until = 0.0
+
+    @classmethod
+    async def begin(cls, config: Config, parts: Parts, epoch: int) -> Self:
+        """Take over whatever the store holds."""
+        saved = notes.read_notes(await parts.store.notes(), config.slot)
+        jobs = await parts.store.open_jobs()
+        plan = await asyncio.to_thread(build_plan, config, saved.learner, saved.tuning)
+        core = Scheduler(_settings(config, epoch), plan, saved.learner)
+        term = cls(config, parts, core, saved)
+        now = term.engine.clock.now()
+        core.recover(jobs, saved.agents, now, grace=LEADER_SECONDS)
+        for name in saved.draining:
+            core.drain(name, True)
+        for job in jobs:
+            if job.source == "openai":
+                core.cancel(job.id, now, "the client's connection ended with the daemon")
+        term._show_networks()
+        await term._confirm()
+        log.info("leading", extra={"epoch": epoch, "open_jobs": len(jobs), "agents": len(saved.agents)})
+        return term
+
+    @property
+    def config(self) -> Config:
+        return self.planner.config
+
+    @property
+    def leads(self) -> bool:
+        """False once the store has been silent for so long that a standby may have taken over."""
+        return time.monotonic() < self._leads_until
+
+    def duties(self, on_request: Receiver) -> dict[str, Coroutine[None, None, None]]:
+        """The tasks that must run for as long as the term does."""
+        hello = wire.encode_hello(self.engine.core.state.settings)
+        return {
+            "journal": self.engine.journal.run(),
+            "mqtt": self.bus.run(hello, self.engine.receive, on_request),
+            "slots": self._count_slots(),
+            "leases": _every(_EXPIRY_SECONDS, self._expire),
+            "clock-note": _every(_CLOCK_NOTE_SECONDS, self._note_clock),
+            "leadership": self._keep_leading(),
+            "retention": self._prune(),
+            "estimates": self.planner.follow_estimates(),
+            "bound": self.planner.follow_bound(),
+            "tuning": self.planner.follow_tuning(),
+            "core": self._watch_core(),
+        }
+
+    async def reconfigure(self, config: Config) -> None:
+        await self.planner.rebuild(config)
+        state = self.engine.core.state
+        state.settings = _settings(config, state.settings.epoch)
+        self._show_networks()
+
+    async def wind_down(self) -> None:
+        """Real agents carry on: the next daemon finds their jobs if it comes within the lease."""
+        self.stopping = True
+        state = self.engine.core.state
+        end = time.monotonic() + self.config.jobs.stop_grace
+        while time.monotonic() < end and any(
+            entry.job.source == "openai" for entry in state.entries.values()
+        ):
+            await asyncio.sleep(0.05)
+        await self.bus.wind_down()
+        await self.planner.save_estimates()
+        self._note_clock()
+        if not await self.engine.journal.flush(_LAST_WRITE_SECONDS):
+            log.warning("last_write_failed")
+        await self.bus.flush()
+
+    def end(self) -> None:
+        self._leads_until = 0.0
+        self.engine.acceptances.refuse_all(
+            "the daemon has stopped; repeat the request with its idempotency key"
+        )
+        self.engine.changes.refuse_all("the daemon has stopped; ask for the job again")
+
+    def _send(self, send: Send) -> None:
+        if self.leads:
+            command = wire.encode_command(
+                send, self.engine.core.state.settings, self.config.limits.output_bytes
+            )
+            self.bus.publish(self.bus.topics.commands(send.agent.name), command)
+
+    def _is_simulated(self, enrolment: Enrolment) -> bool:
+        simulate = self.config.networks[enrolment.network].simulate
+        return simulate is not None and enrolment.agent.name.startswith(f"sim-{enrolment.network}-")
+
+    def _show_networks(self) -> None:
+        for name in self.config.networks:
+            self._parts.metrics.network(name)
+
+    async def _watch_core(self) -> None:
+        await self.engine.crashed
+
+    async def _count_slots(self) -> None:
+        async for slots in boundaries(self.config.slot):
+            self.engine.tick(slots)
+
+    def _expire(self) -> None:
+        self.engine.core.expire(self.engine.clock.now())
+        self.engine.wake()
+        if self.engine.journal.stalled:
+            message = "the store isn't answering; repeat the request with its idempotency key"
+            self.engine.acceptances.refuse_all(message)
+
+    def _note_clock(self) -> None:
+        self.engine.journal.note(notes.CLOCK, notes.encode(self.engine.clock.reading()))
+
+    async def _confirm(self) -> None:
+        began = time.monotonic()
+        await self._parts.store.confirm()
+        self._leads_until = began + LEADER_SECONDS
+
+    async def _keep_leading(self) -> None:
+        while True:
+            await asyncio.sleep(_CONFIRM_SECONDS)
+            try:
+                await self._confirm()
+            except Fenced:
+                self._leads_until = 0.0
+                raise
+            except StoreError as error:
+                log.warning("lead_unconfirmed", extra={"reason": str(error)})
+
+    async def _prune(self) -> None:
+        while True:
+            retention, deleted = self.config.store.retention, 0
+            try:
+                deleted = await self._parts.store.prune(self.engine.clock.now() - retention, _PRUNE_BATCH)
+            except Fenced:
+                raise
+            except StoreError as error:
+                log.warning("prune_failed", extra={"reason": str(error)})
+            await asyncio.sleep(0.01 if deleted == _PRUNE_BATCH else min(max(retention / 4, 0.25), 30))
+
+
+def _settings(config: Config, epoch: int) -> Settings:
+    limits = config.limits
+    return Settings(
+        slot=config.slot,
+        lease=config.jobs.lease,
+        epoch=epoch,
+        max_attempts=config.jobs.max_attempts,
+        max_jobs=limits.open_jobs,
+        max_payload_bytes=limits.open_bytes,
+        max_unlisted_users=limits.users,
+    )
+
+
+async def _every(seconds: float, action: Callable[[], None]) -> None:
+    while True:
+        action()
+        await asyncio.sleep(seconds)
