@@ -1,0 +1,57 @@
+"""`dispatcher fit`: turn traces into a config."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from dispatcher.cli.planning import duration, output, refusals, refuse_overwriting
+from dispatcher.cli.trace_options import read_sources, reading_options
+from dispatcher.printable import printable
+from dispatcher.replay.terminal import progress
+from dispatcher.replay.traces.fit import fit
+from dispatcher.replay.traces.reader import Reading
+from dispatcher.replay.traces.recording import MADE_UP_USERS
+
+
+@click.command()
+@click.argument("files", nargs=-1, metavar="[NETWORK=]FILE...")
+@click.option("--trace", "traces", multiple=True, metavar="[NETWORK=]FILE", help="The same as an argument.")
+@click.option("--output", "-o", "path", type=click.Path(path_type=Path), help="Write here, not to stdout.")
+@click.option("--slot", type=duration, default="500ms", show_default=True, help="The length of a slot.")
+@click.option(
+    "--capacity", type=click.IntRange(1, 10**9), metavar="N", help="Default: what the traffic keeps busy."
+)
+@click.option(
+    "--users",
+    type=click.IntRange(1, 100_000),
+    default=MADE_UP_USERS,
+    show_default=True,
+    metavar="N",
+    help="Users to make up for each network, where rows name nobody.",
+)
+@click.option("--seed", type=int, default=0, show_default=True, help="For dealing rows to made-up users.")
+@reading_options
+def command(
+    files: tuple[str, ...],
+    traces: tuple[str, ...],
+    path: Path | None,
+    slot: float,
+    capacity: int | None,
+    users: int,
+    seed: int,
+    **reading: Any,
+) -> None:
+    """Turn a trace into a config, with its job sizes, users and arrival rates."""
+    if not files and not traces:
+        raise click.UsageError("Name at least one trace file.")
+    if not 0.001 <= slot <= 3600:
+        raise click.BadParameter("must be between 1ms and 1h", param_hint="--slot")
+    with refusals(), output(path) as file:
+        with progress() as tell:
+            sources = read_sources(files + traces, Reading(slot, **reading), tell)
+        refuse_overwriting(path, [source.trace.path for source in sources])
+        fitted = fit(sources, slot, seed, users, capacity)
+        file.write(fitted.config)
+    for note in fitted.notes:
+        click.echo(printable(note), err=True)

@@ -1,0 +1,120 @@
+"""Drives the daemon's own scheduler on a virtual clock, on which a slot lasts one second."""
+
+from collections import Counter
+from collections.abc import Callable
+
+import numpy as np
+
+from dispatcher.core.effects import Enrol, Save, Send
+from dispatcher.core.job import Job
+from dispatcher.core.refusal import Refused
+from dispatcher.core.scheduler import Scheduler
+from dispatcher.core.settings import Settings
+from dispatcher.replay.ledger import Ledger
+from dispatcher.replay.machines import Machines, Task
+from dispatcher.replay.planner import Planner
+from dispatcher.replay.result import Result
+from dispatcher.replay.workload import Workload, copy_name, scaled
+from policies.base import Guards, PolicyError, PolicySpec
+from policies.system import SystemSpec
+
+_SETTINGS = Settings(slot=1.0, lease=1e15, max_unlisted_users=2**62)
+_PROGRESS_EVERY = 256  # slots that weren't skipped
+_PATIENCE = 100_000  # slots for which a policy may leave every machine idle once the requests have ended
+
+
+def run_core(
+    spec: SystemSpec,
+    policy: PolicySpec,
+    guards: Guards,
+    workload: Workload,
+    progress: Callable[[float], None] | None = None,
+) -> Result:
+    """The scheduler knows what `spec` says of one copy of the system, and learns the rest."""
+    run = _Run(Planner(scaled(spec, workload.scale), policy, guards), workload)
+    end = run.play(progress)
+    run.machines.halt(end)
+    settings = [
+        spec.networks[name].users.get(user, spec.networks[name].default_user)
+        for name, user in workload.buffers
+    ]
+    weight = np.array([user.weight if user else 0.0 for user in settings])
+    return run.ledger.close(end, run.tasks.values(), np.asarray(run.machines.stints), weight, spec.capacity)
+
+
+class _Run:
+    def __init__(self, planner: Planner, workload: Workload) -> None:
+        self._planner = planner
+        self._workload = workload
+        self._buffers = [
+            (copy_name(network, copy), user)
+            for copy in range(workload.scale)
+            for network, user in workload.buffers
+        ]
+        plan = planner.first_plan()
+        self._idles = plan.policy.idles
+        self._core = Scheduler(_SETTINGS, plan, planner.learner)
+        self._submitted = 0
+        self.tasks: dict[str, Task] = {}
+        self.ledger = Ledger(workload)
+        self.machines = Machines(self.tasks, self._core.report)
+        for name, users in Counter(network for network, _ in self._buffers).items():
+            network = planner.spec.networks[name]
+            for _ in range(min(network.capacity, planner.spec.capacity, users)):
+                self.machines.add(name, network.resume_cost)
+        self._settle(0)
+
+    def play(self, progress: Callable[[float], None] | None) -> int:
+        """Returns the slot at which the run ended."""
+        workload, requests = self._workload, self._workload.requests()
+        request = next(requests, None)
+        now = steps = last_active = 0
+        while True:
+            for task in self.machines.advance(now):
+                self.ledger.leave(self.tasks.pop(task.id), now)
+            if now >= workload.end and not (workload.drains and self.tasks):
+                return now
+            while request and request[0] == now:
+                self._submit(*request)
+                request = next(requests, None)
+            self._planner.keep_up(self._core)
+            self._core.tick(now)
+            self._settle(now)
+
+            steps += 1
+            if progress and steps % _PROGRESS_EVERY == 0:
+                progress(min(now / workload.end, 1.0))
+            alarm = self.machines.next_alarm
+            if alarm is not None or now < workload.end:
+                last_active = now
+            elif now - last_active > _PATIENCE:
+                raise PolicyError(f"the policy served nothing for {_PATIENCE:,} slots while jobs waited.")
+            if self._core.state.board.waiting or (self._idles and self.tasks):
+                now += 1
+            else:
+                # While nobody waits there is nothing to decide.
+                events = alarm, request and request[0], workload.end
+                now = min((slot for slot in events if slot and slot > now), default=now + 1)
+
+    def _submit(self, now: int, buffer: int, size: int) -> None:
+        network, user = self._buffers[buffer]
+        job = Job(str(self._submitted), user, network, b"null", now)
+        try:
+            self._core.submit(job, now)
+        except Refused:
+            self.ledger.drop(buffer, now)
+            return
+        self._submitted += 1
+        self.tasks[job.id] = Task(job.id, buffer, now, size)
+        self._core.stored([job])
+
+    def _settle(self, now: int) -> None:
+        """Carry out the core's effects, and those that follow from them, in no time."""
+        while effects := self._core.effects(now):
+            for effect in effects:
+                if isinstance(effect, Send):
+                    self.machines.obey(effect, now)
+                elif isinstance(effect, Save):
+                    self._core.stored([effect.record])
+                elif isinstance(effect, Enrol):
+                    self._core.enrolled(effect.enrolment.agent)

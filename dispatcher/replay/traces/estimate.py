@@ -1,0 +1,74 @@
+"""Estimates the model's parameters from recorded requests."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from dispatcher.replay.traces.recording import Recording
+from policies.arrays import Bools, Floats, Ints
+from policies.service import Service
+from policies.system import SystemSpec, UserSpec
+
+
+def size_pmf(work: Floats, censored: Bools) -> Floats | None:
+    """The Kaplan-Meier estimate: the plain histogram if nothing is censored. None if everything is."""
+    if censored.all():
+        return None
+    sizes = np.maximum(np.ceil(work[~censored] - 1e-9), 1).astype(np.int64)
+    outlived = (work[censored] + 1e-9).astype(np.int64)  # these needed more than so many slots
+    length = max(sizes.max(), outlived.max(initial=0)) + 1
+    ended = np.bincount(sizes, minlength=length)
+    at_risk = np.cumsum((ended + np.bincount(outlived, minlength=length))[::-1])[::-1]
+    hazard = ended[1:] / at_risk[1:]
+    alive = np.cumprod(np.append(1, 1 - hazard))
+    pmf: Floats = alive[:-1] * hazard
+    if alive[-1] > 0:
+        # The longest job was cut short: expect an average job's worth more.
+        pmf = np.concatenate([pmf, np.zeros(math.ceil(sizes.mean()) - 1), alive[-1:]])
+    return pmf
+
+
+def arrival_chances(recording: Recording) -> Floats:
+    """By buffer, the chance of a request in a slot; 0 for a buffer without any."""
+    order = np.argsort(recording.buffer, kind="stable")
+    buffer, slot, count = recording.buffer[order], recording.slot[order], len(recording.buffers)
+    follows = buffer[1:] == buffer[:-1]
+    first_in_slot = np.append(True, ~follows | (slot[1:] != slot[:-1]))
+    chances: Floats = np.bincount(buffer[first_in_slot], minlength=count) / recording.span
+
+    # The daemon's history lacks the requests that it refused, so there only idle time counts.
+    idle = recording.time[order][1:] - recording.finished[order][:-1]
+    known = follows & ~np.isnan(idle)
+    gaps = np.bincount(buffer[1:][known], minlength=count)
+    idle_slots = np.bincount(buffer[1:][known], np.floor(np.maximum(idle[known], 0) + 1e-4), count)
+    return np.where(gaps > 0, gaps / np.maximum(gaps + idle_slots, 1), chances)
+
+
+def rows_by_network(recording: Recording) -> dict[str, Ints]:
+    names = list(dict.fromkeys(network for network, _ in recording.buffers))
+    positions = {name: position for position, name in enumerate(names)}
+    network = np.array([positions[name] for name, _ in recording.buffers])[recording.buffer]
+    return {name: np.flatnonzero(network == position) for name, position in positions.items()}
+
+
+def model_of(recording: Recording, spec: SystemSpec) -> SystemSpec:
+    """`spec` with the users, mean rates and job sizes that a replay of the recording meets."""
+    as_replayed = replace(recording, finished=np.full(len(recording.time), np.nan))
+    users: dict[str, dict[str, UserSpec]] = {name: {} for name in spec.networks}
+    for (name, user), chance in zip(recording.buffers, arrival_chances(as_replayed).tolist(), strict=True):
+        network = spec.networks[name]
+        if chance and (given := network.users.get(user, network.default_user)):
+            users[name][user] = UserSpec(given.weight, chance)
+    size = recording.size
+    networks = {
+        name: replace(
+            spec.networks[name],
+            service=Service.from_pmf(np.bincount(size[rows])[1:].astype(np.float64)),
+            users=users[name],
+            default_user=None,
+        )
+        for name, rows in rows_by_network(recording).items()
+        if len(rows)
+    }
+    return SystemSpec(spec.capacity, networks)

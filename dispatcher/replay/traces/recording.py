@@ -1,0 +1,184 @@
+"""Merges traces onto one clock, and gives every row a network and a user."""
+
+import re
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dispatcher.replay.errors import ReplayError, quote
+from dispatcher.replay.traces.reader import NOBODY, Trace
+from policies.arrays import Bools, Floats, Ints
+from policies.system import NetworkSpec, SystemSpec
+
+MADE_UP_USERS = 8
+
+
+class Source(NamedTuple):
+    trace: Trace
+    network: str | None = None  # as the user gave it
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """Requests in order of arrival. Times are in slots, and the first request comes at 0."""
+
+    buffers: Sequence[tuple[str, str]]  # (network, user)
+    buffer: Ints  # position in `buffers`
+    time: Floats
+    work: Floats
+    censored: Bools
+    finished: Floats  # NaN where the trace doesn't tell
+    notes: Sequence[str]  # how the rows were placed
+
+    @property
+    def slot(self) -> Ints:
+        return (self.time + 1e-9).astype(np.int64)
+
+    @property
+    def size(self) -> Ints:
+        return np.maximum(np.ceil(self.work - 1e-9), 1).astype(np.int64)
+
+    @property
+    def span(self) -> int:
+        return int(self.time[-1] + 1e-9) + 1
+
+
+def merge(
+    sources: Sequence[Source], spec: SystemSpec, slot: float, seed: int, made_up: int = MADE_UP_USERS
+) -> Recording:
+    """The result doesn't depend on the order of the rows within a file."""
+    random = np.random.default_rng([abs(seed), seed < 0])
+    listed = [(name, user) for name, network in spec.networks.items() for user in network.users]
+    buffers = {key: position for position, key in enumerate(listed)}
+    origins = {
+        dated: min((int(trace.time.min()) for trace, _ in sources if trace.dated == dated), default=0)
+        for dated in (False, True)
+    }
+    parts, notes = [], []
+    for (trace, _), routes in zip(sources, _routes(sources, list(spec.networks)), strict=True):
+        order = np.lexsort((_ranks(trace.users)[trace.user], trace.censored, trace.work, trace.time))
+        network_of = routes[trace.network[order]]
+        for position, (name, network) in enumerate(spec.networks.items()):
+            rows = order[network_of == position]
+            if not len(rows):
+                continue
+            users, user_of = _users(trace, trace.user[rows], name, network, random, made_up)
+            positions = [buffers.setdefault((name, user), len(buffers)) for user in users]
+            buffer = np.array(positions)[user_of]
+            unnamed = trace.user[rows] == NOBODY
+            drawn = f", {unnamed.sum():,} of them from users drawn at random" if unnamed.any() else ""
+            notes.append(f"{trace.path.name}: {len(rows):,} requests for network {name!r}{drawn}.")
+            origin, length = origins[trace.dated], slot * 1e6
+            finished = np.full(len(rows), np.nan) if trace.finished is None else trace.finished[rows] - origin
+            time = (trace.time[rows] - origin) / length
+            parts.append((buffer, time, trace.work[rows], trace.censored[rows], finished / length))
+    buffer, time, work, censored, finished = map(np.concatenate, zip(*parts, strict=True))
+    # Simultaneous requests are shuffled: left sorted, the shortest would always get the buffer.
+    order = np.lexsort((random.random(len(time)), time))
+    return Recording(
+        list(buffers), buffer[order], time[order], work[order], censored[order], finished[order], notes
+    )
+
+
+def _routes(sources: Sequence[Source], networks: list[str]) -> list[Ints]:
+    """For each file, the network's position by the file's own codes. The last is for blank cells."""
+    homes: list[str | None] = []
+    for trace, given in sources:
+        if given is not None and given not in networks:
+            raise ReplayError(f"the config has no network {quote(given)}. It has {_list(networks)}.")
+        homes.append(given or _named_in(trace.path.name, networks))
+    by_column = [given is None and _by_column(trace, networks) for trace, given in sources]
+    taken = set(homes) | {name for names in by_column if names for name in names}
+    free = [name for name in networks if name not in taken]
+    routes = []
+    for (trace, _), home, names in zip(sources, homes, by_column, strict=True):
+        if home is None and not names and len(networks) > 1:
+            if not free:
+                raise ReplayError(f"which network is {trace.path} for? Give it as NETWORK=FILE.")
+            home = free.pop(0)
+        home = home or networks[0]
+        routes.append(
+            np.array([networks.index(name) for name in (*(names or [home] * len(trace.networks)), home)])
+        )
+    return routes
+
+
+def _by_column(trace: Trace, networks: list[str]) -> list[str] | None:
+    """The networks that the file's own column names, or None if it names none of ours."""
+    matches = _match(trace.networks, networks)
+    if not matches:
+        return None
+    for name, line in trace.networks.items():
+        if name not in matches:
+            raise ReplayError(
+                f"{trace.path}, line {line}: the config has no network {quote(name)}. Add it, "
+                "or send every row to one network with NETWORK=FILE."
+            )
+    return [matches[name] for name in trace.networks]
+
+
+def _named_in(file_name: str, networks: list[str]) -> str | None:
+    named = [
+        name
+        for name in networks
+        if re.search(rf"(?<![^\W_]){re.escape(name)}(?![^\W_])", file_name, re.IGNORECASE)
+    ]
+    return max(named, key=len, default=None)
+
+
+def _users(
+    trace: Trace, codes: Ints, name: str, network: NetworkSpec, random: np.random.Generator, made_up: int
+) -> tuple[list[str], Ints]:
+    """The users of one network's rows, and each row's position among them."""
+    everyone = list(trace.users)
+    named = {everyone[code]: code for code in np.unique(codes[codes != NOBODY]).tolist()}
+    # Where anyone is admitted, names that differ in case are different users, as they are live.
+    listed = {} if network.default_user else _match(named, network.users)
+    users: list[str] = []
+    position = np.zeros(len(everyone) + 1, dtype=np.int64)
+    for user, code in sorted(named.items()):
+        if user not in listed and not network.default_user:
+            raise ReplayError(
+                f"{trace.path}, line {trace.users[user]}: user {quote(user)} isn't listed in network "
+                f"{quote(name)}. List them, add a `default_user`, or ignore the column with --column user=."
+            )
+        position[code] = len(users)
+        users.append(listed.get(user, user))
+    user_of = position[codes]
+    if unnamed := int(np.count_nonzero(codes == NOBODY)):
+        pool, shares = _pool(network, set(users), made_up)
+        user_of[codes == NOBODY] = len(users) + random.choice(len(pool), unnamed, p=shares / shares.sum())
+        users += pool
+    return users, user_of
+
+
+def _pool(network: NetworkSpec, named: set[str], made_up: int) -> tuple[list[str], Floats]:
+    """Who may have sent a row that names nobody, and their shares of such rows."""
+    pool = [user for user in network.users if user not in named]
+    if not pool and network.default_user:
+        return [f"u{number}" for number in range(1, made_up + 1)], np.ones(made_up)
+    pool = pool or list(network.users)
+    arrivals = [network.users[user].arrival for user in pool]
+    return pool, np.ones(len(pool)) if None in arrivals else np.array(arrivals)
+
+
+def _match(names: Collection[str], known: Collection[str]) -> dict[str, str]:
+    """Those names that are known, exactly or else in another letter case."""
+    folded = {name.casefold(): name for name in known}
+    return {
+        name: name if name in known else folded[name.casefold()]
+        for name in names
+        if name.casefold() in folded
+    }
+
+
+def _ranks(names: Mapping[str, int]) -> Ints:
+    """By code, a name's place in alphabetical order. The last is for blank cells."""
+    place = {name: rank for rank, name in enumerate(sorted(names))}
+    return np.array([*(place[name] for name in names), -1])
+
+
+def _list(names: Sequence[str]) -> str:
+    return ", ".join(map(quote, names[:10])) + (", ..." if len(names) > 10 else "")
