@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import traceback
 from collections.abc import Awaitable, Callable
 from typing import Any
 
@@ -105,7 +106,10 @@ class Execution:
     def _blame_machine(self, fault: Exception) -> None:
         expected = isinstance(fault, JobLost)
         self.fault = (expected and str(fault)) or f"the backend raised {type(fault).__name__}"
-        log.warning("job_lost", extra={"job": self.job, "reason": self.fault}, exc_info=not expected)
+        details = {"job": self.job, "reason": self.fault}
+        if not expected:  # only the frames: the message may quote the payload
+            details["frames"] = "".join(traceback.format_tb(fault.__traceback__))
+        log.warning("job_lost", extra=details)
 
     def _end(self, result: bytes | None = None, error: str | None = None) -> None:
         if self._ended:

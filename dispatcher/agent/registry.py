@@ -40,6 +40,11 @@ def create_backend(config: AgentConfig) -> Backend:
     return backend(backend.Options.model_validate(settings.model_extra), config.slots)
 
 
+def built_in_backends() -> dict[str, type[Backend]]:
+    """Loads them all, which a running agent never does."""
+    return {name: _find(name) for name in _BUILT_IN}
+
+
 def _find(name: str) -> type[Backend]:
     if name in _BUILT_IN:
         built_in: type[Backend] = pkgutil.resolve_name(_BUILT_IN[name])

@@ -18,6 +18,7 @@ from dispatcher.agent.state import AgentState
 from dispatcher.config.agent import AgentConfig
 from dispatcher.protocol.link import Link
 from dispatcher.protocol.messages import Command, Hello, Report
+from dispatcher.protocol.quiet import Quiet
 from dispatcher.protocol.topics import Topics
 
 log = logging.getLogger(__name__)
@@ -26,7 +27,7 @@ _HEALTH_INTERVAL = 1.0
 _HEALTH_TIMEOUT = 10.0
 _STOP_TIMEOUT = 10.0  # past the grace, for a backend that is slow to let go
 _RECONNECT_TIMEOUT = 2.0  # for the broker to come back and take the last report
-_QUIET_SECONDS = 60.0
+_PATIENCE = 5.0  # with a broker but no daemon, before saying so
 
 _commands = msgspec.json.Decoder(Command)
 _hellos = msgspec.json.Decoder(Hello)
@@ -53,7 +54,8 @@ class Agent:
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = math.inf
         self._had_lease = False
-        self._quiet_until: dict[str, float] = {}
+        self._connected_at = math.inf
+        self._quiet = Quiet()
         self._suspect = asyncio.Event()
         self._stepped = asyncio.Event()
         self._closed = False
@@ -128,6 +130,7 @@ class Agent:
         return self._reports, msgspec.json.encode(self._state.connecting())
 
     def _on_connect(self) -> None:
+        self._connected_at = now()
         self._state.connected()
         self._changed()
 
@@ -217,6 +220,10 @@ class Agent:
         self._changed()
 
     def _log_lease(self) -> None:
+        if not self._state.lease.held and self._link.connected and now() > self._connected_at + _PATIENCE:
+            self._warn(
+                "no_daemon", "check that it runs, and its mqtt.prefix, its networks and the broker's ACL"
+            )
         if self._state.lease.held == self._had_lease:
             return
         self._had_lease = self._state.lease.held
@@ -226,6 +233,5 @@ class Agent:
             log.warning("lease_ended", extra={"agent": self._config.name})
 
     def _warn(self, event: str, reason: str) -> None:
-        if now() >= self._quiet_until.get(event, -math.inf):
-            self._quiet_until[event] = now() + _QUIET_SECONDS
+        if self._quiet.allows(event):
             log.warning(event, extra={"agent": self._config.name, "reason": reason})

@@ -13,6 +13,15 @@ class TlsFileError(OSError):
         self.setting = setting
 
 
+class _TlsSocket(ssl.SSLSocket):
+    def do_handshake(self, block: bool = False) -> None:
+        try:
+            super().do_handshake(block)
+        except OSError:
+            self.close()  # paho would leave it to the garbage collector
+            raise
+
+
 @dataclass(frozen=True)
 class Endpoint:
     host: str
@@ -48,6 +57,7 @@ class Endpoint:
                     f"can't load {self.cert} with the key in {self.key or self.cert} ({_cause(error)}); "
                     "mqtt.cert and mqtt.key must be a PEM certificate and its unencrypted key",
                 ) from None
+        context.sslsocket_class = _TlsSocket
         return context
 
 

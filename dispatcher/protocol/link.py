@@ -12,12 +12,12 @@ import aiomqtt
 
 from dispatcher.protocol.connection import Connection
 from dispatcher.protocol.endpoint import Endpoint
+from dispatcher.protocol.quiet import Quiet
 
 log = logging.getLogger(__name__)
 
 _FIRST_DELAY = 0.05
 _LONGEST_DELAY = 1.0
-_QUIET_SECONDS = 60.0  # between two log lines about the same trouble
 
 
 class Settings(Protocol):
@@ -45,7 +45,8 @@ class Link:
         self._subscriptions = tuple(subscriptions)
         self._will = will
         self._connection: Connection | None = None
-        self._logged: dict[str, float] = {}
+        self._quiet = Quiet()
+        self._in_doubt = True
 
     @property
     def connected(self) -> bool:
@@ -119,18 +120,13 @@ class Link:
                 raise aiomqtt.MqttError(f"the broker refused the subscription to {topic}; check its ACL")
 
     def _announce(self) -> None:
-        level = logging.INFO if self._is_news("mqtt_connected", _LONGEST_DELAY * 5) else logging.DEBUG
+        """Follow each logged trouble with word of recovery, but stay quiet while the link flaps."""
+        level = logging.INFO if self._in_doubt else logging.DEBUG
+        self._in_doubt = False
         log.log(level, "mqtt_connected", extra={"broker": str(self._endpoint), "client": self._client_id})
 
     def _complain(self, event: str, reason: str, traceback: bool = False) -> None:
-        if self._is_news(f"{event} {reason}", _QUIET_SECONDS):
+        if self._quiet.allows((event, reason)):
+            self._in_doubt = True
             details = {"broker": str(self._endpoint), "client": self._client_id, "reason": reason}
             log.warning(event, extra=details, exc_info=traceback)
-
-    def _is_news(self, subject: str, quiet: float) -> bool:
-        now = time.monotonic()
-        if now < self._logged.get(subject, now):
-            return False
-        self._logged = {known: until for known, until in self._logged.items() if until > now}
-        self._logged[subject] = now + quiet
-        return True

@@ -1,0 +1,105 @@
+"""The daemon's end of the agent protocol, with the test making the decisions."""
+
+import asyncio
+import contextlib
+import time
+
+import msgspec
+
+from dispatcher.config.mqtt import Mqtt
+from dispatcher.protocol.link import Link
+from dispatcher.protocol.messages import Command, Hello, Offline, Order, Report
+from dispatcher.protocol.topics import Topics
+
+TOPICS = Topics("dispatcher")
+
+
+async def until(check, timeout=30):
+    """Poll, without blocking the event loop, until `check` returns something true, and return that."""
+    deadline = time.monotonic() + timeout
+    while not (value := check()):
+        assert time.monotonic() < deadline, f"still not true after {timeout} s: {check}"
+        await asyncio.sleep(0.005)
+    return value
+
+
+@contextlib.asynccontextmanager
+async def running(coroutine):
+    task = asyncio.create_task(coroutine)
+    try:
+        yield task
+    finally:
+        task.cancel()
+        with contextlib.suppress(asyncio.CancelledError):
+            await task
+
+
+def as_raw(value):
+    return msgspec.Raw(msgspec.json.encode(value))
+
+
+def start(job, payload=None, attempt=1, **fields):
+    return Order("start", job, attempt, as_raw(payload), **fields)
+
+
+class ScriptedDaemon:
+    """Talks to one agent. It renews the lease while `renewing` is set, and does nothing else by itself."""
+
+    def __init__(self, url, agent="edge", lease=60.0):
+        self.link = Link(Mqtt(url=url), f"daemon-of-{agent}", [TOPICS.reports(agent)])
+        self.commands = TOPICS.commands(agent)
+        self.lease = lease
+        self.epoch = 1
+        self.renewing = True
+        self.reports = []
+        self.wills = []
+        self._seq = 0
+
+    @contextlib.asynccontextmanager
+    async def serving(self):
+        async with running(self.link.run(self._greet, self._receive)):
+            await until(lambda: self.link.connected)
+            yield self
+
+    def command(self, *orders, **fields):
+        self._seq += 1
+        last = self.reports[-1]
+        usual = {
+            "boot": last.boot,
+            "epoch": self.epoch,
+            "seq": self._seq,
+            "ack": last.seq,
+            "lease": self.lease,
+        }
+        return msgspec.json.encode(Command(**usual | fields, orders=list(orders)))
+
+    def send(self, *orders, **fields):
+        self.link.publish(self.commands, self.command(*orders, **fields))
+
+    async def accepting(self):
+        return await until(lambda: self.reports and self.reports[-1].accepting and self.reports[-1])
+
+    async def poll(self):
+        """A report made after everything sent so far was applied."""
+        self.send(poll=True)
+        sent = (self.epoch, self._seq)
+        return await until(lambda: (last := self.reports[-1]) and (last.epoch, last.applied) >= sent and last)
+
+    async def sees(self, job, state):
+        """The first entry that shows the job in that state."""
+        return await until(lambda: next((held for held in self.entries(job) if held.state == state), None))
+
+    def entries(self, job):
+        return [held for report in self.reports for held in report.jobs if held.job == job]
+
+    def _greet(self):
+        self.link.publish(TOPICS.hello(), msgspec.json.encode(Hello(self.epoch)))
+
+    def _receive(self, topic, payload):
+        message = msgspec.json.decode(payload, type=Report | Offline)
+        if isinstance(message, Offline):
+            self.wills.append(message)
+            return
+        self.reports.append(message)
+        if message.heartbeat and self.renewing:
+            self.send()
