@@ -51,6 +51,7 @@ class Fleet:
             step = 1 if ghost else -1
             agent.network.ghosts += step
             self.places.take(agent.group, step * agent.slots)
+            self._note_idleness(agent)
 
     def review(self, agent: Agent) -> bool:
         """Bring the agent's capacity in line with its condition, and say whether that changed."""

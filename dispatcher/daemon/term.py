@@ -133,8 +133,9 @@ class Term:
             self.bus.publish(self.bus.topics.commands(send.agent.name), command)
 
     def _is_simulated(self, enrolment: Enrolment) -> bool:
-        simulate = self.config.networks[enrolment.network].simulate
-        return simulate is not None and enrolment.agent.name.startswith(f"sim-{enrolment.network}-")
+        network = self.config.networks.get(enrolment.network)
+        simulates = network is not None and network.simulate is not None
+        return simulates and enrolment.agent.name.startswith(f"sim-{enrolment.network}-")
 
     def _show_networks(self) -> None:
         for name in self.config.networks:
