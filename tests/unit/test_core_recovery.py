@@ -1,0 +1,146 @@
+from dispatcher.core.effects import Save, Send
+from dispatcher.core.reports import Held
+from tests.support.rig import Rig, network, plan
+
+
+def two_machines(mode="portable", capacity=1, **settings):
+    rig = Rig(plan(capacity, chat=network(capacity, ann=1, bob=1, backlog=5)), **settings)
+    return rig, rig.agent("a", "chat", mode=mode), rig.agent("b", "chat", mode=mode)
+
+
+def test_a_job_with_heartbeats_outlives_many_leases():
+    rig, _, _ = two_machines(lease=3)
+    job = rig.submit("ann", "chat", size=100)
+    rig.run(100)
+    assert (job.state, job.attempt) == ("completed", 1)
+
+
+def test_a_superseded_attempts_result_is_refused():
+    rig, first, _ = two_machines()
+    job = rig.submit("ann", "chat", size=20)
+    rig.run(3)
+    first.frozen = True
+    rig.run(10)
+    assert (job.agent, job.attempt, job.processed) == ("b", 2, 3)
+    first.frozen, first.held[job.id] = False, Held(job.id, 1, "completed", result=b'"stale"')
+    rig.run(17)
+    assert job.result == b'"done"' and not first.held
+
+
+def test_a_tied_job_starts_over_when_its_machine_is_lost():
+    rig, first, _ = two_machines("pinned")
+    job = rig.submit("ann", "chat")
+    rig.run(3)
+    first.frozen = True
+    rig.run(10)
+    assert (job.agent, job.processed, job.submitted_at) == ("b", 0, 0)
+
+
+def test_a_job_that_keeps_killing_its_agent_fails():
+    rig = Rig(plan(chat=network(ann=1)), max_attempts=3)
+    job = rig.submit("ann", "chat")
+    for boot in "123":
+        assert not job.finished
+        rig.agent("a", "chat", boot=boot).frozen = True
+        rig.run(10)
+    assert job.state == "failed" and "gave up after 3 attempts" in job.error
+
+
+def test_a_will_stops_new_jobs_but_an_earlier_connections_will_is_ignored():
+    rig, first, second = two_machines(capacity=2)
+    first.connection = 2
+    rig.run()
+    rig.core.offline(first.id, connection=1)
+    rig.core.offline(second.id, connection=1)
+    jobs = rig.submit("ann", "chat"), rig.submit("bob", "chat")
+    assert [job.agent for job in jobs] == ["a", None]
+
+
+def test_a_lost_start_is_made_good():
+    rig = Rig(plan(chat=network(ann=1)))
+    machine = rig.agent("a", "chat")
+    machine.frozen = True
+    job = rig.submit("ann", "chat", size=2)
+    machine.frozen = False
+    rig.run(3)
+    assert (job.state, job.failures) == ("completed", 0)
+
+
+def test_a_gap_in_the_output_is_asked_for_again_before_the_job_completes():
+    rig, machine, _ = two_machines()
+    job = rig.submit("ann", "chat")
+    machine.held[job.id] = Held(job.id, 1, "completed", offset=1, output=[b"2"], result=b"0")
+    rig.report(machine)
+    (send,) = (effect for effect in rig.core.effects(rig.now) if isinstance(effect, Send))
+    assert [order.action for order in send.orders] == ["rewind"] and job.output == []
+    machine.held[job.id] = Held(job.id, 1, "completed", output=[b"1", b"2"], result=b"0")
+    rig.report(machine)
+    rig.settle()
+    assert (job.state, job.output) == ("completed", [b"1", b"2"])
+
+
+def test_an_outcome_is_hidden_and_unacknowledged_until_it_is_durable():
+    rig, machine, _ = two_machines()
+    job = rig.submit("ann", "chat", size=1)
+    rig.disk_works = False
+    rig.run(3)
+    rig.core.cancel(job.id, rig.now)
+    assert not job.finished and job.id in machine.held
+    rig.core.stored([told.record for told in rig.told if isinstance(told, Save)][-1:])
+    rig.run()
+    assert job.state == "completed" and not machine.held
+
+
+def test_a_submission_that_cannot_be_written_never_runs_and_frees_its_buffer():
+    rig, machine, _ = two_machines()
+    rig.disk_works = False
+    job = rig.submit("ann", "chat")
+    rig.run(2)
+    rig.core.withdraw(job.id, rig.now)
+    assert not machine.held and not rig.core.state.buffers.queues
+
+
+def test_after_deadlines_pass_every_structure_is_empty():
+    rig, first, second = two_machines("pinned")
+    jobs = [rig.submit(user, "chat", deadline=4.0) for user in ("ann", "bob") * 3]
+    jobs.append(rig.submit("ann", "chat", size=1, deadline=1e9))
+    rig.run(7)
+    assert [job.error for job in jobs] == ["the deadline passed"] * 6 + [None]
+    state = rig.core.state
+    assert not any([state.entries, state.buffers.queues, state.board.entries, state.board.waiting])
+    assert not any([state.deadlines, state.fleet.pausing, first.held, second.held, *state.fleet.places.used])
+    assert not any(agent.holds or agent.orders for agent in state.fleet.agents.values())
+
+
+def test_a_new_daemon_adopts_running_and_paused_jobs():
+    rig = Rig(plan(chat=network(light=1, heavy=100)))
+    rig.agent("a", "chat", mode="pinned")
+    light = rig.submit("light", "chat", size=5)
+    heavy = rig.submit("heavy", "chat", size=4)
+    rig.run(2)
+    rig.restart()
+    rig.run(7)
+    outcomes = [rig.rows[job.id] for job in (heavy, light)]
+    assert [(row.state, row.attempt, row.finished_at) for row in outcomes] == [
+        ("completed", 1, 5),
+        ("completed", 1, 9),
+    ]
+
+
+def test_a_new_daemon_counts_a_silent_agent_as_busy_until_its_lease_ends():
+    rig, first, second = two_machines(capacity=2)
+    old = rig.submit("ann", "chat")
+    first.frozen = True
+    rig.restart()
+    new = rig.submit("bob", "chat", size=2)
+    rig.run(9)
+    assert new.state == "completed" and not second.held
+    rig.run(1)
+    assert old.id in second.held
+
+
+def test_jobs_of_a_network_that_has_left_the_config_fail_with_the_reason():
+    rig, _, _ = two_machines()
+    job = rig.submit("ann", "chat")
+    rig.restart(plan(code=network(ann=1)))
+    assert rig.rows[job.id].error == "network 'chat' is no longer in the config"
