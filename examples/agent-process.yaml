@@ -12,7 +12,7 @@ mqtt:
 
 backend:
   name: process
-  # The payload arrives on stdin. This counts the primes below it: submit 3000000 for a few
+  # The payload arrives on stdin. This counts the primes below it: submit 500000 for a few
   # seconds of work. A preempted job is halted with SIGSTOP and continued with SIGCONT.
   command:
     - python3
