@@ -35,7 +35,7 @@ def command(config_path: Path, as_json: bool) -> None:
     if as_json:
         click.echo(json.dumps(settings, indent=2))
     else:
-        click.echo(_as_yaml(settings), nl=False)
+        click.echo(yaml.dump(settings, Dumper=_Dumper, sort_keys=False, allow_unicode=True), nl=False)
         click.echo(f"{printable(str(config_path))} is a valid {kind} config.", err=True)
 
 
@@ -45,8 +45,9 @@ def _is_for_an_agent(document: Document) -> bool:
     return "backend" in keys or ("network" in keys and keys.isdisjoint(("networks", "slot", "capacity")))
 
 
-def _as_yaml(settings: dict[str, Any]) -> str:
-    dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
-    return yaml.dump(
-        settings, Dumper=dumper, sort_keys=False, allow_unicode=True, default_flow_style=None, width=100
-    )
+class _Dumper(yaml.SafeDumper):
+    def represent_sequence(
+        self, tag: str, sequence: Any, flow_style: bool | None = None
+    ) -> yaml.SequenceNode:
+        # A pmf may have thousands of entries: don't give each a line.
+        return super().represent_sequence(tag, sequence, all(isinstance(item, float) for item in sequence))

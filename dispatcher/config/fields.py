@@ -190,25 +190,32 @@ class AlsoWritten:
         return {"anyOf": [handler(core_schema), *self._schemas]}
 
 
+class _WithUnit:
+    """Lets a number's JSON Schema accept text such as `100ms`."""
+
+    def __init__(self, pattern: str) -> None:
+        self._pattern = pattern
+
+    def __get_pydantic_json_schema__(self, core_schema: Any, handler: Any) -> dict[str, Any]:
+        return {**handler(core_schema), "type": ["number", "string"], "pattern": self._pattern}
+
+
 def _reference(key: str) -> dict[str, Any]:
     properties = {key: {"type": "string"}}
     return {"type": "object", "properties": properties, "required": [key], "additionalProperties": False}
 
 
 Duration = Annotated[  # seconds
-    float,
-    Field(ge=0, le=_LONGEST_DURATION),
-    BeforeValidator(parse_duration),
-    AlsoWritten({"type": "string", "pattern": _DURATION}),
+    float, Field(ge=0, le=_LONGEST_DURATION), BeforeValidator(parse_duration), _WithUnit(_DURATION)
 ]
-Size = Annotated[  # bytes
-    int, Field(ge=1), BeforeValidator(_parse_size), AlsoWritten({"type": "string", "pattern": _SIZE})
-]
+Size = Annotated[int, Field(ge=1), BeforeValidator(_parse_size), _WithUnit(_SIZE)]  # bytes
 Whole = Annotated[int, Field(ge=0, le=10**9), BeforeValidator(_parse_exponent)]
 Count = Annotated[int, Field(ge=1, le=10**9), BeforeValidator(_parse_exponent)]
 Name = Annotated[str, Field(min_length=1, max_length=_LONGEST_NAME), AfterValidator(check_name)]
 File = Annotated[Path, AfterValidator(_check_file)]  # exists; relative to the config file
 Secret = Annotated[
-    SecretStr, BeforeValidator(_resolve_secret), AlsoWritten(_reference("env"), _reference("file"))
+    SecretStr,
+    BeforeValidator(_resolve_secret),
+    AlsoWritten({"type": "number"}, _reference("env"), _reference("file")),
 ]
 Options = Annotated[dict[str, Any], BeforeValidator(_options)]  # a plug-in's own settings

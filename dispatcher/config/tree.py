@@ -16,10 +16,21 @@ _Parser = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 _NULLS = frozenset(("", "~", "null", "Null", "NULL"))
 _STANDARD_TAG = re.compile(r"!|tag:yaml\.org,2002:(str|int|float|bool|null|map|seq|merge)")
-_FORBIDDEN = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x84\x86-\x9f\ufffe\uffff]")
 _MAX_DEPTH = 50
 _MAX_ALIASED_VALUES = 2_000_000
 
+# The parser would blame something else for these, or name no line.
+_STRAY_TEXT = (
+    (
+        re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x84\x86-\x9f\ufffe\uffff]"),
+        "found the control character {!a}; remove it, or check that this is a YAML file",
+    ),
+    (
+        re.compile(r"^ *(-|[\w.-]+:)?[\xa0\u2000-\u200b\u202f\u3000]", re.MULTILINE),
+        "found the special space {!a}, as pasted from a web page; type an ordinary one",
+    ),
+    (re.compile("^```", re.MULTILINE), "this is a Markdown code fence; remove the ``` lines"),
+)
 # What people have usually done when the parser says this.
 _SYNTAX_REMEDIES = {
     "mapping values are not allowed": "check the indentation, and quote any value that contains ': '",
@@ -55,12 +66,10 @@ class Sequence(list[Any]):
 
 def parse(path: Path, text: str) -> tuple[Any, list[Problem]]:
     """The file's one document, and the problems that didn't stop the parse. Raises `ConfigError`."""
-    if forbidden := _FORBIDDEN.search(text):
-        line = text.count("\n", 0, forbidden.start()) + 1
-        message = (
-            f"found the control character {forbidden[0]!a}; remove it, or check that this is a YAML file"
-        )
-        raise ConfigError(path, [Problem(line, (), message)])
+    for pattern, message in _STRAY_TEXT:
+        if stray := pattern.search(text):
+            line = text.count("\n", 0, stray.start()) + 1
+            raise ConfigError(path, [Problem(line, (), message.format(stray[0][-1]))])
     builder = _Builder(path, text)
     try:
         return builder.document(), builder.problems

@@ -1,0 +1,86 @@
+"""The options that say where a running daemon is, and with which key to call it."""
+
+import functools
+import os
+import ssl
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+import click
+
+from dispatcher.cli.client import Client, Exit, Failure
+from dispatcher.cli.options import json_option
+from dispatcher.textfile import NotText, decode
+
+_DEFAULT_URL = "http://127.0.0.1:8080"
+_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+
+
+def client_options(command: Callable[..., None]) -> Callable[..., None]:
+    """The command is passed a `Client` first, and `as_json`. Put this below its own options."""
+
+    @click.option("--url", metavar="URL", help=f"The daemon. Default: $DISPATCHER_URL, or {_DEFAULT_URL}.")
+    @click.option("--config", "-c", "config_path", type=_FILE, help="Take the address from its config.")
+    @click.option("--key-file", type=_FILE, help="A file holding the API key. Default: $DISPATCHER_API_KEY.")
+    @click.option("--ca", type=_FILE, help="Trust this certificate authority.")
+    @json_option
+    @functools.wraps(command)
+    def connected(
+        url: str | None, config_path: Path | None, key_file: Path | None, ca: Path | None, **options: Any
+    ) -> None:
+        if url is not None and config_path:
+            raise click.UsageError("Give --url or --config, not both.")
+        if config_path:
+            url = _configured_url(config_path)
+        elif url is None:
+            url = os.environ.get("DISPATCHER_URL") or _DEFAULT_URL
+        url = _checked_url(url)
+        if ca and urlsplit(url).scheme != "https":
+            raise click.UsageError("--ca needs an https:// address.")
+        tls = _tls_context(ca) if urlsplit(url).scheme == "https" else None
+        command(Client(url, _api_key(key_file), tls), **options)
+
+    return connected
+
+
+def _configured_url(path: Path) -> str:
+    # Imported here because pydantic would double the start-up time of every other call.
+    from dispatcher.config.address import local_url
+
+    return local_url(path)
+
+
+def _checked_url(url: str) -> str:
+    url = url.strip() if "://" in url else f"http://{url.strip()}"
+    try:
+        parts = urlsplit(url)
+        valid = (
+            parts.scheme in ("http", "https") and parts.port != 0 and (parts.hostname or "").encode("idna")
+        )
+    except ValueError:
+        valid = False
+    if not valid or "@" in url or " " in url or not url.isprintable():
+        raise Failure("the daemon's URL must look like http://HOST:PORT or https://HOST:PORT", Exit.BAD_INPUT)
+    return url.rstrip("/").removesuffix("/v1")  # as an OpenAI client's base_url ends
+
+
+def _api_key(key_file: Path | None) -> str | None:
+    try:
+        key = decode(key_file.read_bytes()) if key_file else os.environ.get("DISPATCHER_API_KEY", "")
+    except (OSError, NotText) as error:
+        raise Failure(f"can't read {key_file}: {error}", Exit.BAD_INPUT) from None
+    key = key.strip()
+    if not (key.isascii() and key.isprintable()) or (key_file and not key):
+        raise Failure(
+            f"{key_file or 'DISPATCHER_API_KEY'} must hold the key and nothing else", Exit.BAD_INPUT
+        )
+    return key or None
+
+
+def _tls_context(ca: Path | None) -> ssl.SSLContext:
+    try:
+        return ssl.create_default_context(cafile=ca)
+    except OSError:
+        raise Failure(f"{ca} is not a certificate in PEM format", Exit.BAD_INPUT) from None

@@ -1,0 +1,43 @@
+"""`dispatcher explain`: why a job is waiting."""
+
+import click
+
+from dispatcher.cli.client import Client, Json
+from dispatcher.cli.connect import client_options
+from dispatcher.cli.terminal import moment, print_json, print_table, say, span
+
+
+@click.command()
+@click.argument("job_id", metavar="JOB")
+@client_options
+def command(client: Client, job_id: str, as_json: bool) -> None:
+    """Say why a job is waiting: its index against the cut-off, the capacity that binds, and its history."""
+    answer = client.request("GET", "jobs", job_id, "explain")
+    (print_json if as_json else _print_explanation)(answer)
+
+
+def _print_explanation(answer: Json) -> None:
+    job, limit = answer["job"], answer["limit"]
+    say(f"Job {job['id']} of {job['user']} on {job['network']} is {job['state']}.")
+    say(answer["reason"])
+    say()
+    facts = {
+        "age": span(job["age"]),
+        "processed": span(job["processed"]),
+        "index": None if answer["index"] is None else f"{answer['index']:.5g}",
+        "cut-off": None if answer["cutoff"] is None else f"{answer['cutoff']:.5g}",
+        "jobs ahead": answer["ahead"],
+        "bound by": limit and _describe(limit),
+        "error": job["error"],
+    }
+    print_table(fact for fact in facts.items() if fact[1] is not None)
+    if answer["history"]:
+        say()
+        rows = ((moment(step["at"]), step["event"], step["detail"]) for step in answer["history"])
+        print_table(rows, ("time", "event", "detail"))
+
+
+def _describe(limit: Json) -> str:
+    place = {"server": "the server", "machines": f"the machines of {limit['name']}"}.get(limit["level"])
+    place = place or f"{limit['level']} {limit['name']}"
+    return f"{place}: {limit['used']} of {limit['size']} in use"

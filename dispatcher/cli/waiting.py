@@ -1,0 +1,29 @@
+"""Waiting for a job's outcome."""
+
+import math
+import time
+
+from dispatcher.cli.client import Client, Exit, Failure, Json
+from dispatcher.core.job import FINISHED
+
+_POLL_SECONDS = 25.0  # under the idle limit of common proxies
+
+
+def outcome(client: Client, job: Json, timeout: float | None) -> Json:
+    """The job once it has finished, or as it stands after `timeout` seconds."""
+    until = time.monotonic() + (math.inf if timeout is None else timeout)
+    while job["state"] not in FINISHED and (left := until - time.monotonic()) > 0:
+        query = {"wait": round(min(left, _POLL_SECONDS), 3)}
+        job = client.poll("GET", "jobs", job["id"], query=query, until=until)
+    return job
+
+
+def require_completed(job: Json) -> None:
+    if job["state"] not in FINISHED:
+        message = f"job {job['id']} is still {job['state']}; it goes on, and `dispatcher status` follows it"
+        raise Failure(message, Exit.TIMED_OUT)
+    if job["state"] != "completed":
+        ending = "was cancelled" if job["state"] == "cancelled" else "failed"
+        raise Failure(
+            f"job {job['id']} {ending}" + (f": {job['error']}" if job["error"] else ""), Exit.FAILED
+        )
