@@ -70,6 +70,8 @@ async def _frames(daemon: Daemon, job: Job, shapes: Shapes) -> AsyncGenerator[by
             position += 1
         if batch:
             yield bytes(batch)
+            if position < len(log):
+                await asyncio.sleep(0)  # catching up must not hold up the slot loop
         elif job.finished:
             yield b"".join(map(_frame, shapes.last_chunks())) + b"data: [DONE]\n\n"
             return

@@ -1,6 +1,5 @@
 """The routes. `model` names the network, and the API key names the user."""
 
-import asyncio
 from typing import Any
 
 import msgspec
@@ -11,8 +10,7 @@ from dispatcher.api.bodies import read_json
 from dispatcher.api.errors import json_response
 from dispatcher.api.openai.delivery import deliver_stream, deliver_whole
 from dispatcher.api.openai.shapes import Shapes
-from dispatcher.api.port import DAEMON, Daemon, Submission
-from dispatcher.core.job import Job
+from dispatcher.api.port import DAEMON, Submission
 from dispatcher.core.refusal import Refused
 from dispatcher.protocol.generation import BadRequest, parse_request, token_limit
 
@@ -65,7 +63,7 @@ async def _generate(request: web.Request, needs: str, refuses: str) -> web.Strea
         raise Refused("invalid_request", "`user` must be text")
 
     payload = msgspec.json.encode(body)
-    job = await _submit(daemon, Submission(user, network, payload, "openai", max_tokens=token_limit(body)))
+    job = await daemon.submit(Submission(user, network, payload, "openai", max_tokens=token_limit(body)))
     shapes = Shapes(job, int(daemon.unix_time(job.submitted_at)), asked.chat, asked.include_usage)
     deliver = deliver_stream if asked.stream else deliver_whole
     del body, asked  # a long wait shouldn't hold the prompt twice
@@ -74,20 +72,6 @@ async def _generate(request: web.Request, needs: str, refuses: str) -> web.Strea
     finally:
         if not job.finished:
             daemon.abandon(job)
-
-
-async def _submit(daemon: Daemon, submission: Submission) -> Job:
-    def abandon(done: asyncio.Task[Job]) -> None:
-        if not done.cancelled() and done.exception() is None:
-            daemon.abandon(done.result())
-
-    # A client that goes while its job is being stored must not leave the job behind.
-    storing = asyncio.create_task(daemon.submit(submission))
-    try:
-        return await asyncio.shield(storing)
-    except asyncio.CancelledError:
-        storing.add_done_callback(abandon)
-        raise
 
 
 def _networks(request: web.Request) -> list[str]:

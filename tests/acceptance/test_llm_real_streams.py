@@ -1,0 +1,50 @@
+"""The official client, real Mosquitto and two real engines."""
+
+import pytest
+
+from tests.support.engines_cluster import cluster, job_of, read
+from tests.support.engines_real import RealEngine
+
+pytestmark = pytest.mark.llm
+
+STORY = "Write a long story about a lighthouse keeper."
+TOKENS = 100
+LONG = {"temperature": 0, "max_tokens": TOKENS, "extra_body": {"ignore_eos": True}}
+
+
+def test_a_preempted_generation_resumes_warm_and_equals_the_uninterrupted_one(tmp_path):
+    with RealEngine(tmp_path) as engine, cluster(tmp_path, engine) as up:
+        # Reading the prompt in a batch rounds differently from finding it cached, so both runs find it.
+        read(up.stream("light", STORY, max_tokens=1))
+        uninterrupted = read(up.stream("light", STORY, **LONG))
+
+        with up.stream("light", STORY, **LONG) as long:
+            seen = read(long, until=20)
+            with up.stream("heavy", "Say hello.", max_tokens=5) as urgent:
+                assert read(urgent)
+            assert seen + read(long) == uninterrupted
+
+        slow, quick = up.daemon.job(job_of(long)), up.daemon.job(job_of(urgent))
+        assert slow["preemptions"] >= 1
+        assert quick["finished_at"] < slow["finished_at"]
+        assert slow["result"]["usage"]["completion_tokens"] == TOKENS
+
+
+def test_killing_its_agent_moves_a_generation_to_a_second_engine(tmp_path):
+    with (
+        RealEngine(tmp_path) as first,
+        RealEngine(tmp_path) as second,
+        cluster(tmp_path, first, second, jobs={"lease": "3s"}) as up,
+        up.stream("light", STORY, **LONG) as stream,
+    ):
+        seen = read(stream, until=20)
+        killed = up.daemon.job(job_of(stream))["agent"]
+        up.agents[killed].kill()
+        text = seen + read(stream)
+
+        job = up.daemon.job(job_of(stream))
+        assert job["agent"] != killed
+        assert job["result"]["choices"][0]["message"]["content"] == text
+        assert job["result"]["usage"]["completion_tokens"] == TOKENS
+        assert text.count(seen) == 1
+        assert up.daemon.metric("dispatcher_work_lost_seconds_total") > 0

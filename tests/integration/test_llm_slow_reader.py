@@ -1,0 +1,61 @@
+"""A client that reads slowly, or not at all, costs the daemon a fixed amount of memory."""
+
+import asyncio
+import json
+from types import SimpleNamespace
+
+import pytest
+from aiohttp import ClientPayloadError, web
+from aiohttp.test_utils import TestClient, TestServer
+
+from dispatcher.api.openai import delivery
+from dispatcher.api.openai.shapes import Shapes
+from dispatcher.api.port import DAEMON
+from dispatcher.core.job import Job
+
+PIECES, TEXT = 8000, "x" * 4000  # 32 MB, far more than the sockets hold
+
+
+@pytest.fixture
+async def served():
+    job = Job("job", "ada", "chat", b"{}", 0.0, state="completed", result=b'{"choices": [], "usage": {}}')
+    job.output = [json.dumps({"text": TEXT}).encode()] * PIECES
+    transports = []
+
+    async def handler(request):
+        transports.append(request.transport)
+        try:
+            return await delivery.deliver_stream(request, job, Shapes(job, 0, chat=True, include_usage=False))
+        except ConnectionError:
+            return web.Response()
+
+    app = web.Application()
+    app[DAEMON] = SimpleNamespace(config=SimpleNamespace(http=SimpleNamespace(keepalive=10)))
+    app.router.add_get("/", handler)
+    async with TestClient(TestServer(app)) as client:
+        yield await client.get("/"), transports[0]
+
+
+async def test_a_slow_reader_gets_everything_from_a_small_buffer(served):
+    response, transport = served
+    while not transport.get_write_buffer_size():
+        await asyncio.sleep(0.01)
+    chunks = most = 0
+    async for line in response.content:
+        chunks += line.startswith(b"data: {")
+        most = max(most, transport.get_write_buffer_size())
+    assert chunks == PIECES
+    assert 0 < most < 2**18
+
+
+@pytest.fixture
+def impatient(monkeypatch):
+    monkeypatch.setattr(delivery, "_STALL_SECONDS", 0.2)
+
+
+async def test_a_reader_that_has_stopped_is_dropped(impatient, served):
+    response, transport = served
+    while not transport.is_closing():
+        await asyncio.sleep(0.01)
+    with pytest.raises(ClientPayloadError):
+        await response.read()

@@ -1,0 +1,83 @@
+"""Reading requests, and filtering a stream however it is divided."""
+
+import random
+
+import pytest
+
+from dispatcher.agent.llm.filters import ReasoningFilter, StopFilter
+from dispatcher.protocol.generation import BadRequest, parse_request, token_limit
+
+HELLO = [{"role": "user", "content": "Hello"}]
+
+
+def divide(text, rng):
+    cuts = sorted(rng.choices(range(len(text) + 1), k=rng.randrange(8)))
+    return [text[start:end] for start, end in zip([0, *cuts], [*cuts, len(text)], strict=True)]
+
+
+def test_text_ends_before_its_stop_however_it_is_divided():
+    rng = random.Random(1)
+    for _ in range(2000):
+        text, stop = ("".join(rng.choices("ab🙂", k=size)) for size in (12, rng.randint(1, 4)))
+        stops, shown = StopFilter([stop, "never"]), ""
+        for part, last in [*((part, False) for part in divide(text, rng)), ("", True)]:
+            shown += "" if stops.stopped else stops.feed(part, last)
+        assert (shown, stops.stopped) == (text.partition(stop)[0], stop in text)
+
+
+@pytest.mark.parametrize(
+    ("text", "reasoning", "answer"),
+    [
+        ("\n<think> a </think>\n b </think>", "a ", "b </think>"),
+        ("<think>cut short </thi", "cut short </thi", ""),
+        ("<think>\n\n</think>\n\nquick", "", "quick"),
+        (" <thin ice> <think>x</think>", "", " <thin ice> <think>x</think>"),
+        (" <thi", "", " <thi"),
+    ],
+)
+def test_reasoning_is_parted_however_the_text_is_divided(text, reasoning, answer):
+    rng = random.Random(2)
+    for _ in range(200):
+        parting = ReasoningFilter("unknown")
+        parts = [*(parting.feed(part, False) for part in divide(text, rng)), parting.feed("", True)]
+        assert ["".join(column) for column in zip(*parts, strict=True)] == [reasoning, answer]
+
+
+@pytest.mark.parametrize(
+    ("payload", "named"),
+    [
+        ([], "JSON object"),
+        ({"messages": []}, "`messages`"),
+        ({"messages": [*HELLO, "hi"]}, r"`messages\[1\]`"),
+        ({"messages": [{"role": "user", "content": ["hi"]}]}, "content"),
+        ({"prompt": []}, "`prompt`"),
+        ({"prompt": {"prompt_string": "a"}}, "`prompt`"),
+        ({"prompt": "a", "max_tokens": True}, "`max_tokens`"),
+        ({"prompt": "a", "max_tokens": 2**40}, "`max_tokens`"),
+        ({"prompt": "a", "max_completion_tokens": -5}, "`max_completion_tokens`"),
+        ({"prompt": "a", "stop": [1]}, "`stop`"),
+        ({"prompt": "a", "stop": ["x"] * 65}, "at most 64"),
+        ({"prompt": "a", "n": 0}, "`n`"),
+        ({"prompt": "a", "stream": "yes"}, "`stream`"),
+        ({"prompt": "a", "stream_options": True}, "`stream_options`"),
+    ],
+)
+def test_a_bad_request_names_its_field(payload, named):
+    with pytest.raises(BadRequest, match=named):
+        parse_request(payload)
+
+
+@pytest.mark.parametrize(
+    ("payload", "limit"),
+    [
+        ({"messages": HELLO, "max_tokens": 9, "max_completion_tokens": 5}, 5),
+        ({"messages": HELLO, "max_tokens": 9, "max_completion_tokens": None}, 9),
+        ({"messages": HELLO, "max_tokens": -1}, None),
+        ({"prompt": ["a", "b"], "n": 3, "max_tokens": 10}, 60),
+        ({"prompt": [1, 2], "max_tokens": 10}, 10),
+        ({"max_tokens": 10}, None),
+        ("anything", None),
+    ],
+)
+def test_the_size_limit_covers_every_answer(payload, limit):
+    assert token_limit(payload) == limit
