@@ -88,7 +88,7 @@ class User(Section):
 
     weight: float = Field(default=1.0, gt=0, le=1e12, description="How much this user's age counts.")
     arrival: float | None = Field(
-        default=None, gt=0, le=1, description="The chance of a request in each slot. Left out: learned."
+        default=None, ge=1e-12, le=1, description="The chance of a request in each slot. Left out: learned."
     )
 
 

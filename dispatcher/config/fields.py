@@ -171,7 +171,7 @@ def _infer_types(value: Any) -> Any:
         return value
     if value.lower() in ("true", "false"):
         return value.lower() == "true"
-    if not re.fullmatch(NUMBER, value) or re.match(r"[-+]?0[0-9]", value):
+    if not re.fullmatch(NUMBER, value) or re.match(r"[-+]?0[0-9]", value) or math.isinf(float(value)):
         return str(value)
     return int(value) if value.lstrip("-+").isdigit() else float(value)
 

@@ -36,6 +36,7 @@ _SYNTAX_REMEDIES = {
     "mapping values are not allowed": "check the indentation, and quote any value that contains ': '",
     "expected ':'": "write `key: value`, with a space after the colon",
     "cannot start any token": "put the value in quotes",
+    "node content": "quote a value that starts with [ or {, such as an IPv6 address",
     "escape": "use single quotes around text with backslashes",
     "hexdecimal": "use single quotes around text with backslashes",
     "end of stream": "close the quote",

@@ -1,5 +1,6 @@
 """Loads the daemon's config, and makes sure that its policy suits it."""
 
+import dataclasses
 import difflib
 from pathlib import Path
 
@@ -25,8 +26,11 @@ def validate_daemon_config(document: Document) -> Config:
     policy = policy_spec(config)
     if policy.name == "ngm" and policy.method == "closed-form":
         return config  # it suits every system, and building it would solve its LP
-    # An iterative build is slow on a real system. The smallest shows whether the policy has that method.
-    system = _SMALLEST_SYSTEM if policy.method == "iterative" else system_spec(config)
+    if policy.method == "iterative":
+        # The real build is slow. The smallest shows whether the policy has that method.
+        policy, system = dataclasses.replace(policy, y_max=None), _SMALLEST_SYSTEM
+    else:
+        system = system_spec(config)
     try:
         build_policy(policy, Learner().system(system))
     except PolicyError as error:

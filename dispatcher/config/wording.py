@@ -38,6 +38,8 @@ def describe(error: ErrorDetails, model: type[BaseModel]) -> str:
     if family in ("greater", "less"):
         bound, limit = next(iter(context.items()))
         expected = f"{_BOUNDS[bound]} {limit:,.12g}"
+    elif kind == "model_type" and (keys := list(_fields_at(error["loc"], model))):
+        expected = f"a mapping, such as {{{keys[0]}: ...}}"
     elif kind == "literal_error":
         expected = context["expected"]
     elif kind.endswith("too_short") and context["min_length"] == 1:

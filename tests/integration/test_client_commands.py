@@ -129,7 +129,8 @@ def test_a_waiting_job_can_be_followed_explained_and_cancelled(daemon):
     assert json.loads(run(daemon.url, "status", job, "--json").stdout)["state"] == "cancelled"
 
 
-def test_a_completed_job_shows_its_result_is_listed_and_cannot_be_cancelled(daemon):
+def test_a_completed_job_shows_its_result_is_listed_and_cannot_be_cancelled(daemon, monkeypatch):
+    monkeypatch.setattr("dispatcher.cli.status._LONGEST_PAGE", 1)
     jobs = [daemon.job(daemon.submit("lister", "echo", f"text {n}"), wait=60)["id"] for n in range(3)]
     assert "text 0" in run(daemon.url, "status", jobs[0]).stdout
     listed = run(daemon.url, "status", "--user", "lister", "--state", "completed", "--limit", 2)

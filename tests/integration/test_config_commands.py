@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 
@@ -151,6 +152,12 @@ def test_the_agents_schema_knows_each_backends_options(backend, valid):
     )
 
 
+def test_an_unusable_policy_on_the_command_line_exits_2(tmp_path):
+    path = write(tmp_path, MINIMAL + "    service: {pmf: [0.5, 0.5]}")
+    result = run("index", "--config", path, "--policy", "whittle")
+    assert result.exit_code == 2 and "wimwf" in result.stderr
+
+
 def test_every_listed_command_has_help():
     names = main.list_commands(None)
     assert all(f"\n  {name} " in run("--help").stdout for name in names)
@@ -172,3 +179,10 @@ def test_a_closed_pipe_is_not_an_error_worth_a_traceback():
     with open(writer, "wb") as closed:
         command = [sys.executable, "-m", "dispatcher", "schema"]
         assert subprocess.run(command, stdout=closed, stderr=subprocess.PIPE).stderr == b""
+
+
+def test_the_manual_names_every_setting():
+    schema = validator().schema
+    keys = {key for section in (schema, *schema["$defs"].values()) for key in section["properties"]}
+    manual = (ROOT / "docs/configuration.md").read_text()
+    assert [key for key in keys if not re.search(rf"[`.]{key}[`.]", manual)] == []

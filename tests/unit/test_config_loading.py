@@ -127,6 +127,7 @@ def alias_bomb():
         pytest.param(f"{MINIMAL}---\nslot: 1\n", 8, "second YAML document", id="two documents"),
         pytest.param("slot: 1\ncapacity:\xa02\n", 2, "special space", id="no-break space"),
         pytest.param(f"```yaml\n{MINIMAL}```\n", 1, "Markdown", id="code fence"),
+        pytest.param("http:\n  listen: [::1]:80\n", 2, "quote", id="bare IPv6 address"),
         pytest.param("- slot\n", 1, "not a config", id="list"),
         pytest.param("slot = 1\n", 1, "not a config", id="toml"),
         pytest.param("slot: 1\npolicy: *mine\n", 2, "no anchor", id="unknown alias"),

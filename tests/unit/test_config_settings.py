@@ -93,6 +93,8 @@ def test_a_network_may_be_larger_than_the_server(tmp_path):
         ('      "a\\tb": {}', "networks.chat.users.a\\tb", "control characters"),
         ('      "": {}', "networks.chat.users.", "empty"),
         ("jobs: {lease: 499ms}", "jobs.lease", "at least 500ms"),
+        ("      rare: {arrival: 1e-320}", "networks.chat.users.rare.arrival", "at least 1e-12"),
+        ("      heavy: 2", "networks.chat.users.heavy", "such as {weight: ...}"),
         ("http: {listen: 8080}", "http.listen", "HOST:PORT"),
         ("http: {listen: ':8080'}", "http.listen", "HOST:PORT"),
         ("http: {listen: '::1:8080'}", "http.listen", "[::1]:8080"),
