@@ -1,11 +1,13 @@
 """The `tuned` policy: a family of indices around WIMWF. docs/tuned.md explains the knobs."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from copy import copy
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
-from policies.arrays import Floats
+from policies.arrays import Floats, Ints
 from policies.base import Jobs, Policy, PolicySpec
 from policies.gittins import gittins_index
 from policies.lookup import TabledPolicy
@@ -38,33 +40,43 @@ LOWEST = Knobs(-0.5, -1.0, -2.0, 0.0, -3.0, 0.0, 0.3, 0.0, -0.5)
 HIGHEST = Knobs(2.5, 2.0, 2.0, 2.0, 3.0, 1.5, 2.5, 2.5, 3.0)
 
 _FLOOR = 0.01  # the share of a score that the variance term can't take away
+_TINY = 1e-12
+_MAX_LOG = 80.0  # exp overflows at 88
+
+_Singles = NDArray[np.float32]
 
 
 class Tuned(TabledPolicy):
+    """Works in single precision, where numpy's exp and log are several times faster."""
+
     def __init__(self, services: Sequence[Service], knobs: Knobs) -> None:
         super().__init__(services)
-        self.knobs = knobs
+        self._knobs = [_single(knob) for knob in knobs]
         # Both are measured against an average job of the same service.
-        self._log_gittins = np.log(self.table.join(gittins_index(each) * each.mean for each in services))
-        self._log_residual = np.log(self.table.join(each.residual / each.mean for each in services))
+        self._log_gittins = _log(self.table.join(gittins_index(each) * each.mean for each in services))
+        self._log_residual = _log(self.table.join(each.residual / each.mean for each in services))
+
+    def with_knobs(self, knobs: Knobs) -> Self:
+        """A sibling that shares the tables."""
+        sibling = copy(self)
+        sibling._knobs = [_single(knob) for knob in knobs]
+        return sibling
 
     def score(self, jobs: Jobs) -> Floats:
-        knobs, table = self.knobs, self.table
-        mean = table.mean(jobs.service)
-        half_variance = table.pairs(jobs.service) - mean * (mean - 1) / 2
+        gittins, residual, head_start, reach, idle, variance, weight, size, stay = self._knobs
+        mean = self.table.mean(jobs.service)
+        half_variance = _single(self.table.pairs(jobs.service) - mean * (mean - 1) / 2)
         log_gittins, log_residual = self._outlook(jobs)
 
-        theta = jobs.age + mean * np.exp(knobs.head_start + knobs.residual * log_residual)
-        horizon = 0.5 * theta + (0.5 + np.exp(knobs.idle) * (1 / jobs.arrival - 1))
-        urgency = theta * np.exp(knobs.gittins * log_gittins)
-        urgency = np.maximum(urgency - knobs.variance * half_variance / horizon, _FLOOR * urgency)
-        standing = knobs.weight * np.log(np.maximum(jobs.weight, 1e-30)) - knobs.size * np.log(mean)
-        score: Floats = urgency * np.exp(
-            knobs.horizon * np.log(horizon) + standing + knobs.stay * jobs.running
-        )
+        theta = _single(jobs.age) + _single(mean) * np.exp(head_start + residual * log_residual)
+        horizon = 0.5 * (theta + 1) + np.exp(idle) * _single(1 / np.maximum(jobs.arrival, _TINY) - 1)
+        urgency = theta * np.exp(gittins * log_gittins)
+        urgency = np.maximum(urgency - variance * half_variance / horizon, _FLOOR * urgency)
+        boost = reach * np.log(horizon) + weight * _log(jobs.weight) - size * _log(mean) + stay * jobs.running
+        score: Floats = urgency.astype(np.float64) * np.exp(boost.clip(-_MAX_LOG, _MAX_LOG))
         return score
 
-    def _outlook(self, jobs: Jobs) -> tuple[Floats, Floats]:
+    def _outlook(self, jobs: Jobs) -> tuple[_Singles, _Singles]:
         position = self.table.position(jobs.service, jobs.processed)
         log_gittins = self._log_gittins.take(position)
         if jobs.limit is None:
@@ -72,9 +84,17 @@ class Tuned(TabledPolicy):
         # A job that has outrun its limit was wrong about it.
         limit = jobs.limit * (jobs.limit > jobs.processed)
         residual = self.table.limited_residual(jobs.service, jobs.processed, limit)
-        log_residual = np.log(residual / self.table.mean(jobs.service))
+        log_residual = _log(residual / self.table.mean(jobs.service))
         # A limit adds one way to beat the plain index: running all the way to it.
         return np.maximum(log_gittins, -log_residual), log_residual
+
+
+def _single(values: float | Floats | Ints) -> _Singles:
+    return np.asarray(values, dtype=np.float32)
+
+
+def _log(values: float | Floats) -> _Singles:
+    return np.log(_single(np.minimum(np.maximum(values, _TINY), 1 / _TINY)))
 
 
 def build(spec: PolicySpec, system: System) -> Policy:

@@ -10,7 +10,7 @@ from policies.system import System
 
 _MIN_REPLICATIONS = 8  # for a confidence interval
 _MAX_CELLS = 16_000  # buffers times replications: larger arrays fall out of the cache
-_STEP_CELLS = 4_000  # a step's fixed cost, in cells
+STEP_CELLS = 4_000  # a step's fixed cost, in cells
 _MAX_WARMUP_CELLS = 3_000_000_000  # about a minute
 _NEGLIGIBLE = 1e-3
 
@@ -29,12 +29,12 @@ def plan_run(system: System, slots: int, *, scale: int = 1) -> Plan:
     buffers = max(1, len(system.buffers) * scale)
     needed = settling_time(system)
     # More replications share a step's fixed cost, but each one must warm up.
-    ideal = min(math.sqrt(slots * _STEP_CELLS / (needed * buffers)), _MAX_CELLS / buffers)
+    ideal = min(math.sqrt(slots * STEP_CELLS / (needed * buffers)), _MAX_CELLS / buffers)
     most = min(max(int(ideal), _MIN_REPLICATIONS), slots)
     fewest = max(most // 2, min(most, _MIN_REPLICATIONS))
     replications = next((count for count in range(most, fewest - 1, -1) if slots % count == 0), most)
     length = -(-slots // replications)
-    affordable = max(length, _MAX_WARMUP_CELLS // (_STEP_CELLS + buffers * replications))
+    affordable = max(length, _MAX_WARMUP_CELLS // (STEP_CELLS + buffers * replications))
     return Plan(replications, min(needed, affordable), length, needed <= affordable)
 
 
