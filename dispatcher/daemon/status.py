@@ -47,9 +47,13 @@ def status(term: Term, user: str | None) -> dict[str, Any]:
     """With `user`, no other user's job or name appears."""
     config, activity, state = term.config, term.engine.activity, term.engine.core.state
     fleet, now = state.fleet, term.engine.clock.now()
-    waiting = Counter(entry.job.network for entry in state.entries.values() if entry.job.state != "running")
+    jobs = [entry.job for entry in state.entries.values()]
+    waiting = Counter(job.network for job in jobs if job.state != "running")
+    own = jobs if user is None else [job for job in jobs if job.user == user]
+    oldest = min((job.submitted_at for job in own if job.state != "running"), default=None)
     recent = [value for _, value in list(activity.trend)[-_MEAN_POINTS:]]
     return {
+        "clock": round(now, 3),
         "slot": config.slot,
         "policy": config.policy.name,
         "user": user,
@@ -57,6 +61,8 @@ def status(term: Term, user: str | None) -> dict[str, Any]:
         "capacity": config.capacity,
         "running": fleet.places.used[SERVER],
         "waiting": waiting.total(),
+        "open": len(own),
+        "oldest_waiting": None if oldest is None else round(now - oldest, 3),
         "weighted_age": sum(recent) / len(recent) if recent else None,
         "lower_bound": term.planner.lower_bound,
         "networks": [
@@ -72,6 +78,7 @@ def status(term: Term, user: str | None) -> dict[str, Any]:
         "agents": [agent_view(fleet, fleet.agents[agent]) for agent in sorted(fleet.agents)],
         "jobs": _jobs(state, user, now),
         "timeline": _timeline(activity, user, now),
+        "timeline_seconds": _timeline_seconds(activity, now),
         "trend": [[round(moment - now, 3), value] for moment, value in activity.trend],
     }
 
@@ -109,6 +116,11 @@ def _jobs(state: Lifecycle, user: str | None, now: float) -> list[dict[str, Any]
 
 def _timeline(activity: Activity, user: str | None, now: float) -> list[dict[str, Any]]:
     """Times are seconds from now, so the viewer's clock doesn't matter."""
+
+    def offset(moment: float) -> float:
+        # Rounded like `clock`, so that the sum of the two is the same in every answer.
+        return round(round(moment, 3) - round(now, 3), 3)
+
     closed = takewhile(lambda span: now - (span.end or now) < _TIMELINE_SECONDS, reversed(activity.closed))
     return [
         {
@@ -116,10 +128,17 @@ def _timeline(activity: Activity, user: str | None, now: float) -> list[dict[str
             "user": span.user,
             "network": span.network,
             "agent": span.agent,
-            "start": round(span.start - now, 3),
-            "end": None if span.end is None else round(span.end - now, 3),
+            "start": offset(span.start),
+            "end": None if span.end is None else offset(span.end),
             "cause": span.cause,
         }
         for span in (*activity.open.values(), *closed)
         if user in (None, span.user)
     ]
+
+
+def _timeline_seconds(activity: Activity, now: float) -> float:
+    """How far back the timeline is complete. On a busy system, spans are forgotten sooner."""
+    if len(activity.closed) != activity.closed.maxlen:
+        return _TIMELINE_SECONDS
+    return min(_TIMELINE_SECONDS, round(now - (activity.closed[0].end or now), 3))

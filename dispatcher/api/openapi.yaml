@@ -1,0 +1,689 @@
+openapi: 3.1.0
+info:
+  title: age-dispatcher
+  version: set when served
+  description: |
+    Submit jobs, generate text through the OpenAI API, and operate the daemon.
+
+    If the config has `auth`, send `Authorization: Bearer KEY`. A `user` key sees its own jobs, a `monitor`
+    key the metrics and the status, and an `operator` key everything. Without `auth`, everybody is an operator.
+
+    Durations are in seconds. A request's body is read as JSON whatever its Content-Type says.
+    Later versions may add fields to any response.
+servers:
+  - url: .
+security:
+  - key: []
+  - {}
+tags:
+  - {name: jobs, description: Durable jobs with any JSON payload.}
+  - {name: openai, description: "The OpenAI API. `model` names the network, and the key names the user."}
+  - {name: operations, description: "Monitoring, reloading and draining."}
+  - {name: public, description: These need no key.}
+
+paths:
+  /v1/jobs:
+    post:
+      operationId: submitJob
+      tags: [jobs]
+      summary: Submit a job
+      description: The answer comes once the job is on disk. A repeated idempotency key returns the first job.
+      parameters:
+        - $ref: "#/components/parameters/wait"
+        - name: Idempotency-Key
+          in: header
+          description: Takes the place of `idempotency_key` in the body.
+          schema: {type: string, minLength: 1, maxLength: 256}
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/JobRequest"}}}
+      responses:
+        "200":
+          description: The job finished within `wait`.
+          headers: &location
+            Location: {required: true, description: The job's path., schema: {type: string}}
+          content: &job
+            application/json: {schema: {$ref: "#/components/schemas/Job"}}
+        "202": {description: Accepted., headers: *location, content: *job}
+        "400": &invalid {$ref: "#/components/responses/Invalid"}
+        "404": &not-found {$ref: "#/components/responses/NotFound"}
+        "409":
+          description: The idempotency key was used for another network or payload.
+          content: &error
+            application/json: {schema: {$ref: "#/components/schemas/Error"}}
+        "413": &too-large {$ref: "#/components/responses/TooLarge"}
+        <<: &guarded
+          "401": {$ref: "#/components/responses/Unauthenticated"}
+          "403": {$ref: "#/components/responses/Forbidden"}
+          "429": {$ref: "#/components/responses/TooMany"}
+          "503": {$ref: "#/components/responses/Unavailable"}
+    get:
+      operationId: listJobs
+      tags: [jobs]
+      summary: List jobs, newest first
+      parameters:
+        - {name: user, in: query, description: Only an operator may name another user., schema: {type: string}}
+        - {name: network, in: query, schema: {type: string}}
+        - name: state
+          in: query
+          explode: false
+          schema: {type: array, items: {$ref: "#/components/schemas/State"}}
+        - {name: limit, in: query, schema: {type: integer, minimum: 1, maximum: 1000, default: 100}}
+        - {name: cursor, in: query, description: The `next` of the page before., schema: {type: string}}
+      responses:
+        "200":
+          description: One page. Results are left out.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [jobs, next]
+                properties:
+                  jobs: {type: array, items: {$ref: "#/components/schemas/JobSummary"}}
+                  next: {type: [string, "null"], description: Null on the last page.}
+        "400": *invalid
+        <<: *guarded
+
+  /v1/jobs/{id}:
+    parameters:
+      - $ref: "#/components/parameters/id"
+    get:
+      operationId: getJob
+      tags: [jobs]
+      summary: Get a job and its result
+      parameters:
+        - $ref: "#/components/parameters/wait"
+      responses:
+        "200": {description: "The job, finished or not.", content: *job}
+        "400": *invalid
+        "404": *not-found
+        <<: *guarded
+    delete:
+      operationId: cancelJob
+      tags: [jobs]
+      summary: Cancel a job
+      responses:
+        "200": {description: "The job with its outcome, which is an earlier one if it had finished.", content: *job}
+        "404": *not-found
+        <<: *guarded
+
+  /v1/jobs/{id}/explain:
+    get:
+      operationId: explainJob
+      tags: [jobs]
+      summary: Say why a job is waiting
+      parameters:
+        - $ref: "#/components/parameters/id"
+      responses:
+        "200":
+          description: The reason, and the job's history.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Explanation"}}}
+        "404": *not-found
+        <<: *guarded
+
+  /v1/chat/completions:
+    post:
+      operationId: createChatCompletion
+      tags: [openai]
+      summary: Answer a chat
+      description: &generation |
+        Parameters that aren't listed go to the engine as they are. Closing the connection cancels the job.
+        While the job waits, a stream is kept open with comment lines, and a whole answer with leading
+        newlines. A failure after that arrives as an `Error` in the body, although the status was 200.
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/ChatRequest"}}}
+      responses:
+        "200":
+          description: The answer, or with `stream` its pieces.
+          headers: &request-id
+            X-Request-Id: {required: true, description: The job's id., schema: {type: string}}
+          content:
+            application/json: {schema: {$ref: "#/components/schemas/ChatCompletion"}}
+            text/event-stream:
+              schema:
+                type: string
+                description: Each `data:` line holds a `ChatCompletionChunk`, and the last one `[DONE]`.
+        <<: [*guarded, &generation-failures {
+          "400": *invalid,
+          "404": *not-found,
+          "409": {description: The job was cancelled., content: *error},
+          "413": *too-large,
+          "502": {description: The job failed on its machines., content: *error}
+        }]
+
+  /v1/completions:
+    post:
+      operationId: createCompletion
+      tags: [openai]
+      summary: Continue a prompt
+      description: *generation
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/CompletionRequest"}}}
+      responses:
+        "200":
+          description: The answer, or with `stream` its pieces.
+          headers: *request-id
+          content:
+            application/json: {schema: {$ref: "#/components/schemas/Completion"}}
+            text/event-stream:
+              schema:
+                type: string
+                description: Each `data:` line holds a `Completion`, and the last one `[DONE]`.
+        <<: [*guarded, *generation-failures]
+
+  /v1/models:
+    get:
+      operationId: listModels
+      tags: [openai]
+      summary: List the networks that the key may use
+      responses:
+        "200":
+          description: One model for each network.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [object, data]
+                properties:
+                  object: {const: list}
+                  data: {type: array, items: {$ref: "#/components/schemas/Model"}}
+        <<: *guarded
+
+  /v1/models/{model}:
+    get:
+      operationId: getModel
+      tags: [openai]
+      summary: Get one network as a model
+      parameters:
+        - {name: model, in: path, required: true, description: It may hold slashes., schema: {type: string}}
+      responses:
+        "200":
+          description: The model.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Model"}}}
+        "404": *not-found
+        <<: *guarded
+
+  /v1/status:
+    get:
+      operationId: getStatus
+      tags: [operations]
+      summary: Get what the status page shows
+      description: A `user` key gets the totals, but no other user's job or name.
+      responses:
+        "200":
+          description: The system at this moment.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Status"}}}
+        <<: *guarded
+
+  /v1/reload:
+    post:
+      operationId: reloadConfig
+      tags: [operations]
+      summary: Read the config file again
+      description: Needs an `operator` key. Only the daemon that answers reloads; a standby can too.
+      responses:
+        "200":
+          description: The new config is in force.
+          content:
+            application/json:
+              schema: {type: object, required: [reloaded], properties: {reloaded: {const: true}}}
+        "422": {description: "The file is bad, or the change needs a restart. The old config stays.", content: *error}
+        <<: *guarded
+
+  /v1/agents/{name}/drain:
+    parameters:
+      - {name: name, in: path, required: true, description: The agent's name., schema: {type: string}}
+    put:
+      operationId: drainAgent
+      tags: [operations]
+      summary: Take an agent out of service
+      description: Needs an `operator` key. Repeat it until `jobs` is 0; the agent can then be stopped.
+      responses: &drain-responses
+        "200":
+          description: The agent's new state.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [name, draining, jobs]
+                properties:
+                  name: {type: string}
+                  draining: {type: boolean}
+                  jobs: {type: integer, description: Jobs that it still holds.}
+        "404": *not-found
+        <<: *guarded
+    delete:
+      operationId: undrainAgent
+      tags: [operations]
+      summary: Put an agent back in service
+      description: Needs an `operator` key.
+      responses: *drain-responses
+
+  /metrics:
+    get:
+      operationId: getMetrics
+      tags: [operations]
+      summary: Get the Prometheus metrics
+      description: Needs a `monitor` or `operator` key. A standby answers too.
+      responses:
+        "200":
+          description: Prometheus's text format.
+          content: {text/plain: {schema: {type: string}}}
+        <<: *guarded
+
+  /healthz:
+    get:
+      operationId: getHealth
+      tags: [public]
+      summary: Whether the process is alive
+      security: []
+      responses:
+        "200":
+          description: It is, whether active or a standby.
+          content:
+            application/json:
+              schema: {type: object, required: [alive], properties: {alive: {const: true}}}
+
+  /readyz:
+    get:
+      operationId: getReadiness
+      tags: [public]
+      summary: Whether this daemon is the active one and can take jobs
+      security: []
+      responses:
+        "200":
+          description: Send requests here.
+          content: &readiness
+            application/json:
+              schema: {type: object, required: [ready], properties: {ready: {type: boolean}}}
+        "503": {description: "It is starting, stopping or a standby, or its store is failing.", content: *readiness}
+
+  /:
+    get:
+      operationId: getPage
+      tags: [public]
+      summary: Get the status page
+      security: []
+      responses:
+        "200":
+          description: The page. It holds no data, and calls `/v1/status`.
+          content: {text/html: {schema: {type: string}}}
+
+  /page/{file}:
+    get:
+      operationId: getPageFile
+      tags: [public]
+      summary: Get one of the status page's files
+      security: []
+      parameters:
+        - {name: file, in: path, required: true, schema: {type: string}}
+      responses:
+        "200":
+          description: A script or the style sheet.
+          content: {text/javascript: {schema: {type: string}}, text/css: {schema: {type: string}}}
+        "404": *not-found
+
+  /openapi.json:
+    get:
+      operationId: getOpenApi
+      tags: [public]
+      summary: Get this document
+      security: []
+      responses:
+        "200":
+          description: This document.
+          content: {application/json: {schema: {type: object}}}
+
+components:
+  securitySchemes:
+    key: {type: http, scheme: bearer, description: A key from `dispatcher key`.}
+
+  parameters:
+    id: {name: id, in: path, required: true, description: The job's id., schema: {type: string}}
+    wait:
+      name: wait
+      in: query
+      description: Wait up to this many seconds for the job to finish.
+      schema: {type: number, minimum: 0, maximum: 3600, default: 0}
+
+  responses:
+    Invalid: {description: The request is malformed. The message says where., content: *error}
+    Unauthenticated:
+      description: The key is missing or unknown.
+      headers:
+        WWW-Authenticate: {required: true, schema: {const: Bearer}}
+      content: *error
+    Forbidden:
+      description: The key may not do this, the network doesn't admit the user, or another site's page sent it.
+      content: *error
+    NotFound: {description: "There is no such thing, or it is another user's.", content: *error}
+    TooLarge: {description: The body is larger than `limits.body_bytes`., content: *error}
+    TooMany:
+      description: The user's buffer is full (`buffer_full`), or one of the `limits` is reached.
+      headers: &retry-after
+        Retry-After: {description: Seconds until it is worth trying again., schema: {type: integer, minimum: 1}}
+      content: *error
+    Unavailable:
+      description: This daemon isn't the active one, its store is failing, or it is at `limits.connections`.
+      headers: *retry-after
+      content: *error
+
+  schemas:
+    Error:
+      type: object
+      required: [error]
+      properties:
+        error:
+          type: object
+          required: [message, type, param, code]
+          properties:
+            message: {type: string, description: For people. The wording may change.}
+            type:
+              enum: [invalid_request_error, authentication_error, permission_error, rate_limit_error, server_error]
+            param: {type: "null"}
+            code:
+              type: string
+              description: For programs. An engine that rejects a request may give a code of its own.
+              examples:
+                [invalid_request, unauthenticated, forbidden, unknown_user, unknown_network, not_found, conflict,
+                 too_large, invalid_config, buffer_full, limit_reached, rate_limited, unavailable, internal,
+                 job_cancelled, job_failed, job_restarted, not_a_model]
+
+    State:
+      type: string
+      description: The last three are final.
+      enum: [queued, running, preempted, completed, failed, cancelled]
+
+    JobRequest:
+      type: object
+      required: [network]
+      additionalProperties: false
+      properties:
+        network: {type: string, minLength: 1, maxLength: 128}
+        user:
+          type: [string, "null"]
+          minLength: 1
+          maxLength: 128
+          description: Needed without `auth`. Otherwise it is the key's user, unless an operator names another.
+        payload: {description: Any JSON. The agent's backend gives it its meaning.}
+        deadline:
+          type: [number, "null"]
+          exclusiveMinimum: 0
+          maximum: 1000000000
+          description: The job fails if it hasn't finished after this many seconds.
+        idempotency_key: {type: [string, "null"], minLength: 1, maxLength: 256}
+      examples:
+        - {user: support, network: chat, payload: hello}
+
+    JobSummary:
+      type: object
+      required:
+        [id, user, network, state, error, age, processed, preemptions, attempt, agent, submitted_at, started_at,
+         finished_at, deadline_at]
+      properties:
+        id: {type: string}
+        user: {type: string}
+        network: {type: string}
+        state: {$ref: "#/components/schemas/State"}
+        error: {type: [string, "null"], description: Why it failed or was cancelled.}
+        age: {type: number, description: "From submission until now, or until it finished."}
+        processed: {type: number, description: "Service so far, as its agents report it."}
+        preemptions: {type: integer}
+        attempt: {type: integer, minimum: 1}
+        agent: {type: [string, "null"], description: "Where it runs, or last ran."}
+        submitted_at: {type: number, description: "Unix time, like the other three."}
+        started_at: {type: [number, "null"]}
+        finished_at: {type: [number, "null"]}
+        deadline_at: {type: [number, "null"]}
+
+    Job:
+      allOf:
+        - $ref: "#/components/schemas/JobSummary"
+      required: [result]
+      properties:
+        result: {description: "Any JSON, from the agent's backend. Null until there is one."}
+
+    Explanation:
+      type: object
+      required: [job, reason, index, cutoff, ahead, limit, history]
+      properties:
+        job: {$ref: "#/components/schemas/JobSummary"}
+        reason: {type: string, description: A sentence for people.}
+        index: {type: [number, "null"]}
+        cutoff: {type: [number, "null"], description: The lowest index among the running jobs that it could displace.}
+        ahead: {type: [integer, "null"], description: Waiting jobs of its network that rank higher.}
+        limit:
+          type: [object, "null"]
+          description: The capacity that is used up.
+          required: [level, name, used, size]
+          properties:
+            level: {enum: [server, network, machines, agent]}
+            name: {type: [string, "null"]}
+            used: {type: integer}
+            size: {type: integer}
+        history:
+          type: array
+          description: Oldest first. A long history loses its middle.
+          items:
+            type: object
+            required: [at, event, detail]
+            properties:
+              at: {type: number, description: Unix time.}
+              event: {type: string}
+              detail: {type: string}
+
+    Generation:
+      type: object
+      required: [model]
+      properties:
+        model: {type: string, description: The network.}
+        user: {type: [string, "null"], description: "The user, only without `auth`. Default: `anonymous`."}
+        stream: {type: [boolean, "null"]}
+        stream_options: {type: [object, "null"], properties: {include_usage: {type: boolean}}}
+        max_tokens: &token-limit
+          type: [integer, "null"]
+          minimum: -1
+          description: It holds across preemptions, and tells the scheduler the job's greatest size. -1 is no limit.
+        max_completion_tokens: *token-limit
+        n: {type: [integer, "null"], minimum: 1, description: "Above 1, the job runs without preemption."}
+        stop:
+          anyOf:
+            - {type: [string, "null"], maxLength: 1024}
+            - {type: array, maxItems: 64, items: {type: string, maxLength: 1024}}
+
+    ChatRequest:
+      allOf:
+        - $ref: "#/components/schemas/Generation"
+      required: [messages]
+      properties:
+        messages:
+          type: array
+          minItems: 1
+          items:
+            type: object
+            required: [role]
+            properties:
+              role: {type: string}
+              content: {type: [string, array, "null"], items: {type: object}}
+      examples:
+        - {model: chat, messages: [{role: user, content: Hello}], max_tokens: 64}
+
+    CompletionRequest:
+      allOf:
+        - $ref: "#/components/schemas/Generation"
+      required: [prompt]
+      properties:
+        prompt: {type: [string, array], minItems: 1, description: "Text, token ids, or a list of these."}
+      examples:
+        - {model: chat, prompt: Once upon a time, max_tokens: 64}
+
+    Answer:
+      type: object
+      required: [id, created, model]
+      properties:
+        id: {type: string}
+        created: {type: integer, description: "When it was submitted, in Unix time."}
+        model: {type: string}
+        system_fingerprint: {type: string}
+        usage:
+          type: [object, "null"]
+          description: In a stream, only the last chunk has it, and only with `include_usage`.
+          required: [prompt_tokens, completion_tokens, total_tokens]
+          properties:
+            prompt_tokens: {type: integer}
+            completion_tokens: {type: integer}
+            total_tokens: {type: integer}
+
+    Choice:
+      type: object
+      required: [index]
+      properties:
+        index: {type: integer}
+        finish_reason: {type: [string, "null"], examples: [stop, length, tool_calls]}
+        logprobs: {type: [object, "null"]}
+
+    Message:
+      type: object
+      properties:
+        role: {type: string}
+        content: {type: [string, "null"]}
+        reasoning_content: {type: [string, "null"]}
+        tool_calls: {type: [array, "null"], items: {type: object}}
+
+    ChatCompletion:
+      allOf:
+        - $ref: "#/components/schemas/Answer"
+      required: [object, choices, usage]
+      properties:
+        object: {const: chat.completion}
+        choices:
+          type: array
+          items:
+            allOf:
+              - $ref: "#/components/schemas/Choice"
+            required: [message]
+            properties:
+              message: {$ref: "#/components/schemas/Message"}
+
+    ChatCompletionChunk:
+      allOf:
+        - $ref: "#/components/schemas/Answer"
+      required: [object, choices]
+      properties:
+        object: {const: chat.completion.chunk}
+        choices:
+          type: array
+          items:
+            allOf:
+              - $ref: "#/components/schemas/Choice"
+            required: [delta]
+            properties:
+              delta: {$ref: "#/components/schemas/Message"}
+
+    Completion:
+      allOf:
+        - $ref: "#/components/schemas/Answer"
+      required: [object, choices]
+      properties:
+        object: {const: text_completion}
+        choices:
+          type: array
+          items:
+            allOf:
+              - $ref: "#/components/schemas/Choice"
+            required: [text]
+            properties:
+              text: {type: string}
+
+    Model:
+      type: object
+      required: [id, object, created, owned_by]
+      properties:
+        id: {type: string, description: The network.}
+        object: {const: model}
+        created: {type: integer}
+        owned_by: {type: string}
+
+    Status:
+      type: object
+      required:
+        [clock, slot, policy, user, mqtt_connected, capacity, running, waiting, open, oldest_waiting, weighted_age,
+         lower_bound, networks, agents, jobs, timeline, timeline_seconds, trend]
+      properties:
+        clock: {type: number, description: The daemon's time. Those in `timeline` and `trend` are relative to it.}
+        slot: {type: number}
+        policy: {type: string}
+        user: {type: [string, "null"], description: The only user whose jobs are shown. Null if all are.}
+        mqtt_connected: {type: boolean}
+        capacity: {type: integer}
+        running: {type: integer, description: "Places in use, over all users."}
+        waiting: {type: integer, description: "Queued and preempted jobs, over all users."}
+        open: {type: integer, description: "Unfinished jobs that the caller may see, in `jobs` or not."}
+        oldest_waiting: {type: [number, "null"], description: The greatest age among those of them that wait.}
+        weighted_age: {type: [number, "null"], description: "In slots: the mean of the last 60 points of `trend`."}
+        lower_bound:
+          type: [number, "null"]
+          description: In the model, no policy has a lower weighted age. It is loose on small or lightly loaded systems.
+        networks:
+          type: array
+          items:
+            type: object
+            required: [name, capacity, usable_capacity, running, waiting]
+            properties:
+              name: {type: string}
+              capacity: {type: integer}
+              usable_capacity: {type: integer, description: The lower of `capacity` and its live agents' slots.}
+              running: {type: integer}
+              waiting: {type: integer}
+        agents:
+          type: array
+          items:
+            type: object
+            required: [name, network, state, draining, slots, running, jobs]
+            properties:
+              name: {type: string}
+              network: {type: string}
+              state: {enum: [live, draining, unavailable, offline]}
+              draining: {type: boolean}
+              slots: {type: integer}
+              running: {type: integer}
+              jobs: {type: integer, description: "Jobs that it holds, running or paused."}
+        jobs:
+          type: array
+          description: The 50 running jobs with the highest index, then the 50 such waiting ones.
+          maxItems: 100
+          items:
+            type: object
+            required: [id, user, network, state, agent, weight, age, processed, preemptions, index]
+            properties:
+              id: {type: string}
+              user: {type: string}
+              network: {type: string}
+              state: {$ref: "#/components/schemas/State"}
+              agent: {type: [string, "null"]}
+              weight: {type: number}
+              age: {type: number}
+              processed: {type: number}
+              preemptions: {type: integer}
+              index: {type: [number, "null"], description: Null if it is infinite.}
+        timeline:
+          type: array
+          description: Each entry is one stretch of a job on a machine.
+          items:
+            type: object
+            required: [job, user, network, agent, start, end, cause]
+            properties:
+              job: {type: string}
+              user: {type: string}
+              network: {type: string}
+              agent: {type: string}
+              start: {type: number}
+              end: {type: [number, "null"], description: Null while it runs.}
+              cause: {enum: [preempted, lost, completed, failed, cancelled, null], description: Why it ended.}
+        timeline_seconds: {type: number, description: How far back `timeline` is complete.}
+        trend:
+          type: array
+          description: "Pairs of a time and the weighted age, about one a second."
+          items: {type: array, items: {type: number}, minItems: 2, maxItems: 2}

@@ -1,0 +1,26 @@
+// The row of headline figures.
+
+import { byId, setText } from "./dom.js";
+import { count, duration, number } from "./format.js";
+
+export function showFigures(status) {
+  const { agents, lower_bound: bound } = status;
+  const preemptions = status.timeline.filter((span) => span.cause === "preempted").length;
+  const others = ["offline", "unavailable", "draining"]
+    .map((state) => [agents.filter((agent) => agent.state === state).length, state])
+    .filter(([many]) => many)
+    .map(([many, state]) => `${count(many)} ${state}`);
+  const live = agents.filter((agent) => agent.state === "live").length;
+  const oldest = status.oldest_waiting === null ? "" : `oldest ${duration(status.oldest_waiting)}`;
+
+  show("age", number(status.weighted_age), bound === null ? "slots" : `slots · lower bound ${number(bound)}`);
+  show("running", count(status.running), `capacity ${count(status.capacity)}`);
+  show("waiting", count(status.waiting), oldest);
+  show("preemptions", count(preemptions), `in the last ${duration(status.timeline_seconds)}`);
+  show("live", count(live), others.join(", ") || (live ? "all in service" : "none connected"));
+}
+
+function show(id, value, note) {
+  setText(byId(id), value);
+  setText(byId(`${id}-note`), note);
+}

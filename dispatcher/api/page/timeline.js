@@ -1,0 +1,140 @@
+// One row for each machine, and one bar for each stretch of a job on it.
+
+import { paint } from "./colours.js";
+import { byId, html, setText, sync } from "./dom.js";
+import { byName, count, duration, plural } from "./format.js";
+
+const MOST_ROWS = 24;
+const MOST_LANES = 16;
+const MOST_IN_LEGEND = 10;
+const SLOTS_AT_FIRST = 100;
+const PIXELS_PER_LETTER = 7;
+const stillness = matchMedia("(prefers-reduced-motion: reduce)");
+
+let windowChosen = false;
+let lanesBefore = new Map();
+
+export function showTimeline(status, matches) {
+  const seconds = windowSeconds(status.slot);
+  const all = machines(status, seconds);
+  const found = all.filter((row) => matches(row.name, row.network));
+  const rows = busiest(found).sort((a, b) => byName(a.network, b.network) || byName(a.name, b.name));
+  const scale = { seconds, pixels: byId("axis").clientWidth };
+  lanesBefore = new Map(rows.flatMap(assignLanes));
+
+  sync(byId("machines"), rows, { key: (row) => row.key, create: newRow, update: (e, row) => fillRow(e, row, scale) });
+  showAxis(rows.length ? seconds : null);
+  showLegend(rows.flatMap((row) => row.spans));
+  setText(byId("timeline-note"), note(status, seconds, all.length, found.length));
+}
+
+// Slide the newest `seconds` into view, so that the bars move steadily between two polls.
+export function glide(seconds) {
+  const shift = (100 * seconds) / Number(byId("window").value);
+  if (stillness.matches || shift > 10) return;
+  for (const bars of document.querySelectorAll(".bars")) {
+    bars.animate({ translate: [`${shift}%`, "0%"] }, seconds * 1000);
+  }
+}
+
+function windowSeconds(slot) {
+  const select = byId("window");
+  if (!windowChosen) {
+    windowChosen = true;
+    const options = [...select.options];
+    select.value = (options.find((option) => option.value >= slot * SLOTS_AT_FIRST) ?? options.at(-1)).value;
+  }
+  return Number(select.value);
+}
+
+function machines(status, seconds) {
+  const rows = new Map();
+  const rowOf = (name, network) => {
+    const key = `${network}\n${name}`;
+    if (!rows.has(key)) rows.set(key, { key, name, network, state: "gone", spans: [] });
+    return rows.get(key);
+  };
+  for (const agent of status.agents) {
+    // An agent that has restarted is listed twice until its old lease ends.
+    const row = rowOf(agent.name, agent.network);
+    if (row.state !== "live") row.state = agent.state;
+  }
+  for (const span of status.timeline) {
+    if ((span.end ?? 0) < -1.1 * seconds) continue; // a little extra, for `glide`
+    const key = `${span.job} ${Math.round((status.clock + span.start) * 1000)}`;
+    rowOf(span.agent, span.network).spans.push({ ...span, key });
+  }
+  return [...rows.values()];
+}
+
+// Machines in trouble, then those with work. Ties go by name, so that rows don't jump about.
+function busiest(rows) {
+  const rank = (row) => (row.state !== "live" && row.state !== "gone" ? 0 : row.spans.length ? 1 : 2);
+  return rows.sort((a, b) => rank(a) - rank(b) || byName(a.name, b.name)).slice(0, MOST_ROWS);
+}
+
+// Jobs that share a machine get a lane each, and keep it from one poll to the next.
+function assignLanes(row) {
+  const freeFrom = [];
+  row.spans.sort((a, b) => a.start - b.start);
+  for (const span of row.spans) {
+    const isFree = (lane) => (freeFrom[lane] ?? -Infinity) <= span.start;
+    let lane = lanesBefore.get(span.key);
+    if (lane === undefined || !isFree(lane)) for (lane = 0; !isFree(lane); ) lane += 1;
+    freeFrom[lane] = span.end ?? Infinity;
+    span.lane = lane;
+  }
+  row.lanes = Math.min(Math.max(freeFrom.length, 1), MOST_LANES);
+  return row.spans.map((span) => [span.key, span.lane]);
+}
+
+function newRow({ name, network }) {
+  const label = html("span", { class: "agent", title: `${name}, in ${network}` }, name);
+  return html("div", { class: "machine" }, label, html("div", { class: "track" }, html("div", { class: "bars" })));
+}
+
+function fillRow(element, row, { seconds, pixels }) {
+  element.firstChild.dataset.state = row.state;
+  element.style.setProperty("--lanes", row.lanes);
+  sync(element.querySelector(".bars"), row.spans, {
+    key: (span) => span.key,
+    create: (span) => paint(html("div", { class: "bar", "data-job": span.job }), span.user),
+    update(bar, span) {
+      const end = span.end ?? 0;
+      const share = (end - Math.max(span.start, -1.1 * seconds)) / seconds;
+      const fits = row.lanes <= 4 && share * pixels > 10 + PIXELS_PER_LETTER * Math.min(span.user.length, 12);
+      bar.style.right = `${(-100 * end) / seconds}%`;
+      bar.style.width = `${100 * share}%`;
+      bar.style.setProperty("--lane", span.lane % MOST_LANES);
+      bar.dataset.cause = span.cause ?? "running";
+      bar.title = `${span.user}: ${duration(end - span.start)}, ${span.cause ?? "running"}`;
+      setText(bar, fits ? span.user : "");
+    },
+  });
+}
+
+function showAxis(seconds) {
+  const ticks = seconds ? [5, 4, 3, 2, 1].map((fifths) => `−${duration((seconds * fifths) / 5)}`) : [];
+  byId("axis").replaceChildren(...[...ticks, ...(seconds ? ["now"] : [])].map((text) => html("span", {}, text)));
+}
+
+function showLegend(spans) {
+  const users = [...new Set(spans.map((span) => span.user))].sort(byName);
+  // With more users than colours, a colour no longer names one.
+  const entries =
+    users.length > MOST_IN_LEGEND
+      ? [plural(users.length, "user")]
+      : users.map((user) => paint(html("span", { class: "user", title: user }, user), user));
+  byId("users").replaceChildren(...entries);
+}
+
+function note(status, seconds, all, found) {
+  if (!all) return "No agent is connected. Start one with `dispatcher agent`, or add `simulate` to a network.";
+  if (!found) return "No machine or network has that name.";
+  const notes = [];
+  if (found > MOST_ROWS) notes.push(`Showing ${MOST_ROWS} of ${count(found)} machines. Search to see others.`);
+  if (status.timeline_seconds < seconds) {
+    notes.push(`At this rate only the last ${duration(status.timeline_seconds)} is kept.`);
+  }
+  return notes.join(" ");
+}
