@@ -1,7 +1,6 @@
 """Drives the daemon's own scheduler on a virtual clock, on which a slot lasts one second."""
 
 from collections import Counter
-from collections.abc import Callable
 
 import numpy as np
 
@@ -12,34 +11,25 @@ from dispatcher.core.scheduler import Scheduler
 from dispatcher.core.settings import Settings
 from dispatcher.replay.ledger import Ledger
 from dispatcher.replay.machines import Machines, Task
-from dispatcher.replay.planner import Planner
+from dispatcher.replay.planner import Fraction, Planner
 from dispatcher.replay.result import Result
-from dispatcher.replay.workload import Workload, copy_name, scaled
-from policies.base import Guards, PolicyError, PolicySpec
-from policies.system import SystemSpec
+from dispatcher.replay.workload import Workload, copy_name
+from policies.base import PolicyError
 
 _SETTINGS = Settings(slot=1.0, lease=1e15, max_unlisted_users=2**62)
 _PROGRESS_EVERY = 256  # slots that weren't skipped
 _PATIENCE = 100_000  # slots for which a policy may leave every machine idle once the requests have ended
 
 
-def run_core(
-    spec: SystemSpec,
-    policy: PolicySpec,
-    guards: Guards,
-    workload: Workload,
-    progress: Callable[[float], None] | None = None,
-) -> Result:
-    """The scheduler knows what `spec` says of one copy of the system, and learns the rest."""
-    run = _Run(Planner(scaled(spec, workload.scale), policy, guards), workload)
+def run_core(planner: Planner, workload: Workload, progress: Fraction | None = None) -> Result:
+    """The planner's system must be `scaled` as the workload is."""
+    run = _Run(planner, workload)
     end = run.play(progress)
     run.machines.halt(end)
-    settings = [
-        spec.networks[name].users.get(user, spec.networks[name].default_user)
-        for name, user in workload.buffers
-    ]
-    weight = np.array([user.weight if user else 0.0 for user in settings])
-    return run.ledger.close(end, run.tasks.values(), np.asarray(run.machines.stints), weight, spec.capacity)
+    profiles = [planner.plan.system.profile(*buffer) for buffer in workload.buffers]
+    weight = np.array([profile.weight if profile else 0.0 for profile in profiles])
+    capacity = planner.spec.capacity // workload.scale
+    return run.ledger.close(end, run.tasks.values(), np.asarray(run.machines.stints), weight, capacity)
 
 
 class _Run:
@@ -51,9 +41,7 @@ class _Run:
             for copy in range(workload.scale)
             for network, user in workload.buffers
         ]
-        plan = planner.first_plan()
-        self._idles = plan.policy.idles
-        self._core = Scheduler(_SETTINGS, plan, planner.learner)
+        self._core = Scheduler(_SETTINGS, planner.plan, planner.learner)
         self._submitted = 0
         self.tasks: dict[str, Task] = {}
         self.ledger = Ledger(workload)
@@ -64,7 +52,7 @@ class _Run:
                 self.machines.add(name, network.resume_cost)
         self._settle(0)
 
-    def play(self, progress: Callable[[float], None] | None) -> int:
+    def play(self, progress: Fraction | None) -> int:
         """Returns the slot at which the run ended."""
         workload, requests = self._workload, self._workload.requests()
         request = next(requests, None)
@@ -89,7 +77,7 @@ class _Run:
                 last_active = now
             elif now - last_active > _PATIENCE:
                 raise PolicyError(f"the policy served nothing for {_PATIENCE:,} slots while jobs waited.")
-            if self._core.state.board.waiting or (self._idles and self.tasks):
+            if self._core.state.board.waiting or (self._planner.plan.policy.idles and self.tasks):
                 now += 1
             else:
                 # While nobody waits there is nothing to decide.

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal, Self
 
 from dispatcher.replay import workload
 from dispatcher.replay.driver import run_core
 from dispatcher.replay.errors import ReplayError, quote
-from dispatcher.replay.planner import ready_policy
+from dispatcher.replay.planner import Fraction, Planner, with_tuning
 from dispatcher.replay.result import Result
 from dispatcher.replay.traces.estimate import model_of
 from dispatcher.replay.traces.recording import Recording
@@ -99,15 +99,12 @@ class Study:
                 build_policy(policy, system)
 
     def run(self, progress: Progress | None = None) -> Comparison:
-        results = {}
-        for policy in self.policies:
-
-            def tell(fraction: float, name: str = policy.name) -> None:
-                if progress:
-                    progress(name, fraction)
-
-            tell(0.0)
-            results[policy.name] = (self._core if self.engine == "core" else self._batch)(policy, tell)
+        tell = progress or (lambda what, done: None)
+        engine = self._core if self.engine == "core" else self._batch
+        results = {
+            policy.name: engine(policy, partial(tell, policy.name), partial(tell, "searching for tuned"))
+            for policy in self.policies
+        }
         return Comparison(self.spec.capacity, self.scale, lower_bound(self.model), results)
 
     def with_capacity(self, capacity: int) -> Self:
@@ -152,7 +149,7 @@ class Study:
     def _told(self) -> SystemSpec:
         return hidden(self.spec) if self.learn else self.spec
 
-    def _core(self, policy: PolicySpec, progress: Callable[[float], None]) -> Result:
+    def _core(self, policy: PolicySpec, progress: Fraction, tuning: Fraction) -> Result:
         if self.recording:
             requests = workload.recorded(self.recording, slots=self.slots, scale=self.scale)
         else:
@@ -163,12 +160,14 @@ class Study:
                 scale=self.scale,
                 warmup=0 if self.learn else None,
             )
-        return run_core(self._told, policy, self.guards, requests, progress)
+        return run_core(
+            Planner(workload.scaled(self._told, self.scale), policy, self.guards, tuning), requests, progress
+        )
 
-    def _batch(self, policy: PolicySpec, progress: Callable[[float], None]) -> Result:
+    def _batch(self, policy: PolicySpec, progress: Fraction, tuning: Fraction) -> Result:
         outcome = simulate(
             self.model,
-            ready_policy(policy, self.model, self.guards, self.scale),
+            build_policy(with_tuning(policy, self.model, self.guards, self.scale, tuning), self.model),
             slots=self.length,
             seed=self.seed,
             scale=self.scale,

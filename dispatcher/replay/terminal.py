@@ -19,20 +19,24 @@ _PLAIN_PROGRESS_EVERY = 5.0  # seconds
 
 def show(heading: str, grids: Sequence[Grid], notes: Sequence[str]) -> None:
     console = Console(highlight=False)
-    console.print(Text(printable(heading), style="bold"), soft_wrap=True)
+
+    def plain(text: str, style: str = "") -> Text:
+        return Text(printable(text).encode(console.encoding, "replace").decode(console.encoding), style)
+
+    console.print(plain(heading, "bold"), soft_wrap=True)
     for grid in grids:
         table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True, padding=0)
         for position, title in enumerate(grid.columns):
-            table.add_column(Text(printable(title)), justify="left" if position < grid.labels else "right")
+            table.add_column(plain(title), justify="left" if position < grid.labels else "right")
         for row in grid.rows:
-            table.add_row(*(Text(printable(cell)) for cell in row))
+            table.add_row(*(plain(cell) for cell in row))
         console.print(Text(f"\n{grid.title}", style="bold"), soft_wrap=True)
         # A narrow terminal must not cut digits off.
         width = console.measure(table, options=console.options.update_width(10_000)).maximum
         Console(highlight=False, width=width).print(table)
     console.print()
     for note in notes:
-        console.print(Text(printable(note), style="dim"), soft_wrap=not console.is_terminal)
+        console.print(plain(note, "dim"), soft_wrap=not console.is_terminal)
 
 
 @contextmanager

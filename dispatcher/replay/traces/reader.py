@@ -1,6 +1,7 @@
 """Reads one trace file into compact arrays."""
 
 import hashlib
+import re
 from array import array
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -38,6 +39,7 @@ _CUT_SHORT = {
     "preempted",
 }
 _SPREADSHEET_DAYS = 36526e6, 73051e6  # the years 2000 to 2099, misread as seconds
+_UNDECODED = re.compile("[\udc80-\udcff]")
 _NAME: TypeAdapter[str] = TypeAdapter(Name)
 
 
@@ -76,7 +78,7 @@ def read_trace(path: Path, reading: Reading, progress: Callable[[int], None] | N
     cells = _Cells(Table(path, reading.columns, reading.encoding), reading)
     time, finished, user, network = (array("q") for _ in range(4))
     work, censored = array("d"), array("b")
-    users, networks = _Names(), _Names()
+    users, networks = _Names(cells.table), _Names(cells.table)
     for row in cells.table:
         cut_short = row.cells.get("state", "").casefold() in _CUT_SHORT
         time.append(cells.time(row, "time"))
@@ -115,7 +117,8 @@ def config_name(text: str) -> str:
 
 
 class _Names:
-    def __init__(self) -> None:
+    def __init__(self, table: Table) -> None:
+        self._table = table
         self.lines: dict[str, int] = {}
         self._codes = {"": NOBODY}
 
@@ -124,6 +127,12 @@ class _Names:
         if row.layout.exported:
             text = unguard(text)
         if text not in self._codes:
+            if _UNDECODED.search(text):
+                raise self._table.error(
+                    row.line,
+                    f"the {role}'s name is not Unicode text. Save the file as UTF-8, "
+                    "or give --encoding (such as cp1252)",
+                )
             name = config_name(text)
             self._codes[text] = self._codes.setdefault(name, len(self.lines))
             self.lines.setdefault(name, row.line)

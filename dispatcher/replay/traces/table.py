@@ -14,7 +14,7 @@ from typing import IO, Any, NamedTuple, cast
 
 from dispatcher.replay.errors import ReplayError, quote
 from dispatcher.replay.traces.columns import Layout, find_layout
-from dispatcher.textfile import NotText, read_lines
+from dispatcher.textfile import open_text
 
 _HEADER_WITHIN = 100  # lines
 _SEPARATORS = (",", ";", "\t", "|", " ")
@@ -39,15 +39,13 @@ class Table:
 
     def __iter__(self) -> Iterator[Row]:
         try:
-            with self._open() as binary:
-                lines = read_lines(binary, self._encoding)
+            # Bytes that can't be decoded matter only in a name, where the reader refuses them.
+            with self._open() as binary, open_text(binary, self._encoding, "surrogateescape") as lines:
                 for row in self._rows(list(islice(lines, _HEADER_WITHIN)), lines):
                     if "date" in row.cells and _TIME_OF_DAY.match(row.cells["time"]):
                         row.cells["time"] = f"{row.cells['date']} {row.cells['time']}"
                     yield row
-        except NotText as error:
-            raise self.error(error.line, f"{error.cause}, or give --encoding (such as cp1252)") from None
-        except (OSError, EOFError, zlib.error) as error:
+        except (OSError, EOFError, UnicodeError, zlib.error) as error:
             raise ReplayError(
                 f"can't read {self._path}: {getattr(error, 'strerror', None) or error}."
             ) from None
@@ -147,8 +145,10 @@ def _fit(layout: Layout) -> tuple[int, int]:
 
 
 def _is_comment(cells: list[str], layout: Layout) -> bool:
-    # A whole row whose first cell is free text may well begin with "#".
-    return cells[0].startswith("#") and (len(cells) < len(layout.names) or layout.positions["time"] == 0)
+    # A user's name may begin with "#" too, and so does a spreadsheet's "#N/A".
+    if len(cells) == 1:
+        return cells[0].startswith("#")
+    return cells[0].startswith("# ") and (len(cells) < len(layout.names) or layout.positions["time"] == 0)
 
 
 def _float(text: str) -> str:

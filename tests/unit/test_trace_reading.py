@@ -1,0 +1,191 @@
+"""A trace reads the same however it was saved, or the error names the row and the cause."""
+
+import gzip
+import json
+import random
+import tracemalloc
+
+import pytest
+
+from dispatcher.replay.errors import ReplayError
+from dispatcher.replay.traces.reader import Reading, read_trace
+
+AZURE = """TIMESTAMP,ContextTokens,GeneratedTokens
+2024-05-14 13:05:00.2500000,4808,16
+2024-05-14 13:05:01.0000000,110,40
+2024-05-14 13:06:00.7500000,7,1200
+"""
+EXPECTED = [(0, 1), (0.75, 2.5), (60.5, 75)]  # seconds after the first, and slots of 16 tokens
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, **options):
+        path = tmp_path / "trace"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_trace(path, Reading(0.5, **options))
+
+    return read
+
+
+def requests(trace):
+    return sorted(zip(((trace.time - trace.time.min()) / 1e6).tolist(), trace.work.tolist(), strict=True))
+
+
+def table(header, times, sizes=(16, 40, 1200), separator=","):
+    return "\n".join(separator.join(map(str, row)) for row in (header, *zip(times, sizes, strict=True)))
+
+
+def lines(*records):
+    return "".join(json.dumps(record) + "\n" for record in records)
+
+
+SAME = {
+    "plain": AZURE,
+    "bom": AZURE.encode("utf-8-sig"),
+    "utf-16": AZURE.replace("\n", "\r\n").encode("utf-16"),
+    "utf-16 without a bom": AZURE.encode("utf-16-be"),
+    "old mac": AZURE.replace("\n", "\r"),
+    "gzip": gzip.compress(AZURE.encode()),
+    "tabs": AZURE.replace(",", "\t"),
+    "bars": AZURE.replace(",", " | "),
+    "semicolons": "sep=;\n" + AZURE.replace(",", ";").replace(".", ",").replace("1200", "1.200"),
+    "thousands": AZURE.replace("1200", '"1,200"'),
+    "lower case": AZURE.lower(),
+    "titles": "Requests, May\n\n# exported today\n,,\n" + AZURE,
+    "a title in a code page": ("Requêtes\n" + AZURE).encode("cp1252"),
+    "comments": AZURE.replace(",40\n", ",40\n# restarted, twice, today\n#\n"),
+    "blank rows": AZURE.replace("\n", "\n\n,,\n  \n"),
+    "repeated header": AZURE.replace(",40\n", ",40\nTIMESTAMP,ContextTokens,GeneratedTokens\n"),
+    "unsorted": "\n".join(AZURE.split("\n")[at] for at in (0, 3, 1, 2)),
+    "iso with zones": table(
+        ("time", "tokens"),
+        ("2024-05-14T13:05:00.25Z", "2024-05-14T15:05:01+02:00", "2024-05-14T08:06:00.75-05:00"),
+    ),
+    "american": table(
+        ("time", "tokens"), ("5/14/2024 1:05:00.25 PM", "5/14/2024 1:05:01 PM", "5/14/2024 1:06:00.75 PM")
+    ),
+    "german": AZURE.replace("2024-05-14", "14.05.2024"),
+    "month name": AZURE.replace("2024-05-14", "Tue 14-May-24"),
+    "slashes": AZURE.replace("2024-05-14", "2024/5/14"),
+    "date apart": AZURE.replace("TIMESTAMP", "Date,Time").replace(" ", ","),
+    "unix seconds": table(("ts", "Output Tokens"), (1715691900.25, 1715691901, 1715691960.75)),
+    "unix milliseconds": table(("ts", "tokens"), (1715691900250, 1715691901000, 1715691960750)),
+    "unit in the name": table(("Time (ms)", "duration_ms"), (0, 750, 60500), (500, 1250, 37500)),
+    "decimal commas": table(("time", "duration"), ("1,250", "2", "61,75"), ("0,5", "1,25", "37,5"), ";"),
+    "mooncake": lines(
+        *(
+            {"timestamp": time, "input_length": 9, "output_length": size, "hash_ids": [1]}
+            for time, size in ((0, 16), (750, 40), (60500, 1200))
+        )
+    ),
+    "openai log": lines(
+        *(
+            {"created": time, "usage": {"completion_tokens": size}}
+            for time, size in ((5, 16), (5.75, 40), (65.5, 1200))
+        )
+    ),
+    "burstgpt": "Timestamp,Session ID,Elapsed time,Model,"
+    "Request tokens,Response tokens,Total tokens,Log Type\n"
+    "5,,3,ChatGPT,4,16,20,API log\n5.75,a,3,GPT-4,4,40,44,Conversation log\n"
+    "65.5,,9,GPT-4,4,1200,1204,API log\n",
+}
+
+
+@pytest.mark.parametrize("form", SAME)
+def test_every_form_gives_the_same_requests(read, form):
+    assert requests(read(SAME[form])) == EXPECTED
+
+
+REFUSED = {
+    "": "is empty",
+    AZURE.split()[0]: "no requests",
+    AZURE.replace(",40", ",many"): "line 3: 'many' in column 'GeneratedTokens' is not a number",
+    AZURE.replace(",40", ",NaN"): "line 3: 'NaN' .* not a number",
+    AZURE.replace(",40", ",-4"): "line 3: .* negative",
+    AZURE.replace(",40", ",4.5"): "line 3: .* not a whole number",
+    AZURE.replace(",40", ",1e30"): "line 3: this job takes",
+    AZURE.replace(",40", ""): "line 3: column 'GeneratedTokens' is empty",
+    AZURE.replace("1200", "1,200"): "line 4: 4 cells, but the header has 3",
+    AZURE.replace(",40", ',"40'): "line 3: a quote is unclosed",
+    AZURE + "Total,4925,1256": "line 5: 'Total' .* not a time",
+    AZURE + "#N/A,1,1": "line 5: '#N/A' .* not a time",
+    AZURE + "17,1,1": "line 5: .* is a number, but the rows above hold dates",
+    AZURE.replace("05-14", "02-30"): "line 2: .* not a day",
+    AZURE.replace("2024-05-14", "01/02/2024"): "line 2: .* --date-order",
+    AZURE.replace("Generated", "Made"): "line 1: .*'MadeTokens'.* --column output=NAME",
+    AZURE.replace("Context", "Generated"): "two columns are named",
+    "time,tokens\n05:00.3,4": "line 2: .* spreadsheet",
+    "time,tokens\n1.71569E+12,4": "line 2: .* spreadsheet",
+    "time,tokens\n45426.54514,4\n45426.54521,4": "--time-unit d",
+    "date,tokens\n2024-05-14,4\n2024-05-14,5": "whole days",
+    "time;tokens\n1,250;4": "line 2: .* --decimal",
+    '{"time": 1, "tokens": 2}\n{"time": 2,': "line 2: not a JSON object",
+    '{"time": 1, "tokens": 2}\n\n{"time": 2}': "line 3: .* no column for the size",
+    '[{"time": 1, "tokens": 2}]': "one object on each line",
+    "user,time,tokens\nana,1,2\nJosé,2,3".encode("cp1252"): "line 3: .* --encoding",
+    gzip.compress(AZURE.encode())[:-12]: "can't read",
+    b"PK\x03\x04": "Save it as CSV",
+}
+
+
+@pytest.mark.parametrize("content", REFUSED, ids=REFUSED.values())
+def test_a_bad_file_is_refused_with_the_row_and_cause(read, content):
+    with pytest.raises(ReplayError, match=REFUSED[content]):
+        read(content)
+
+
+def test_a_later_row_settles_the_order_of_day_and_month(read):
+    trace = read("time,tokens\n01/02/2024 00:00:01,16\n13/02/2024 00:00:01,16")
+    assert requests(trace)[1][0] == 12 * 86400
+
+
+def test_options_settle_what_the_file_leaves_open(read):
+    days = "time,tokens\n01/02/2024 00:00:01,16\n02/02/2024 00:00:01,16"
+    assert requests(read(days, date_order="dmy"))[1][0] == 86400
+    assert requests(read(days, date_order="mdy"))[1][0] == 31 * 86400
+    assert requests(read("time;tokens\n0;16\n1,250;16", decimal=","))[1][0] == 1.25
+    assert requests(read("time,tokens\n45426.25,16\n45426.5,16", time_unit="d"))[1][0] == 21600
+    assert list(read("user,time,tokens\nJosé,2,3".encode("cp1252"), encoding="cp1252").users) == ["José"]
+
+
+def test_any_column_can_be_named(read):
+    trace = read(
+        "who,when,tokens,took\nana,3,999,2", columns={"user": "WHO", "time": "when", "duration": "took"}
+    )
+    assert (list(trace.users), requests(trace)) == (["ana"], [(0, 4)])
+    with pytest.raises(ReplayError, match="--column names 'nobody'"):
+        read(AZURE, columns={"user": "nobody"})
+
+
+def test_tokens_become_slots_at_the_stated_rates(read):
+    trace = read(AZURE, tokens_per_second=8, prefill_per_second=4808)
+    assert trace.work[0] == 4 + 2
+
+
+def test_memory_grows_by_a_few_numbers_a_row_however_long_the_rows(read):
+    content = ("time,tokens,prompt\n" + "".join(f"{row},5,{'x' * 2000}\n" for row in range(5000))).encode()
+    tracemalloc.start()
+    try:
+        assert len(read(content).time) == 5000
+        assert tracemalloc.get_traced_memory()[1] < len(content) / 5
+    finally:
+        tracemalloc.stop()
+
+
+def test_damaged_files_are_read_or_refused_but_never_crash(read):
+    chance = random.Random(0)
+    samples = [form.encode() if isinstance(form, str) else form for form in SAME.values()]
+    pieces = [*(bytes([byte]) for byte in b'\0\xff\r\n",;.:-/ e{}[9'), b"9" * 400, b"\\ud800", "²٣".encode()]
+    outcomes = set()
+    for _ in range(1500):
+        data = bytearray(chance.choice(samples))
+        for _ in range(chance.randint(1, 3)):
+            at = chance.randrange(len(data))
+            data[at : at + chance.randint(0, 3)] = chance.choice(pieces)
+        try:
+            outcomes.add(bool((read(bytes(data)).work >= 0).all()))
+        except ReplayError as error:
+            assert "trace" in str(error)
+            outcomes.add("refused")
+    assert outcomes == {True, "refused"}
