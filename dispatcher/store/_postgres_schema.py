@@ -41,7 +41,7 @@ MIGRATIONS = [
     );
     CREATE TABLE dispatcher_notes (key text COLLATE "C" PRIMARY KEY, value bytea NOT NULL);
     CREATE INDEX dispatcher_by_state ON dispatcher_jobs (state, submitted_at);
-    CREATE INDEX dispatcher_by_user ON dispatcher_jobs (state, "user", submitted_at);
+    CREATE INDEX dispatcher_by_user ON dispatcher_jobs (state, "user", submitted_at, network);
     CREATE INDEX dispatcher_by_network ON dispatcher_jobs (state, network, submitted_at);
     CREATE INDEX dispatcher_by_finish ON dispatcher_jobs (finished_at) WHERE finished_at IS NOT NULL;
     CREATE FUNCTION dispatcher_keep_outcome() RETURNS trigger LANGUAGE plpgsql AS

@@ -22,9 +22,11 @@ _CONNECT_SECONDS = 5  # for each host in the URL
 _OLDEST_SERVER = 14_00_00  # the first with idle_session_timeout
 _CORRUPT = (errors.UndefinedTable, errors.UndefinedColumn, errors.DataCorrupted, errors.IndexCorrupted)
 
-# Plans are prepared while the tables are still small, and must stay good as they grow.
+# Plans must walk an index even if they were made while the tables were small, or from stale statistics.
 _SETTINGS = """
 SET enable_seqscan = off;
+SET enable_bitmapscan = off;
+SET enable_sort = off;
 SET jit = off;
 SET extra_float_digits = 3;
 SET default_transaction_isolation = 'read committed';

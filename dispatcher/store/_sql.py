@@ -12,10 +12,11 @@ UPDATE_CHANGING = ", ".join(f"{name} = excluded.{name}" for name in CHANGING)
 NOTES = "SELECT key, value FROM dispatcher_notes"
 
 
-def find(query: Query, mark: str) -> tuple[str, list[object]]:
+def find(query: Query, mark: str, unindexed: str = "") -> tuple[str, list[object]]:
     """A statement and its parameters, for a driver whose placeholder is `mark`.
 
     The indexes start with the state, so this takes a page of each state and merges them.
+    `unindexed` is the prefix, if a planner needs one, that keeps it from a column's index.
     """
     conditions = ""
     values: list[object] = []
@@ -23,8 +24,8 @@ def find(query: Query, mark: str) -> tuple[str, list[object]]:
         conditions += f' AND "user" = {mark}'
         values.append(escape(query.user))
     if query.network is not None:
-        # Given both, go by the user's index: the concatenation hides the network's from the planner.
-        conditions += f" AND network = {mark}" if query.user is None else f" AND network || '' = {mark}"
+        # Given both, the user's index is the narrower, and it holds the network too.
+        conditions += f" AND {'' if query.user is None else unindexed}network = {mark}"
         values.append(escape(query.network))
     if query.before is not None:
         time, job_id = query.before

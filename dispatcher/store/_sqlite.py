@@ -100,7 +100,8 @@ class SqliteStore(Store):
         return jobs[0] if jobs else None
 
     async def find(self, query: Query) -> list[Job]:
-        return await self._read(lambda db: [_rows.summary(row) for row in db.execute(*_sql.find(query, "?"))])
+        statement, values = _sql.find(query, "?", unindexed="+")
+        return await self._read(lambda db: [_rows.summary(row) for row in db.execute(statement, values)])
 
     async def prune(self, finished_before: float, limit: int) -> int:
         db = self._leader()

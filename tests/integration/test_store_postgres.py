@@ -200,6 +200,28 @@ async def test_leading_works_again_after_the_server_crashes(store, postgres, url
         await store.write([job()], {})
 
 
+async def test_a_full_disk_fails_writes_until_there_is_room(postgres, opened):
+    (disk := postgres.folder / "disk").mkdir()
+    with stores.small_disk(disk, 24) as fill:
+        os.chown(disk, postgres.folder.stat().st_uid, -1)
+        postgres.sql(postgres.url(), f"CREATE TABLESPACE small LOCATION '{disk}'")
+        url = postgres.new_database("TABLESPACE small")
+        try:
+            store = opened(url)
+            await store.lead()
+            filler = fill()
+            large = job(payload=os.urandom(2**20))
+            with pytest.raises(StoreError, match="No space") as failure:
+                await store.write([large], {})
+            assert failure.type is StoreError
+            filler.unlink()
+            await store.write([large], {})
+            assert fields(await store.open_jobs()) == fields([large])
+        finally:
+            postgres.sql(postgres.url(), f"DROP DATABASE {url.rpartition('/')[2]} (FORCE)")
+            postgres.sql(postgres.url(), "DROP TABLESPACE small")
+
+
 @pytest.mark.parametrize(("configured", "used"), [("off", b"on"), ("remote_apply", b"remote_apply")])
 async def test_commits_are_synchronous(postgres, url, opened, configured, used):
     store = opened(f"{url}?options=-csynchronous_commit%3D{configured}")

@@ -5,7 +5,6 @@ import os
 import signal
 import sqlite3
 import stat
-import subprocess
 import sys
 from contextlib import closing
 
@@ -160,25 +159,21 @@ async def test_reads_do_not_wait_for_a_stalled_write(store, path):
 
 
 @pytest.fixture
-def small_disk(tmp_path):
-    mount = ["mount", "-t", "tmpfs", "-o", "size=4m", "tmpfs", tmp_path]
-    if sys.platform != "linux" or subprocess.run(mount, capture_output=True).returncode:
-        pytest.skip("can't mount a tmpfs")
-    yield tmp_path
-    subprocess.run(["umount", tmp_path], check=True)
+def fill_disk(tmp_path):
+    with stores.small_disk(tmp_path, 4) as fill:
+        yield fill
 
 
-async def test_a_full_disk_fails_writes_until_there_is_room(small_disk, store):
+async def test_a_full_disk_fails_writes_until_there_is_room(fill_disk, store):
     await store.write([running := job(output=[b"1"])], {})
-    with pytest.raises(OSError, match="No space"):
-        (small_disk / "filler").write_bytes(bytes(2**23))
+    filler = fill_disk()
     running.output.append(b"2")
     for added in (job(), job(payload=bytes(2**20))):
         with pytest.raises(StoreError, match="disk is full") as failure:
             await store.write([running, added], {})
         assert failure.type is StoreError
     assert [each.output for each in await store.open_jobs()] == [[b"1"]]
-    (small_disk / "filler").unlink()
+    filler.unlink()
     added.submitted_at += 1
     await store.write([running, added], {})
     assert fields(await store.open_jobs()) == fields([running, added])

@@ -54,6 +54,24 @@ def child(program, *arguments):
             process.kill()
 
 
+@contextmanager
+def small_disk(folder, megabytes):
+    """Mounts a tmpfs on a folder, and gives a function that fills it and returns the file to delete."""
+    mount = ["mount", "-t", "tmpfs", "-o", f"size={megabytes}m", "tmpfs", folder]
+    if sys.platform != "linux" or subprocess.run(mount, capture_output=True).returncode:
+        pytest.skip("can't mount a tmpfs")
+
+    def fill():
+        with pytest.raises(OSError, match="No space"):
+            (folder / "filler").write_bytes(bytes(megabytes * 2**20))
+        return folder / "filler"
+
+    try:
+        yield fill
+    finally:
+        subprocess.run(["umount", "--lazy", folder], check=True)
+
+
 @pytest.fixture(scope="module")
 def postgres():
     with Postgres() as server:

@@ -66,7 +66,7 @@ ALTER TABLE ONLY public.dispatcher_outputs
 CREATE INDEX dispatcher_by_finish ON public.dispatcher_jobs USING btree (finished_at) WHERE (finished_at IS NOT NULL);
 CREATE INDEX dispatcher_by_network ON public.dispatcher_jobs USING btree (state, network, submitted_at);
 CREATE INDEX dispatcher_by_state ON public.dispatcher_jobs USING btree (state, submitted_at);
-CREATE INDEX dispatcher_by_user ON public.dispatcher_jobs USING btree (state, "user", submitted_at);
+CREATE INDEX dispatcher_by_user ON public.dispatcher_jobs USING btree (state, "user", submitted_at, network);
 CREATE TRIGGER dispatcher_keep_outcome BEFORE UPDATE ON public.dispatcher_jobs FOR EACH ROW WHEN ((old.state = ANY (ARRAY['completed'::text, 'failed'::text, 'cancelled'::text]))) EXECUTE FUNCTION public.dispatcher_keep_outcome();
 ALTER TABLE ONLY public.dispatcher_outputs
     ADD CONSTRAINT dispatcher_outputs_job_fkey FOREIGN KEY (job) REFERENCES public.dispatcher_jobs(serial) ON DELETE CASCADE;
