@@ -6,7 +6,7 @@ from policies.arrays import Floats
 from policies.base import Guards, Jobs, Policy
 
 # Swapping two jobs pays if the scores differ by a factor of 1 + cost / size. But the lost slots also
-# delay every other waiting job. This multiple did best in simulation (docs/policies.md).
+# delay every other waiting job. Of the multiples simulated, this was near the best everywhere.
 _CROWDING = 4.0
 
 # Finite tiers above every score.

@@ -123,7 +123,7 @@ class _Master:
     def solve(self) -> tuple[float, float, Floats]:
         """The least cost, the server's price and the networks' prices."""
         if self._solver.Solve() != self._solver.OPTIMAL:
-            raise PolicyError("the relaxed problem could not be solved. Check for extreme weights.")
+            raise PolicyError("the relaxed problem could not be solved. Bring the weights closer together.")
         duals = np.array([row.dual_value() for row in (self._server, *self._networks)])
         prices = np.maximum(-duals, 0.0) * self._unit
         return self._solver.Objective().Value() * self._unit, float(prices[0]), prices[1:]

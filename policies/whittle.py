@@ -6,11 +6,16 @@ import numpy as np
 
 from policies.arrays import Floats
 from policies.base import Jobs, PolicyError
+from policies.blocks import in_blocks
 from policies.index import whittle_index
 from policies.lookup import TabledPolicy
 from policies.max_weight import drift_weight
 from policies.service import Service
 from policies.system import System
+
+# Alone, a limit lowers the index of a job known to be short, which costs under light load.
+# This exponent gives some back; it did best in simulations of light and heavy load.
+_SHORT_JOB_BONUS = 0.25
 
 
 class Whittle(TabledPolicy):
@@ -39,13 +44,16 @@ class Wimwf(TabledPolicy):
         self._y_max = y_max
 
     def score(self, jobs: Jobs) -> Floats:
+        return in_blocks(self._score, jobs)
+
+    def _score(self, jobs: Jobs) -> Floats:
         table, service = self.table, jobs.service
-        if jobs.limit is None:
-            residual = table.residual.take(table.position(service, jobs.processed))
-        else:
-            residual = table.limited_residual(service, jobs.processed, jobs.limit)
+        residual, weight = table.residual.take(table.position(service, jobs.processed)), jobs.weight
+        if jobs.limit is not None:
+            limited = table.limited_residual(service, jobs.processed, jobs.limit)
+            residual, weight = limited, weight * (residual / limited) ** _SHORT_JOB_BONUS
         mean, pairs = table.mean(service), table.pairs(service)
-        index = np.maximum(whittle_index(residual + jobs.age, jobs.weight, jobs.arrival, mean, pairs), 0.0)
+        index = np.maximum(whittle_index(residual + jobs.age, weight, jobs.arrival, mean, pairs), 0.0)
         if self._y_max is None:
             return index
         return np.where(jobs.age > self._y_max, drift_weight(table, jobs), index)

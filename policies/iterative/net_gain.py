@@ -53,7 +53,7 @@ class IterativeNgm(TabledPolicy):
 def subgradient_prices(system: System) -> Floats:
     """lambda* + mu* for each network.
 
-    The ascent ends up circling the optimum. Its lowest late price settles ties as `ngm` does: they are served.
+    The ascent ends up circling the optimum. At its lowest late price, ties are served, as in `Ngm`.
     """
     limits = system.network_capacity
     if not system.buffers:
