@@ -17,6 +17,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import aiohttp
+import psutil
 from rich.console import Console
 from rich.table import Table
 
@@ -31,16 +32,15 @@ TOPICS = ["rivers", "bread", "chess", "comets", "bees", "trains", "glass", "maps
 
 @dataclass(frozen=True)
 class User:
-    weight: float
     tokens: tuple[int, int]  # each answer's length is uniform between these
     share: float  # of the load
 
 
 USERS = {
-    "chat-1": User(4, (8, 32), 0.15),
-    "chat-2": User(2, (8, 32), 0.15),
-    "batch-1": User(1, (120, 280), 0.35),
-    "batch-2": User(1, (120, 280), 0.35),
+    "chat-1": User((8, 32), 0.15),
+    "chat-2": User((8, 32), 0.15),
+    "batch-1": User((120, 280), 0.35),
+    "batch-2": User((120, 280), 0.35),
 }
 
 
@@ -49,6 +49,9 @@ class Planned:
     due: float  # it is sent then, or when its user's last request ends if that is later
     prompt: str
     tokens: int
+
+
+Workload = dict[str, list[Planned]]
 
 
 @dataclass(frozen=True)
@@ -60,7 +63,7 @@ class Timed:
     tokens: int
 
 
-def plan(seconds: float, token_time: float, seed: int) -> dict[str, list[Planned]]:
+def plan(seconds: float, token_time: float, seed: int) -> Workload:
     """Requests at uniformly random times, scaled to the engine's speed."""
     rng = random.Random(seed)
     workload = {}
@@ -109,7 +112,9 @@ async def token_time(url: str) -> float:
     return (timed.ended - timed.first) / (timed.tokens - 1)
 
 
-async def send(url: str, workload: dict[str, list[Planned]]) -> dict[str, float]:
+async def send(
+    url: str, engine: RealEngine, workload: Workload, weights: dict[str, float]
+) -> dict[str, float]:
     async def one_user(name: str) -> list[Timed]:
         done = []
         for request in workload[name]:
@@ -119,21 +124,29 @@ async def send(url: str, workload: dict[str, list[Planned]]) -> dict[str, float]
 
     await token_time(url)
     async with client() as session:
-        start = time.perf_counter()
+        start, cpu = time.perf_counter(), cpu_seconds(engine)
         timings = [timed for done in await asyncio.gather(*map(one_user, workload)) for timed in done]
-    return summarise(timings, time.perf_counter() - start)
+    return summarise(timings, weights, time.perf_counter() - start, cpu_seconds(engine) - cpu)
 
 
-def summarise(timings: list[Timed], elapsed: float) -> dict[str, float]:
+def cpu_seconds(engine: RealEngine) -> float:
+    return sum(psutil.Process(engine.process.pid).cpu_times()[:2])
+
+
+def summarise(
+    timings: list[Timed], weights: dict[str, float], elapsed: float, cpu: float
+) -> dict[str, float]:
     busy = reached = 0.0
     for timed in sorted(timings, key=lambda timed: timed.sent):
         busy += max(0.0, timed.ended - max(timed.sent, reached))
         reached = max(reached, timed.ended)
     # A request that is open for T seconds adds T²/2 to the integral of its age.
-    area = sum(USERS[timed.user].weight * (timed.ended - timed.sent) ** 2 / 2 for timed in timings)
+    area = sum(weights[timed.user] * (timed.ended - timed.sent) ** 2 / 2 for timed in timings)
     figures = {
         "weighted_age_s": area / elapsed,
         "tokens_per_s": sum(timed.tokens for timed in timings) / busy,
+        # Well under 1 in a direct run: the machine was busy with something else, and the figures are noise.
+        "engine_cpu_share": cpu / busy,
     }
     for kind in ("chat", "batch"):
         waits = [timed.first - timed.sent for timed in timings if timed.user.startswith(kind)]
@@ -163,33 +176,34 @@ async def idle_first_token(direct: str, through: str) -> dict[str, float]:
     }
 
 
-def measure(folder: Path, seconds: float, seed: int, policy: str) -> dict:
+def measure(folder: Path, seconds: float, seed: int, policy: str, weights: dict[str, float]) -> dict:
     """Each run has a new engine, so that none finds another's prompts cached."""
     runs = {}
     with RealEngine(folder) as engine:
         workload = plan(seconds, asyncio.run(token_time(engine.url)), seed)
         print("Directly, one slot", file=sys.stderr)
-        runs["direct"] = asyncio.run(send(engine.url, workload))
+        runs["direct"] = asyncio.run(send(engine.url, engine, workload, weights))
 
-    network = {"users": {name: {"weight": user.weight} for name, user in USERS.items()}, "service": None}
+    network = {"users": {name: {"weight": weight} for name, weight in weights.items()}, "service": None}
     with (
         RealEngine(folder) as engine,
         cluster(folder, engine, network=network, slot="100ms", policy=policy) as up,
     ):
         print("Through the dispatcher, one slot", file=sys.stderr)
-        runs["dispatcher"] = asyncio.run(send(up.daemon.url, workload))
+        runs["dispatcher"] = asyncio.run(send(up.daemon.url, engine, workload, weights))
         preemptions = up.daemon.metric("dispatcher_preemptions_total")
         lost = up.daemon.metric("dispatcher_work_lost_seconds_total")
         idle = asyncio.run(idle_first_token(engine.url, up.daemon.url))
 
     with RealEngine(folder, slots=len(USERS)) as engine:
         print("Directly, a slot for each user", file=sys.stderr)
-        runs["direct_batched"] = asyncio.run(send(engine.url, workload))
+        runs["direct_batched"] = asyncio.run(send(engine.url, engine, workload, weights))
 
     ours, direct = runs["dispatcher"], runs["direct"]
     return {
         "requests": sum(map(len, workload.values())),
         "policy": policy,
+        "weights": weights,
         "runs": runs,
         "preemptions": preemptions,
         "work_lost_s": lost,
@@ -224,9 +238,13 @@ def main() -> None:
     )
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--policy", default="wimwf")
+    parser.add_argument(
+        "--weights", type=float, nargs=len(USERS), default=[10, 5, 1, 1], metavar=tuple(USERS)
+    )
     args = parser.parse_args()
+    weights = dict(zip(USERS, args.weights, strict=True))
     with tempfile.TemporaryDirectory() as folder:
-        report = measure(Path(folder), args.seconds, args.seed, args.policy)
+        report = measure(Path(folder), args.seconds, args.seed, args.policy, weights)
     show(report)
     print(json.dumps(report, indent=2))
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from dispatcher.agent.backend import JobLost
 from dispatcher.agent.llm.dialect import Dialect, route, to_ask
-from dispatcher.agent.llm.engine import Rejected
+from dispatcher.agent.llm.engine import EngineError, Rejected
 from dispatcher.agent.llm.parameters import sampling
 from dispatcher.agent.llm.transcript import Step, Transcript
 from dispatcher.protocol.generation import Request, prompt_count
@@ -23,8 +23,12 @@ class Sglang(Dialect):
 
     async def meet(self) -> None:
         await super().meet()
+        try:
+            settings = await self.engine.call("/server_info")
+        except EngineError:
+            settings = await self.engine.call("/get_server_info")  # its name in older versions
         # Its reasoning parser drops the tags, so what the model wrote couldn't be put together again.
-        self._continues_chat = not (await self.engine.call("/get_server_info")).get("reasoning_parser")
+        self._continues_chat = not settings.get("reasoning_parser")
 
     def can_continue(self, request: Request) -> bool:
         if not request.chat:
