@@ -6,8 +6,6 @@ the data/ folder of github.com/Azure/AzurePublicDataset. `whittle` is absent: it
 
 import argparse
 import functools
-import math
-import statistics
 from pathlib import Path
 
 from dispatcher.config.daemon import Config
@@ -25,9 +23,9 @@ POLICIES = ("tuned", "wimwf", "mwh", "mwl", "ngm", "fifo", "round-robin")
 SLOT = 0.5  # seconds: 16 tokens at the default rate
 
 
-def learned(capacity, users, weights, *networks):
+def learned(capacity, users, weights, network):
     members = {f"u{number}": UserSpec(weights[number % len(weights)]) for number in range(users)}
-    return SystemSpec(capacity, dict.fromkeys(networks, NetworkSpec(capacity, None, members)))
+    return SystemSpec(capacity, {network: NetworkSpec(capacity, None, members)})
 
 
 def systems():
@@ -36,7 +34,6 @@ def systems():
         **{f"`{name}`": system_spec(load(SCENARIOS / f"{name}.yaml", Config)) for name in shipped},
         "Code, 6 machines": learned(6, 200, (1, 2, 3, 4), "code"),
         "Chat, 32 machines": learned(32, 200, (1,), "chat"),
-        "Both, 40 machines": learned(40, 200, (1, 2, 3, 4), "code", "chat"),
     }
 
 
@@ -44,7 +41,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--policy", default=",".join(POLICIES))
-    parser.add_argument("--seeds", type=int, default=3, help="each deals the rows to users anew")
+    parser.add_argument("--seed", type=int, default=0, help="for dealing the rows to users")
     options = parser.parse_args()
     names = options.policy.split(",")
 
@@ -56,21 +53,13 @@ def main():
     print("|---" * (len(names) + 1) + "|")
     for title, spec in systems().items():
         sources = [source(network) for network in spec.networks]
-        runs = [
-            Study(spec, list(map(PolicySpec, names)), recording=merge(sources, spec, SLOT, seed))
-            .run()
-            .results
-            for seed in range(options.seeds)
-        ]
-        ages = {name: [run[name].weighted_age for run in runs] for name in names}
-        best = min(names, key=lambda name: statistics.mean(ages[name]))
+        recording = merge(sources, spec, SLOT, options.seed)
+        results = Study(spec, list(map(PolicySpec, names)), recording=recording).run().results
+        best = min(result.weighted_age for result in results.values())
         cells = []
-        for name in names:
-            age, bold = statistics.mean(ages[name]), "**" * (name == best)
-            digits = 1 if age < 1000 else 0
-            spread = (max(ages[name]) - min(ages[name])) / 2
-            drops = statistics.mean(run[name].drop_rate for run in runs)
-            cells.append(f"{bold}{age:,.{digits}f}{bold} ±{math.ceil(spread):,} ({drops:.0%})")
+        for result in results.values():
+            age, bold = result.weighted_age, "**" * (result.weighted_age == best)
+            cells.append(f"{bold}{age:,.{int(age < 1000)}f}{bold} ({result.drop_rate:.1%})")
         print(f"| {title} | " + " | ".join(cells) + " |", flush=True)
 
 

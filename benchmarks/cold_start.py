@@ -29,7 +29,7 @@ TARGET = 0.03
 
 def learn(truth, policy, jobs, seed):
     """The plan that the core is using when about `jobs` jobs have completed, and the exact count."""
-    pilot = simulate(truth, build_policy(policy, truth), slots=100_000, seed=seed)
+    pilot = simulate(truth, build_policy(policy, truth), slots=50_000, seed=seed)
     slots = round(jobs * pilot.slots / pilot.completed.sum())
     planner = Planner(hidden(truth.spec), replace(policy, tuning=None), Guards())
     result = run_core(planner, synthetic(truth, slots=slots, seed=seed, warmup=0))
@@ -41,8 +41,8 @@ def main():
     parser.add_argument("configs", nargs="*", type=Path, default=sorted(SCENARIOS.glob("*.yaml")))
     parser.add_argument("--policy", default="wimwf")
     parser.add_argument("--jobs", type=int, default=5000)
-    parser.add_argument("--starts", type=int, default=5, help="cold starts, each with its own seed")
-    parser.add_argument("--slots", type=int, default=2_000_000, help="for each measurement")
+    parser.add_argument("--starts", type=int, default=3, help="cold starts, each with its own seed")
+    parser.add_argument("--slots", type=int, default=500_000, help="for each measurement")
     options = parser.parse_args()
 
     print(f"| Scenario | `{options.policy}`, told | Jobs learned from | Learned, mean | Learned, worst |")

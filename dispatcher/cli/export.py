@@ -8,8 +8,8 @@ from typing import TextIO
 
 import click
 
-from dispatcher.cli.options import config_option
-from dispatcher.cli.planning import duration, output, refuse_overwriting
+from dispatcher.cli.options import config_option, duration
+from dispatcher.cli.planning import output, refuse_overwriting
 from dispatcher.config.daemon import Config
 from dispatcher.config.loader import load
 from dispatcher.printable import printable

@@ -5,7 +5,8 @@ from typing import Any
 
 import click
 
-from dispatcher.cli.planning import duration, output, refusals, refuse_overwriting
+from dispatcher.cli.options import duration
+from dispatcher.cli.planning import output, refusals, refuse_overwriting
 from dispatcher.cli.trace_options import read_sources, reading_options
 from dispatcher.printable import printable
 from dispatcher.replay.terminal import progress

@@ -1,4 +1,4 @@
-"""What `replay`, `fit`, `export` and `figures` share: refusals, durations and output files."""
+"""What `replay`, `fit`, `export` and `figures` share: refusals and output files."""
 
 import os
 from collections.abc import Iterable, Iterator
@@ -8,11 +8,8 @@ from typing import TextIO, cast
 
 import click
 
-from dispatcher.config.fields import parse_duration
 from dispatcher.printable import printable
 from dispatcher.replay.errors import ReplayError
-
-_LONGEST = 100 * 365 * 86400.0
 
 
 class Refusal(click.ClickException):
@@ -28,13 +25,6 @@ def refusals() -> Iterator[None]:
         yield
     except ReplayError as error:
         raise Refusal(str(error)) from None
-
-
-def duration(text: str) -> float:
-    seconds = float(parse_duration(text))
-    if not 0 <= seconds <= _LONGEST:
-        raise ValueError("must be between 0 and 100 years")
-    return seconds
 
 
 def need_matplotlib() -> None:

@@ -9,8 +9,8 @@ from typing import Any
 
 import click
 
-from dispatcher.cli.options import config_option, json_option
-from dispatcher.cli.planning import Refusal, duration, need_matplotlib, output, refusals, refuse_overwriting
+from dispatcher.cli.options import config_option, duration, json_option
+from dispatcher.cli.planning import Refusal, need_matplotlib, output, refusals, refuse_overwriting
 from dispatcher.cli.trace_options import read_sources, reading_options
 from dispatcher.config.daemon import Config
 from dispatcher.config.loader import load
@@ -45,6 +45,13 @@ def _capacity(text: str) -> tuple[str, int]:
     if not re.fullmatch(r"[1-9]\d{0,8}", count):
         raise ValueError("give N or NETWORK=N, with N above 0. For several capacities, use --sweep")
     return network, int(count)
+
+
+def _resume_cost(text: str) -> float:
+    seconds = 0.0 if re.fullmatch(r"0(\.0*)?(m?s)?", text) else duration(text)
+    if seconds > 3600:
+        raise ValueError("must be at most 1h")
+    return seconds
 
 
 @click.command()
@@ -86,7 +93,9 @@ def _capacity(text: str) -> tuple[str, int]:
     help="Override the capacity, which the networks follow in proportion, or one network's.",
 )
 @click.option("--sweep", type=_capacities, metavar="N,N-N", help="Also run at each of these capacities.")
-@click.option("--resume-cost", type=duration, help="Override the service lost at each resume, such as 200ms.")
+@click.option(
+    "--resume-cost", type=_resume_cost, help="Override the service lost at each resume, such as 200ms."
+)
 @click.option("--learn", is_flag=True, help="Hide job sizes and arrival rates from the scheduler.")
 @click.option(
     "--engine",

@@ -17,8 +17,8 @@ from policies.system import SystemSpec
 
 _EXTRA_SLOTS = 100_000  # at most, in each run that only the report needs
 _TIMELINE_SLOTS = 1000
-_SCALES = (1, 2, 5, 10, 20)
-_SCALED_BUFFERS = 2000  # at most, unless two copies have more
+_SCALES = (1, 2, 5, 10)
+_SCALED_BUFFERS = 1000  # at most, unless two copies have more
 _USERS = 100
 
 

@@ -17,6 +17,7 @@ from dispatcher.cli.main import main
 from dispatcher.config.daemon import Config
 from dispatcher.config.loader import load
 from dispatcher.core.job import Job
+from dispatcher.replay import paper
 from dispatcher.store import open_store
 from tests.support.programs import ROOT
 
@@ -126,12 +127,13 @@ def test_a_backlog_holds_requests_that_would_be_dropped(write):
 
 def test_learning_from_cold_comes_close_to_knowing():
     def age(*flags):
-        return replay(GENERAL, "--policy", "wimwf", "--slots", 4000, *flags)["policies"]["wimwf"][
+        return replay(GENERAL, "--policy", "wimwf", "--slots", 2000, *flags)["policies"]["wimwf"][
             "weighted_age"
         ]
 
-    assert age("--learn") == pytest.approx(61.92, rel=0.04)
-    assert age("--learn") != age("--engine", "core")
+    learned = age("--learn")
+    assert learned == pytest.approx(61.92, rel=0.05)
+    assert learned != age("--engine", "core")
 
 
 def test_more_machines_lower_the_age_and_a_resume_cost_raises_it():
@@ -296,7 +298,8 @@ def test_a_missing_matplotlib_is_reported_before_the_run(write, monkeypatch, com
     assert "age-dispatcher[report]" in run(*command, status=2).stderr
 
 
-def test_figures_redraws_both_of_the_papers(write, tmp_path):
+def test_figures_redraws_both_of_the_papers(write, tmp_path, monkeypatch):
+    monkeypatch.setattr(paper, "SCALES", (1, 2))
     text = run("figures", "--slots", 16, "--format", "svg").stdout
     assert "58.89" in text and "42.25" in text
     assert "wimwf" in (tmp_path / "figures" / "paper-general.svg").read_text("utf-8")

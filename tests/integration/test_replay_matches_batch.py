@@ -8,6 +8,8 @@ import pytest
 from dispatcher.config.daemon import Config
 from dispatcher.config.loader import load
 from dispatcher.config.system import system_spec
+from dispatcher.core import invariants
+from dispatcher.core.scheduler import Scheduler
 from dispatcher.replay import planner
 from dispatcher.replay.driver import run_core
 from dispatcher.replay.workload import scaled, synthetic
@@ -109,3 +111,18 @@ def test_random_systems_decide_alike(seed):
     guards = list(GUARDS.values())[seed % len(GUARDS)]
     spec = SystemSpec(int(random.integers(1, 6)), networks)
     assert_same_run(spec, general[seed % len(general)], guards, slots=300, seed=seed)
+
+
+def test_with_a_backlog_the_age_is_the_one_that_the_daemon_would_export(monkeypatch):
+    charged, tick = [], Scheduler.tick
+
+    def watched_tick(core, now):
+        invariants.check(core)
+        charged.append(tick(core, now))
+
+    monkeypatch.setattr(Scheduler, "tick", watched_tick)
+    spec = scenario("paper-general", 0.6)
+    spec = SystemSpec(2, {name: replace(network, backlog=3) for name, network in spec.networks.items()})
+    workload = synthetic(Learner().system(spec), slots=200, seed=0, warmup=30)
+    result = run_core(planner.Planner(spec, PolicySpec("wimwf"), Guards()), workload)
+    assert result.weighted_age == pytest.approx(np.mean(charged[-200:]))
