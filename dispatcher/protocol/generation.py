@@ -5,8 +5,8 @@ from typing import Any
 
 from msgspec import Struct
 
-MAX_STOPS = 64
-MAX_STOP_LENGTH = 1024
+_MAX_STOPS = 64
+_MAX_STOP_LENGTH = 1024
 _MAX_COUNT = 2**31 - 1  # engines keep counts in 32 bits
 _LIMITS = ("max_completion_tokens", "max_tokens", "n_predict")  # the first one given wins
 
@@ -108,9 +108,10 @@ def _limit(body: dict[str, Any]) -> int | None:
     name = next((name for name in _LIMITS if name in body), None)
     if name is None or body[name] == -1:  # llama.cpp's clients send -1 for no limit
         return None
-    if not _is_count(body[name]):
+    limit = int(body[name]) if isinstance(body[name], float) and body[name].is_integer() else body[name]
+    if not _is_count(limit):
         raise BadRequest(f"`{name}` must be a whole number from 0 to {_MAX_COUNT}")
-    return int(body[name])
+    return int(limit)
 
 
 def _stops(body: dict[str, Any]) -> tuple[str, ...]:
@@ -118,8 +119,8 @@ def _stops(body: dict[str, Any]) -> tuple[str, ...]:
     stops = [stop] if isinstance(stop, str) else stop
     if not isinstance(stops, list) or not all(isinstance(one, str) for one in stops):
         raise BadRequest("`stop` must be text or a list of texts")
-    if len(stops) > MAX_STOPS or any(len(one) > MAX_STOP_LENGTH for one in stops):
-        raise BadRequest(f"`stop` takes at most {MAX_STOPS} texts of {MAX_STOP_LENGTH} characters")
+    if len(stops) > _MAX_STOPS or any(len(one) > _MAX_STOP_LENGTH for one in stops):
+        raise BadRequest(f"`stop` takes at most {_MAX_STOPS} texts of {_MAX_STOP_LENGTH} characters")
     return tuple(one for one in stops if one)
 
 

@@ -1,12 +1,15 @@
 """The backends against llama.cpp's real server."""
 
+import asyncio
 import json
+import re
 
 import pytest
 
 from dispatcher.agent.backend import JobFailed
 from tests.support.engines_driver import chat, connected, run, run_until, streamed, text_of
 from tests.support.engines_real import RealEngine
+from tests.support.programs import eventually
 
 pytestmark = pytest.mark.llm
 
@@ -51,6 +54,18 @@ async def test_an_assistant_prefill_is_continued_and_not_resumed_past_the_end_of
     async with connected(engine) as backend:
         result = await cut_at_every_token(backend, CAPITAL | {"messages": BEGUN})
     assert (text_of(result), result["choices"][0]["finish_reason"]) == (" Paris.", "stop")
+
+
+async def test_a_job_preempted_while_its_prompt_is_read_stops_the_engine_before_the_end(tmp_path):
+    long = {"prompt": list(range(1000, 1900)), "max_tokens": 1}
+    with RealEngine(tmp_path) as engine:
+        async with connected(engine) as backend:
+            task = asyncio.create_task(run(backend, long))
+            await asyncio.to_thread(eventually, lambda: "processing task" in engine.log.read_text())
+            task.cancel()
+            await asyncio.wait([task])
+        await asyncio.to_thread(eventually, lambda: "stop processing" in engine.log.read_text(), 100)
+    assert int(re.search(r"stop processing: n_tokens = (\d+)", engine.log.read_text())[1]) < 450
 
 
 async def test_structured_output_runs_whole_and_is_valid(engine):

@@ -73,6 +73,7 @@ def test_a_bad_request_names_its_field(payload, named):
         ({"messages": HELLO, "max_tokens": 9, "max_completion_tokens": 5}, 5),
         ({"messages": HELLO, "max_tokens": 9, "max_completion_tokens": None}, 9),
         ({"messages": HELLO, "max_tokens": -1}, None),
+        ({"messages": HELLO, "max_tokens": 256.0}, 256),
         ({"prompt": ["a", "b"], "n": 3, "max_tokens": 10}, 60),
         ({"prompt": [1, 2], "max_tokens": 10}, 10),
         ({"max_tokens": 10}, None),

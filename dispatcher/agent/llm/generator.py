@@ -71,6 +71,9 @@ class Generator(Backend):
         try:
             await self._meet()
             answer = await (self._continue if self._resumable(request) else self._relay)(request, work)
+        except JobLost:
+            self._met = False  # its health route may be open while the others refuse us
+            raise
         except _MISSHAPEN as error:
             raise JobLost("the engine's answer has an unexpected shape") from error
         return {

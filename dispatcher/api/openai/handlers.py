@@ -48,8 +48,10 @@ async def _generate(request: web.Request, needs: str, refuses: str) -> web.Strea
     body = await read_json(request)
     if not isinstance(body, dict):
         raise Refused("invalid_request", "the body must be a JSON object")
-    if body.get(needs) is None or body.get(refuses) is not None:
+    if body.get(refuses) is not None:
         raise Refused("invalid_request", f"{request.path} takes `{needs}`, not `{refuses}`")
+    if body.get(needs) is None:
+        raise Refused("invalid_request", f"the request needs `{needs}`")
     try:
         asked = parse_request(body)
     except BadRequest as error:
