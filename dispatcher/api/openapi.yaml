@@ -609,8 +609,8 @@ components:
     Status:
       type: object
       required:
-        [clock, slot, policy, user, mqtt_connected, capacity, running, waiting, open, oldest_waiting, weighted_age,
-         lower_bound, networks, agents, jobs, timeline, timeline_seconds, trend]
+        [clock, slot, policy, user, mqtt_connected, capacity, running, waiting, own_waiting, oldest_waiting,
+         weighted_age, lower_bound, networks, agents, jobs, timeline, timeline_seconds, trend]
       properties:
         clock: {type: number, description: The daemon's time. Those in `timeline` and `trend` are relative to it.}
         slot: {type: number}
@@ -620,8 +620,8 @@ components:
         capacity: {type: integer}
         running: {type: integer, description: "Places in use, over all users."}
         waiting: {type: integer, description: "Queued and preempted jobs, over all users."}
-        open: {type: integer, description: "Unfinished jobs that the caller may see, in `jobs` or not."}
-        oldest_waiting: {type: [number, "null"], description: The greatest age among those of them that wait.}
+        own_waiting: {type: integer, description: "Those of them that the caller may see, in `jobs` or not."}
+        oldest_waiting: {type: [number, "null"], description: The greatest age among these.}
         weighted_age: {type: [number, "null"], description: "In slots: the mean of the last 60 points of `trend`."}
         lower_bound:
           type: [number, "null"]
@@ -665,7 +665,7 @@ components:
               agent: {type: [string, "null"]}
               weight: {type: number}
               age: {type: number}
-              processed: {type: number}
+              processed: {type: number, description: "Service so far, counting the slots since its agent last reported."}
               preemptions: {type: integer}
               index: {type: [number, "null"], description: Null if it is infinite.}
         timeline:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from itertools import takewhile
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -47,10 +48,10 @@ def status(term: Term, user: str | None) -> dict[str, Any]:
     """With `user`, no other user's job or name appears."""
     config, activity, state = term.config, term.engine.activity, term.engine.core.state
     fleet, now = state.fleet, term.engine.clock.now()
-    jobs = [entry.job for entry in state.entries.values()]
-    waiting = Counter(job.network for job in jobs if job.state != "running")
-    own = jobs if user is None else [job for job in jobs if job.user == user]
-    oldest = min((job.submitted_at for job in own if job.state != "running"), default=None)
+    waiting = [entry.job for entry in state.entries.values() if entry.job.state != "running"]
+    waiting_in = Counter(map(attrgetter("network"), waiting))
+    own = waiting if user is None else [job for job in waiting if job.user == user]
+    oldest = min(map(attrgetter("submitted_at"), own), default=None)
     recent = [value for _, value in list(activity.trend)[-_MEAN_POINTS:]]
     return {
         "clock": round(now, 3),
@@ -60,8 +61,8 @@ def status(term: Term, user: str | None) -> dict[str, Any]:
         "mqtt_connected": term.bus.connected,
         "capacity": config.capacity,
         "running": fleet.places.used[SERVER],
-        "waiting": waiting.total(),
-        "open": len(own),
+        "waiting": len(waiting),
+        "own_waiting": len(own),
         "oldest_waiting": None if oldest is None else round(now - oldest, 3),
         "weighted_age": sum(recent) / len(recent) if recent else None,
         "lower_bound": term.planner.lower_bound,
@@ -71,7 +72,7 @@ def status(term: Term, user: str | None) -> dict[str, Any]:
                 "capacity": network.capacity,
                 "usable_capacity": usable_capacity(fleet, name),
                 "running": fleet.places.used[fleet.networks[name].group],
-                "waiting": waiting[name],
+                "waiting": waiting_in[name],
             }
             for name, network in config.networks.items()
         ],
@@ -88,15 +89,19 @@ def _jobs(state: Lifecycle, user: str | None, now: float) -> list[dict[str, Any]
     board = state.board
     if not board.entries:
         return []
-    scores = board.plan.policy.score(board.jobs(now, slice(len(board.entries))))
-    visible = np.array([user in (None, entry.job.user) for entry in board.entries])
-    running = np.array([entry.job.state == "running" for entry in board.entries])
+    jobs = board.jobs(now, slice(len(board.entries)))
+    scores = board.plan.policy.score(jobs)
+    visible = np.True_ if user is None else np.array([entry.job.user == user for entry in board.entries])
     views = []
-    for group in (visible & running, visible & ~running):
+    for group in (visible & jobs.running, visible & ~jobs.running):
         rows = np.flatnonzero(group)
-        for row in rows[np.argsort(-scores[rows])[:_JOBS_SHOWN]].tolist():
+        if len(rows) > _JOBS_SHOWN:
+            rows = rows[np.argpartition(-scores[rows], _JOBS_SHOWN)[:_JOBS_SHOWN]]
+        for row in rows[np.argsort(-scores[rows])].tolist():
             entry = board.entries[row]
             job = entry.job
+            # What the index assumes: a running job has kept running since its agent's last report.
+            processed = max(job.processed, int(jobs.processed[row]) * state.settings.slot)
             views.append(
                 {
                     "id": job.id,
@@ -106,7 +111,7 @@ def _jobs(state: Lifecycle, user: str | None, now: float) -> list[dict[str, Any]
                     "agent": job.agent,
                     "weight": entry.profile.weight,
                     "age": round(now - job.submitted_at, 3),
-                    "processed": round(job.processed, 3),
+                    "processed": round(processed, 3),
                     "preemptions": job.preemptions,
                     "index": float(scores[row]),
                 }

@@ -12,11 +12,12 @@ export function showFigures(status) {
     .map(([many, state]) => `${count(many)} ${state}`);
   const live = agents.filter((agent) => agent.state === "live").length;
   const oldest = status.oldest_waiting === null ? "" : `oldest ${duration(status.oldest_waiting)}`;
+  const period = status.timeline_seconds === 60 ? "minute" : duration(status.timeline_seconds);
 
   show("age", number(status.weighted_age), bound === null ? "slots" : `slots · lower bound ${number(bound)}`);
   show("running", count(status.running), `capacity ${count(status.capacity)}`);
   show("waiting", count(status.waiting), oldest);
-  show("preemptions", count(preemptions), `in the last ${duration(status.timeline_seconds)}`);
+  show("preemptions", count(preemptions), `in the last ${period}`);
   show("live", count(live), others.join(", ") || (live ? "all in service" : "none connected"));
 }
 

@@ -1,14 +1,14 @@
-// The open jobs, highest index first.
+// The open jobs: those that wait, then those that run, each by falling index.
 
 import { paint } from "./colours.js";
 import { byId, html, setText, sync } from "./dom.js";
 import { count, duration, number } from "./format.js";
 
 export function showJobs(status) {
-  const isRunning = (job) => job.state === "running";
-  const jobs = [...status.jobs.filter((job) => !isRunning(job)), ...status.jobs.filter(isRunning)];
-  sync(byId("job-rows"), jobs, { key: (job) => job.id, create: newRow, update: fillRow });
-  setText(byId("jobs-note"), note(status));
+  const waiting = status.jobs.filter((job) => job.state !== "running");
+  const running = status.jobs.filter((job) => job.state === "running");
+  sync(byId("job-rows"), [...waiting, ...running], { key: (job) => job.id, create: newRow, update: fillRow });
+  setText(byId("jobs-note"), note(status, waiting.length));
 }
 
 function newRow(job) {
@@ -34,8 +34,10 @@ function fillRow(row, job) {
   setText(index, number(job.index));
 }
 
-function note({ jobs, open, user }) {
-  if (!open) return user === null ? "No job is waiting or running." : "You have no job waiting or running.";
-  if (jobs.length >= open) return "";
-  return `Showing ${count(jobs.length)} of ${count(open)}: the others have a lower index, or are in a backlog.`;
+function note({ jobs, own_waiting: waiting, user }, shown) {
+  if (shown < waiting) {
+    return `Showing ${count(shown)} of ${count(waiting)} waiting jobs. The others rank lower, or are in a backlog.`;
+  }
+  if (jobs.length) return "";
+  return user === null ? "No job is waiting or running." : "You have no job waiting or running.";
 }

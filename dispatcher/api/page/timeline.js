@@ -22,7 +22,8 @@ export function showTimeline(status, matches) {
   const scale = { seconds, pixels: byId("axis").clientWidth };
   lanesBefore = new Map(rows.flatMap(assignLanes));
 
-  sync(byId("machines"), rows, { key: (row) => row.key, create: newRow, update: (e, row) => fillRow(e, row, scale) });
+  const update = (element, row) => fillRow(element, row, scale);
+  sync(byId("machines"), rows, { key: (row) => row.key, create: newRow, update });
   showAxis(rows.length ? seconds : null);
   showLegend(rows.flatMap((row) => row.spans));
   setText(byId("timeline-note"), note(status, seconds, all.length, found.length));
@@ -114,8 +115,8 @@ function fillRow(element, row, { seconds, pixels }) {
 }
 
 function showAxis(seconds) {
-  const ticks = seconds ? [5, 4, 3, 2, 1].map((fifths) => `−${duration((seconds * fifths) / 5)}`) : [];
-  byId("axis").replaceChildren(...[...ticks, ...(seconds ? ["now"] : [])].map((text) => html("span", {}, text)));
+  const tick = (fifths) => html("span", {}, fifths ? `−${duration((seconds * fifths) / 5)}` : "now");
+  byId("axis").replaceChildren(...(seconds ? [5, 4, 3, 2, 1, 0].map(tick) : []));
 }
 
 function showLegend(spans) {
@@ -129,7 +130,7 @@ function showLegend(spans) {
 }
 
 function note(status, seconds, all, found) {
-  if (!all) return "No agent is connected. Start one with `dispatcher agent`, or add `simulate` to a network.";
+  if (!all) return "No agent is connected. Start one with “dispatcher agent”, or add “simulate” to a network.";
   if (!found) return "No machine or network has that name.";
   const notes = [];
   if (found > MOST_ROWS) notes.push(`Showing ${MOST_ROWS} of ${count(found)} machines. Search to see others.`);

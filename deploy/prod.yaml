@@ -1,0 +1,45 @@
+# A daemon for real traffic, on the same host as its Mosquitto. Install it as /etc/dispatcher/dispatcher.yaml.
+# docs/deployment.md has the steps. Paths start at this file's directory.
+
+slot: 250ms
+capacity: 8
+policy:
+  name: wimwf
+  min_run: 1s                # resuming a generation isn't free, so let a job run this long first
+  max_wait: 2m               # nobody goes without service for longer
+
+# Job sizes and arrival rates are left out, so the daemon learns them.
+networks:
+  chat:
+    capacity: 8
+    backlog: 8               # chat clients send requests in parallel
+    users:
+      support: {weight: 6}
+      r&d: {weight: 2}
+    default_user: {weight: 1}   # anyone else who has a key
+
+http:
+  listen: "0.0.0.0:8443"
+  tls: {cert: tls/server.crt, key: tls/server.key}
+
+auth:
+  # No key has these hashes. Replace each with one from `dispatcher key USER --role ROLE`.
+  keys:
+    - {user: ops, role: operator, hash: "sha256:0000000000000000000000000000000000000000000000000000000000000001"}
+    - {user: prometheus, role: monitor, hash: "sha256:0000000000000000000000000000000000000000000000000000000000000002"}
+    - {user: support, role: user, hash: "sha256:0000000000000000000000000000000000000000000000000000000000000003"}
+  # Users may also submit over MQTT. Keep this only if the broker has an ACL like deploy/mosquitto/acl.
+  trust_broker: true
+
+mqtt:
+  url: "mqtt://127.0.0.1:1883"
+  username: dispatcher
+  password: {file: secrets/mqtt}
+
+store:
+  url: "sqlite:////var/lib/dispatcher/dispatcher.db"   # for a standby pair: {file: secrets/postgresql-url}
+  retention: 7d
+
+jobs:
+  lease: 15s                 # longer than the outages that the agents' links usually have
+  stop_grace: 20s            # keep it below TimeoutStopSec in dispatcher.service

@@ -1,0 +1,251 @@
+"""The status page in Chromium, against real daemons."""
+
+import asyncio
+import re
+from contextlib import ExitStack
+
+import aiohttp
+import aiomqtt
+import msgspec
+import pytest
+
+from dispatcher.config.keys import hash_key
+from dispatcher.protocol.messages import Report
+from dispatcher.protocol.topics import Topics
+from tests.support.browser import chromium
+from tests.support.daemon import Daemon
+from tests.support.deployment import Machine, Ports
+from tests.support.mosquitto import Mosquitto
+from tests.support.postgres import Postgres
+from tests.support.programs import eventually
+
+HTML_USER = "<img src=x onerror=alert(1)>"
+HTML_NETWORK = '"><script>alert(2)</script>'
+LONG_USER = "w" * 128
+ROLES = {"root": "operator", "eyes": "monitor", "light": "user"}
+FOREVER = {"seconds": 3600}
+NO_AGENTS = {"slot": "100ms", "capacity": 1, "networks": {"chat": {"capacity": 1, "default_user": {}}}}
+NGINX = """
+daemon off; master_process off; pid nginx.pid; events {}
+http {
+    access_log access.log;
+    client_body_temp_path tmp; proxy_temp_path tmp; fastcgi_temp_path tmp;
+    uwsgi_temp_path tmp; scgi_temp_path tmp;
+    server {
+        listen 127.0.0.1:8443;
+        location / { return 404; }
+        location /some/prefix/ { proxy_pass http://127.0.0.1:8080/; }
+    }
+}
+"""
+
+
+@pytest.fixture(scope="module")
+def browser(tmp_path_factory):
+    with chromium(tmp_path_factory.mktemp("profile")) as tab:
+        yield tab
+
+
+@pytest.fixture
+def tab(browser):
+    yield browser
+    browser.run("sessionStorage.clear()")
+    browser.open("about:blank")
+    assert browser.errors() == []
+
+
+@pytest.fixture(scope="module")
+def busy(tmp_path_factory):
+    """One machine, on which the user named with HTML has preempted `light`, who waits."""
+    users = {
+        "light": {"arrival": 0.1},
+        LONG_USER: {"weight": 1e-6},
+        HTML_USER: {"weight": 1e6, "arrival": 0.1},
+    }
+    network = {"capacity": 1, "service": {"geometric": 0.1}, "simulate": {"machines": 1}, "users": users}
+    keys = [{"user": user, "role": role, "hash": hash_key(f"key-of-{user}")} for user, role in ROLES.items()]
+    config = {"slot": "1s", "capacity": 1, "networks": {HTML_NETWORK: network}, "auth": {"keys": keys}}
+    with Daemon(tmp_path_factory.mktemp("busy"), config, key="key-of-root") as daemon:
+        daemon.wait_for_agents(1)
+        daemon.light = daemon.submit("light", HTML_NETWORK, FOREVER)
+        daemon.wait_for_state(daemon.light, "running")
+        daemon.wait_for_state(daemon.submit(HTML_USER, HTML_NETWORK, FOREVER), "running")
+        daemon.submit(LONG_USER, HTML_NETWORK, FOREVER)
+        yield daemon
+
+
+def sign_in(tab, key):
+    tab.wait_for("#sign-in")
+    tab.type("#key", f"{key}\n")
+
+
+def open_as(tab, url, user, **screen):
+    tab.open(url, **screen)
+    sign_in(tab, f"key-of-{user}")
+    tab.wait_for("#state", "Live")
+
+
+def test_it_shows_who_runs_who_was_preempted_and_who_waits(tab, busy):
+    open_as(tab, busy.url, "root")
+    assert tab.texts("#job-rows .user") == ["light", LONG_USER, HTML_USER]
+    assert tab.texts("#job-rows .badge") == ["preempted", "queued", "running"]
+    assert (tab.text("#running"), tab.text("#waiting"), tab.text("#live")) == ("1", "2", "1")
+    assert all(re.match(r"\d", index) for index in tab.texts("#job-rows .index"))
+    bars = tab.run("return [...document.querySelectorAll('.bar')].map(bar => bar.title)")
+    assert [re.sub(r": .*,", "", title) for title in bars] == ["light preempted", f"{HTML_USER} running"]
+
+    tab.click("#job-rows tr")
+    tab.wait_for("#reason", "isn't above the cut-off")
+    assert tab.texts("#history strong") == ["submitted", "started", "preempted"]
+    assert tab.text("#explain-id") == busy.light
+    eventually(
+        lambda: tab.run("return document.querySelectorAll('#trend .mean, #trend .bound').length") == 2, 80
+    )
+
+
+def test_names_stay_text(tab, busy):
+    open_as(tab, busy.url, "root")
+    assert HTML_USER in tab.texts("#users .user")
+    assert tab.texts(".network strong") == [HTML_NETWORK]
+    assert tab.texts(".machine .agent") == [f"sim-{HTML_NETWORK}-1"]
+    tab.click("#job-rows tr:last-child")
+    tab.wait_for("#explain-title", f"{HTML_USER} in {HTML_NETWORK}")
+    assert tab.run("return document.querySelectorAll('body img, body script').length") == 0
+
+
+def test_the_page_may_load_nothing_from_elsewhere(busy):
+    policy = busy.request("GET", "/", key="").headers["Content-Security-Policy"]
+    assert "default-src 'none'" in policy
+    sources = {source for directive in policy.split("; ") for source in directive.split()[1:]}
+    assert sources == {"'none'", "'self'", "data:", "'script'"}
+
+
+def test_it_asks_for_a_key_until_it_gets_a_right_one(tab, busy):
+    tab.open(busy.url)
+    for key, complaint in (("wrong", "isn't known"), ("clé", "isn't an API key")):
+        sign_in(tab, key)
+        tab.wait_for("#key-error", complaint)
+        assert not tab.texts("main")
+    sign_in(tab, "key-of-root")
+    tab.wait_for("#state", "Live")
+    tab.driver.refresh()
+    tab.wait_for("#state", "Live")
+    tab.click("#sign-out")
+    tab.wait_for("#sign-in")
+    assert "light" not in tab.texts(".user")
+    assert tab.run("return sessionStorage.length + localStorage.length + document.cookie.length") == 0
+
+
+def test_a_user_sees_only_their_own_jobs(tab, busy):
+    open_as(tab, busy.url, "light")
+    assert tab.texts("#job-rows .user") == ["light"]
+    assert "jobs of light only" in tab.text("#settings")
+    status = busy.request("GET", "/v1/status", key="key-of-light").body.decode()
+    assert "onerror" not in status and LONG_USER not in status
+
+
+def test_a_monitor_is_told_that_a_job_needs_another_key(tab, busy):
+    open_as(tab, busy.url, "eyes")
+    tab.click("#job-rows tr")
+    tab.wait_for("#reason", "needs its owner's key")
+
+
+def test_pausing_holds_the_view(tab, busy):
+    open_as(tab, busy.url, "root")
+    tab.click("#pause")
+    held, clock = tab.text("#job-rows"), busy.get("/v1/status")["clock"]
+    eventually(lambda: busy.get("/v1/status")["clock"] > clock + 1.5, interval=0.2)
+    assert (tab.text("#state"), tab.text("#job-rows")) == ("Paused", held)
+    tab.click("#pause")
+    eventually(lambda: tab.text("#job-rows") != held)
+
+
+def test_it_fits_a_phone_in_light_and_dark(tab, busy):
+    open_as(tab, busy.url, "root")
+    backgrounds = set()
+    for scheme in ("light", "dark"):
+        tab.open(busy.url, width=340, scheme=scheme)
+        tab.wait_for("#job-rows", LONG_USER)
+        assert tab.run("return document.documentElement.scrollWidth") == 340
+        backgrounds.add(tab.run("return getComputedStyle(document.body).backgroundColor"))
+    assert len(backgrounds) == 2
+
+
+def test_it_works_under_a_proxys_prefix_and_keeps_the_key_out_of_urls(tab, busy, tmp_path):
+    proxy = Machine(tmp_path / "proxy", Ports({8080: busy.port}))
+    proxy.write("/nginx.conf", proxy.localise(NGINX))
+    with proxy.running("nginx", "-p", ".", "-c", "nginx.conf", "-e", "stderr", port=8443):
+        open_as(tab, f"http://127.0.0.1:{proxy.ports[8443]}/some/prefix", "root")
+        tab.click("#job-rows tr")
+        tab.wait_for("#history", "preempted")
+    log = proxy.path("/access.log").read_text()
+    assert "/some/prefix/v1/status" in log and " 404 " not in log and "key-of" not in log
+
+
+def test_it_shows_an_empty_system_then_lost_parts_and_recovers(tab, tmp_path):
+    with (
+        Mosquitto(tmp_path) as broker,
+        Daemon(tmp_path, {**NO_AGENTS, "mqtt": {"url": broker.url}}) as daemon,
+    ):
+        tab.open(daemon.url)
+        tab.wait_for("#state", "Live")
+        assert "No agent is connected" in tab.text("#timeline-note")
+        assert tab.text("#jobs-note") == "No job is waiting or running."
+        assert not re.search("NaN|undefined|null", tab.text("main"))
+        broker.kill()
+        tab.wait_for("#notice", "can't reach the MQTT broker")
+        broker.start()
+        daemon.kill()
+        tab.wait_for("#state", "Disconnected")
+        assert "What you see is from" in tab.text("#notice")
+        daemon.start()
+        tab.wait_for("#state", "Live")
+        assert not tab.texts("#notice")
+
+
+def test_a_standby_says_so_until_it_takes_over(tab, tmp_path):
+    with ExitStack() as stack:
+        broker, server = stack.enter_context(Mosquitto(tmp_path)), stack.enter_context(Postgres())
+        config = {**NO_AGENTS, "mqtt": {"url": broker.url}, "store": {"url": server.new_database()}}
+        active, standby = stack.enter_context(Daemon(tmp_path, config)), Daemon(tmp_path, config).launch()
+        stack.callback(standby.kill)
+        eventually(lambda: "store_standby" in standby.log, timeout=60)
+        tab.open(standby.url)
+        tab.wait_for("#state", "Standby")
+        assert not tab.texts("main")
+        active.kill()
+        tab.wait_for("#state", "Live")
+
+
+async def crowd(daemon, broker, users, agents):
+    """Each user submits one job. Each agent reports once, that it takes none."""
+    async with aiohttp.ClientSession(daemon.url) as session:
+
+        async def submit(numbers):
+            for number in numbers:
+                async with session.post(
+                    "/v1/jobs", json={"user": f"user-{number}", "network": "chat"}
+                ) as reply:
+                    assert reply.status == 202
+
+        await asyncio.gather(*(submit(range(first, users, 100)) for first in range(100)))
+    report = msgspec.json.encode(Report("boot", 1, 1, "chat", slots=1, epoch=0, applied=0, accepting=False))
+    async with aiomqtt.Client("127.0.0.1", broker.port) as client:
+        for number in range(agents):
+            await client.publish(Topics("dispatcher").reports(f"edge-{number}"), report, qos=1)
+
+
+def test_ten_thousand_users_and_five_hundred_agents_make_a_short_page(tab, tmp_path):
+    with Mosquitto(tmp_path) as broker:
+        config = {**NO_AGENTS, "mqtt": {"url": broker.url}, "jobs": {"lease": "1h"}}
+        with Daemon(tmp_path, config) as daemon:
+            eventually(lambda: daemon.get("/v1/status")["mqtt_connected"])
+            asyncio.run(crowd(daemon, broker, users=10_000, agents=500))
+            tab.open(daemon.url)
+            tab.wait_for("#timeline-note", "of 500 machines")
+            assert tab.text("#waiting") == "10,000"
+            assert "50 of 10,000" in tab.text("#jobs-note")
+            assert tab.run("return document.querySelectorAll('*').length") < 1500
+            assert len(daemon.request("GET", "/v1/status").body) < 100_000
+            tab.type("#filter", "EDGE-499")
+            assert tab.texts(".machine .agent") == ["edge-499"]
