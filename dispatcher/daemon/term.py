@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 _CONFIRM_SECONDS = 0.5
 _EXPIRY_SECONDS = 0.1
 _CLOCK_NOTE_SECONDS = 30.0
-_PRUNE_BATCH = 1000
+_PRUNE_BATCH = 250  # commits wait behind each batch
 _LAST_WRITE_SECONDS = 5.0
 
 

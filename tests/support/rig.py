@@ -59,7 +59,8 @@ class Machine:
 class Rig:
     """Slots last one second. A job's payload is its size in slots."""
 
-    def __init__(self, plan, **settings):
+    def __init__(self, plan, check=True, **settings):
+        self._check = check
         self.core = Scheduler(Settings(slot=1.0, **settings), plan)
         self.now = 0.0
         self.machines = {}
@@ -92,7 +93,8 @@ class Rig:
         while effects := self.core.effects(self.now):
             for effect in effects:
                 self._carry_out(effect)
-            invariants.check(self.core)
+            if self._check:
+                invariants.check(self.core)
 
     def _carry_out(self, effect):
         self.told.append(effect)
