@@ -31,9 +31,7 @@ BOUND_TOLERANCE = 0.01
 @click.argument("scenarios", nargs=-1, type=click.Choice(list(REFERENCE)))
 def main(slots: int, seed: int, scenarios: tuple[str, ...]) -> None:
     misses = 0
-    print(
-        f"{'scenario':16}{'scale':>6} {'policy':7}{'age':>10}{'stderr':>8}{'reference':>10}{'off':>8}{'slots/s':>11}"
-    )
+    print("scenario         scale policy        age  stderr reference     off    slots/s")
     for name in scenarios or PAPER:
         system = Learner().system(system_spec(load(ROOT / f"examples/scenarios/{name}.yaml", Config)))
         bound, expected = lower_bound(system), REFERENCE[name]["1"]["lower_bound"]

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from policies.arrays import Floats, Ints
 from policies.base import Jobs, Policy, PolicySpec
+from policies.blocks import in_blocks
 from policies.gittins import gittins_index
 from policies.lookup import TabledPolicy
 from policies.service import Service
@@ -63,6 +64,9 @@ class Tuned(TabledPolicy):
         return sibling
 
     def score(self, jobs: Jobs) -> Floats:
+        return in_blocks(self._score, jobs)
+
+    def _score(self, jobs: Jobs) -> Floats:
         gittins, residual, head_start, reach, idle, variance, weight, size, stay = self._knobs
         mean = self.table.mean(jobs.service)
         half_variance = _single(self.table.pairs(jobs.service) - mean * (mean - 1) / 2)

@@ -31,7 +31,8 @@ class Batch:
     `believed` is the system as the policy sees it: the same buffers, with other parameters.
 
     Resuming: each buffer keeps a debt. A resume sets it to its fractional part plus the network's
-    cost, and a slot served with a debt of 1 or more pays 1 and makes no progress.
+    cost, and a slot served with a debt of 1 or more pays 1 and makes no progress. In the first
+    replication, debts start at 0.
     """
 
     def __init__(
@@ -46,7 +47,7 @@ class Batch:
         self.policy = policy
         self._guards = guards or Guards()
         self._draws = draws
-        rows = draws.shape[0]
+        rows, replications = draws.shape[0], draws.replications
         scale = rows // len(system.buffers) if rows else 1
         self._selector = Selector(system, scale)
 
@@ -63,7 +64,8 @@ class Batch:
         self._age, self._processed, self._size, self._stint = np.zeros((4, *draws.shape), dtype=np.int64)
         self._held, self._running = np.zeros((2, *draws.shape), dtype=np.bool_)
         self._seniority = np.ones(draws.shape, dtype=np.int64)
-        self._debt = np.zeros(draws.shape)
+        # Debts start spread over [0, 1), or short runs would round most resume costs down.
+        self._debt = np.zeros(draws.shape) + np.arange(draws.shape[1]) % replications / replications
         # Once glibc has freed a large block, it stops handing each step's temporaries back to the
         # kernel and faulting them in again, which otherwise takes most of the time.
         np.empty(16 << 20, dtype=np.uint8)

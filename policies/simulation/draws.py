@@ -21,6 +21,7 @@ class Draws:
         self._random = np.random.default_rng([abs(seed), seed < 0])
         self._arrival = np.tile(system.arrival, scale)
         self._service = np.tile(system.service, scale)
+        self.replications = replications
         self._lanes = lanes
         self._slot = 0
         self._uniform = np.ones((len(self._arrival), replications))
@@ -46,7 +47,7 @@ class Draws:
 
     def submission_order(self, replication: int) -> Ints:
         """The rows whose requests came in this slot, the earliest first."""
-        rows = np.flatnonzero(self._uniform[:, replication % self._uniform.shape[1]] < self._arrival)
+        rows = np.flatnonzero(self._uniform[:, replication % self.replications] < self._arrival)
         return rows[np.argsort(self.requests(rows * self.shape[1] + replication)[1])]
 
     def next_arrivals(self) -> Bools:
@@ -60,8 +61,7 @@ class Draws:
         """For this slot's requests at these flat positions: sizes, and tickets that rise with time."""
         row = cells // self.shape[1]
         if self._lanes > 1:
-            replications = self._uniform.shape[1]
-            cells = row * replications + cells % replications
+            cells = row * self.replications + cells % self.replications
         # One draw does all. Given an arrival it is still uniform below the arrival chance, and its
         # last bits are independent of the rest.
         uniform = self._uniform.ravel()[cells]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from policies.arrays import Ints
 from policies.service import Service
 from policies.system import System
 
@@ -30,7 +31,8 @@ def plan_run(system: System, slots: int, *, scale: int = 1) -> Plan:
     needed = settling_time(system)
     # More replications share a step's fixed cost, but each one must warm up.
     ideal = min(math.sqrt(slots * STEP_CELLS / (needed * buffers)), _MAX_CELLS / buffers)
-    most = min(max(int(ideal), _MIN_REPLICATIONS), slots)
+    # Each should also outlast the system's rhythms, which all replications begin in step.
+    most = min(max(min(int(ideal), slots // needed), _MIN_REPLICATIONS), slots)
     fewest = max(most // 2, min(most, _MIN_REPLICATIONS))
     replications = next((count for count in range(most, fewest - 1, -1) if slots % count == 0), most)
     length = -(-slots // replications)
@@ -48,7 +50,7 @@ def settling_time(system: System) -> int:
     # Under load, an index lets a job wait in proportion to this.
     patience = np.sqrt(mean / np.maximum(system.weight, system.weight.max() * 1e-4 + 1e-300))
 
-    def queueing(members: slice | np.ndarray, capacity: int) -> float:
+    def queueing(members: slice | Ints, capacity: int) -> float:
         if len(mean[members]) <= capacity:
             return 0.0
         longest_wait = patience[members].max() * (mean / patience)[members].sum() / capacity

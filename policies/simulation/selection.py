@@ -38,15 +38,19 @@ class Selector:
 
 
 def _best(priority: Floats, tiebreak: Ints, count: int) -> Bools:
-    """Marks the `count` highest along the first axis."""
+    """Marks the `count` highest along the first axis. Priorities of -inf may be marked besides."""
     losers = len(priority) - count
     if losers <= 0:
         return np.ones(priority.shape, dtype=np.bool_)
     if count <= _FEW:
         return _best_in_turn(priority, tiebreak, count)
     cut = np.partition(priority, losers, axis=0)[losers]
-    rank = tiebreak * (priority == cut) + (priority > cut) * np.iinfo(np.int64).max
-    best: Bools = rank >= np.partition(rank, losers, axis=0)[losers]
+    best: Bools = priority >= cut
+    tied = (best.sum(axis=0) > count) & (cut > -np.inf)
+    if tied.any():
+        priority, cut = priority[:, tied], cut[tied]
+        rank = tiebreak[:, tied] * (priority == cut) + (priority > cut) * np.iinfo(np.int64).max
+        best[:, tied] = rank >= np.partition(rank, losers, axis=0)[losers]
     return best
 
 

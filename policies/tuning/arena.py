@@ -34,7 +34,7 @@ class Arena:
         self._batch: Batch | None = None
 
     def run(self, policy: Policy, *, warmup: int, slots: int) -> Floats:
-        """Carries on for `slots` slots, `warmup` included. The mean weighted age, as (lanes, replications)."""
+        """Goes on for `slots` slots, `warmup` included. The weighted age, as (lanes, replications)."""
         system = self._model.system
         self._batch = self._batch or Batch(system, policy, self._draws, guards=self._model.guards)
         self._batch.policy = policy
