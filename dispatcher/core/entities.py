@@ -19,11 +19,20 @@ class Entry:
     profile: Profile
     order: int  # rises with each submission
     since: float  # when it arrived, started or stopped
-    durable: bool = False
+    stored_attempt: int = 0
     row: int = -1  # on the board, while it is first in its buffer
     hold: Hold | None = None
     outcome: Job | None = None  # the finished record, while it is being written
     in_doubt: bool = False  # it was recovered, and an agent that hasn't reported yet may have it
+
+    @property
+    def durable(self) -> bool:
+        return self.stored_attempt > 0
+
+    @property
+    def may_start(self) -> bool:
+        """An attempt is stored before it runs, so that no later daemon takes an earlier one for current."""
+        return self.stored_attempt == self.job.attempt and not self.in_doubt
 
 
 @dataclass(slots=True, eq=False)
@@ -65,12 +74,14 @@ class Agent:
     slots: int
     group: int
     expires_at: float
+    deaf_at: float  # unless it shows by then that our commands reach it, its lease is left to run out
     first_seq: int  # once it has applied this command, its reports are current and it obeys only us
     ghost: bool = False  # enrolled by an earlier daemon and not in step yet: all its slots count as busy
-    in_step: bool = False
     enrolled: bool = False
     accepting: bool = False
     report_seq: int = -1
+    ack: int = 0  # the last report that renewed its lease
+    applied: int = 0  # our last command that is known to have reached it
     connection: int = 0
     dead_connection: int = -1
     usable: bool = False  # it would carry out an order now
@@ -78,6 +89,10 @@ class Agent:
     holds: dict[str, Hold] = field(default_factory=dict)
     orders: dict[tuple[str, bool], Order] = field(default_factory=dict)  # unsent, by (job, is a rewind)
     poll: bool = False
+
+    @property
+    def in_step(self) -> bool:
+        return self.applied >= self.first_seq
 
     @property
     def online(self) -> bool:

@@ -1,5 +1,7 @@
 """Agents, the places that they fill, and the orders on their way to them."""
 
+from collections import Counter
+
 from dispatcher.core.effects import Action, Order, Send
 from dispatcher.core.entities import Agent, Hold, Network
 from dispatcher.core.places import SERVER, Places
@@ -12,6 +14,7 @@ class Fleet:
         self.places = Places()
         self.networks: dict[str, Network] = {}
         self.agents: dict[AgentId, Agent] = {}
+        self.enrolling: Counter[AgentId] = Counter()  # enrolments on their way to the store
         self.draining: set[str] = set()
         self.pausing: dict[Hold, None] = {}  # told to pause, and still running
         # One counter for all agents, so that it still rises for one that was forgotten and came back.
@@ -33,7 +36,8 @@ class Fleet:
 
     def add(self, agent_id: AgentId, network_name: str, slots: int, expires_at: float) -> Agent:
         network = self.network(network_name)
-        agent = Agent(agent_id, network, slots, self.places.add(network.group), expires_at, self.next_seq)
+        group = self.places.add(network.group)
+        agent = Agent(agent_id, network, slots, group, expires_at, expires_at, self.next_seq)
         self.agents[agent_id] = agent
         return agent
 
@@ -93,7 +97,7 @@ class Fleet:
         for agent in self._to_contact:
             # Drops go first, since a start may need the slot.
             orders = sorted(agent.orders.values(), key=lambda order: order.action != "drop")
-            commands.append(Send(agent.id, self.next_seq, agent.report_seq, orders, agent.poll))
+            commands.append(Send(agent.id, self.next_seq, agent.ack, orders, agent.poll))
             self.next_seq += 1
             agent.orders.clear()
             agent.poll = False

@@ -20,10 +20,10 @@ def _check_buffers(state: Lifecycle) -> None:
     assert buffers.unlisted <= buffers.queues.keys()
     assert set(board.entries) == {queue[0] for queue in buffers.queues.values()}
     assert set(board.waiting) <= set(board.entries)
-    for row, entry in enumerate(board.entries):
+    for row, (entry, phase) in enumerate(zip(board.entries, board.phase.tolist(), strict=True)):
         assert entry.row == row
-        assert (entry in board.waiting) == (board.phase[row] == Phase.WAITING)
-        if entry.hold is None and entry.durable and not entry.in_doubt:
+        assert (entry in board.waiting) == (phase == Phase.WAITING)
+        if entry.hold is None and entry.may_start:
             assert entry in board.waiting, f"job {entry.job.id} is stranded"
     assert not any(entry.job.finished for entry in state.entries.values())
 
@@ -33,7 +33,7 @@ def _check_holds(state: Lifecycle) -> None:
         if hold := entry.hold:
             assert hold.entry is entry and hold.attempt == entry.job.attempt
             assert state.fleet.agents[hold.agent.id].holds[entry.job.id] is hold
-            assert entry.durable, f"job {entry.job.id} runs before it is durable"
+            assert hold.attempt == entry.stored_attempt, f"job {entry.job.id} runs before it is stored"
     for agent in state.fleet.agents.values():
         for hold in agent.holds.values():
             assert (hold.entry is None) == (hold.want == "drop")

@@ -54,7 +54,7 @@ class Lifecycle:
         hold = entry.hold
         group = hold.agent.group if hold else self.fleet.networks[entry.job.network].pool
         if hold is None or hold.want == "keep":
-            phase = Phase.WAITING if entry.durable and not entry.in_doubt else Phase.ASIDE
+            phase = Phase.WAITING if entry.may_start else Phase.ASIDE
         elif hold.want == "run" and hold.occupies and hold.mode != "atomic" and hold.agent.usable:
             phase = Phase.RUNNING
         else:
@@ -107,7 +107,7 @@ class Lifecycle:
         self.refresh(entry)
 
     def requeue(self, entry: Entry, hold: Hold, now: float, cause: str, blame: bool) -> None:
-        """The agent no longer has the job. A new attempt fences off whatever the old one still sends."""
+        """The agent no longer has the job."""
         job = entry.job
         self.release(hold)
         job.failures += blame
@@ -118,14 +118,18 @@ class Lifecycle:
             self.effects.append(Stopped(job, "lost"))
         if hold.mode != "portable":
             self.effects.append(WorkLost(job.network, "agent_lost", job.processed))
-            self.discard_progress(job)
-        job.attempt += 1
+            self._discard_progress(job)
         job.state = "preempted" if job.processed or job.output else "queued"
         record(job, now, "requeued", cause)
+        self.supersede(entry)
+
+    def supersede(self, entry: Entry) -> None:
+        """Begin a new attempt, which fences off whatever the old one still sends."""
+        entry.job.attempt += 1
         self.checkpoint(entry)
         self.refresh(entry)
 
-    def discard_progress(self, job: Job) -> None:
+    def _discard_progress(self, job: Job) -> None:
         job.processed = 0.0
         if job.output:
             job.output = []
@@ -141,7 +145,8 @@ class Lifecycle:
     def checkpoint(self, entry: Entry) -> None:
         job = entry.job
         if entry.hold is None or entry.hold.mode == "portable":
-            self.effects.append(Save(replace(job, output=job.output.copy())))
+            # The log is shared, not copied: that is how the store knows to write only the new pieces.
+            self.effects.append(Save(replace(job)))
         else:
             # This progress exists only on its agent, which tells a later daemon about it.
             self.effects.append(Save(replace(job, output=[], processed=0.0)))

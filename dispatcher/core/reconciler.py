@@ -1,9 +1,9 @@
 """Brings the core in line with what agents report, and agents in line with what the core wants."""
 
-from dispatcher.core.effects import AgentGone, Confirmed, Enrol, Enrolment, Output, Stopped, WorkLost
+from dispatcher.core.effects import AgentGone, Confirmed, Enrol, Enrolment, Output, WorkLost
 from dispatcher.core.entities import Agent, Entry, Hold, Network
 from dispatcher.core.lifecycle import Lifecycle
-from dispatcher.core.reports import Held, Report
+from dispatcher.core.reports import AgentId, Held, Report
 
 _REPEAT_AFTER = 0.02  # of the lease: an order this old that has had no effect was probably lost
 
@@ -18,13 +18,12 @@ class Reconciler:
         if agent is None or report.seq <= agent.report_seq:
             return
         agent.report_seq = report.seq
-        agent.expires_at = max(agent.expires_at, now + self._jobs.settings.lease)
         agent.connection = report.connection
         agent.accepting = report.accepting and not report.leaving
         if report.tokens_per_second:
             agent.network.tokens_per_second = report.tokens_per_second
-        ours = report.epoch == self._jobs.settings.epoch
-        agent.in_step |= ours and report.applied >= agent.first_seq
+        applied = report.applied if report.epoch == self._jobs.settings.epoch else 0
+        self._renew(agent, applied, now)
         # Until then an earlier daemon's commands may still reach it. One that is leaving obeys nobody.
         if not agent.in_step and not report.leaving:
             agent.poll = True
@@ -32,7 +31,7 @@ class Reconciler:
             return
 
         self.review(agent)
-        self._compare(agent, report, report.applied if ours else 0, now)
+        self._compare(agent, report, applied, now)
         if report.leaving:
             self.dismiss(agent, now, left=True)
             return
@@ -40,7 +39,22 @@ class Reconciler:
             self._fleet.set_ghost(agent, False)
             self.settle_doubts(agent.network)
         if report.heartbeat:
-            self._answer_heartbeat(agent, report.applied, now)
+            self._answer_heartbeat(agent, applied, now)
+
+    def enrol(self, enrolment: Enrolment) -> None:
+        self._fleet.enrolling[enrolment.agent] += 1
+        self._jobs.effects.append(Enrol(enrolment))
+
+    def enrolled(self, agent_id: AgentId) -> None:
+        enrolling = self._fleet.enrolling
+        enrolling[agent_id] -= 1
+        # If it was forgotten and came back meanwhile, only its last enrolment outlasts the forgetting.
+        if enrolling[agent_id] > 0:
+            return
+        del enrolling[agent_id]
+        if agent := self._fleet.agents.get(agent_id):
+            agent.enrolled = True
+            self.review(agent)
 
     def review(self, agent: Agent) -> None:
         if self._fleet.review(agent):
@@ -65,14 +79,26 @@ class Reconciler:
         for entry in self._jobs.entries.values():
             if entry.in_doubt and entry.job.network == network.name:
                 entry.in_doubt = False
-                self._jobs.refresh(entry)
+                if entry.hold is None and entry.outcome is None:
+                    # It may have run further than the store knows, and that copy may yet turn up.
+                    self._jobs.supersede(entry)
+                else:
+                    self._jobs.refresh(entry)
 
     def _welcome(self, report: Report, now: float) -> Agent | None:
         if report.leaving or report.network not in self._jobs.board.plan.system.spec.networks:
             return None
-        enrolment = Enrolment(report.agent, report.network, report.slots, self._jobs.settings.lease)
-        self._jobs.effects.append(Enrol(enrolment))
-        return self._fleet.add(report.agent, report.network, report.slots, now)
+        lease = self._jobs.settings.lease
+        self.enrol(Enrolment(report.agent, report.network, report.slots, lease))
+        return self._fleet.add(report.agent, report.network, report.slots, now + lease)
+
+    def _renew(self, agent: Agent, applied: int, now: float) -> None:
+        lease_end = now + self._jobs.settings.lease
+        if applied > agent.applied:
+            agent.applied, agent.deaf_at = applied, lease_end
+        # Or an agent that can speak but not hear would keep its jobs and places for ever.
+        if now < agent.deaf_at:
+            agent.ack, agent.expires_at = agent.report_seq, max(agent.expires_at, lease_end)
 
     def _compare(self, agent: Agent, report: Report, applied: int, now: float) -> None:
         listed = {held.job: held for held in report.jobs}
@@ -105,17 +131,9 @@ class Reconciler:
         if entry is None or not _may_adopt(entry, agent, held):
             self._fleet.order(hold, "drop")
             return hold
-        job = entry.job
-        if entry.hold:
-            self._jobs.release(entry.hold)
-        if job.state == "running":
-            job.state = "queued"
-            self._jobs.effects.append(Stopped(job, "lost"))
-        if held.attempt > job.attempt:
-            self._jobs.discard_progress(job)
-        job.attempt, job.agent = held.attempt, agent.id.name
         hold.entry, hold.want, hold.stray, hold.confirmed = entry, "run", False, True
-        entry.hold = hold
+        hold.run_seq = agent.first_seq
+        entry.hold, entry.job.agent = hold, agent.id.name
         if held.state == "running":
             self._jobs.note_running(entry, agent, now, "found running")
         return hold
@@ -183,11 +201,7 @@ class Reconciler:
 
 def _may_adopt(entry: Entry, agent: Agent, held: Held) -> bool:
     job = entry.job
-    if not entry.in_doubt or entry.outcome or entry.row < 0 or job.network != agent.network.name:
+    if not entry.in_doubt or entry.hold or entry.outcome or job.network != agent.network.name:
         return False
-    if held.attempt != job.attempt:
-        return held.attempt > job.attempt
-    # Within an attempt, a copy that was paused and handed on yields to the one that carried on.
-    if held.state in ("paused", "lost"):
-        return entry.hold is None and (held.mode != "portable" or held.state == "paused")
-    return entry.hold is None or not entry.hold.occupies
+    # A portable job that stopped here may have been handed on, within its attempt, and have gone further.
+    return held.attempt == job.attempt and not (held.mode == "portable" and held.state in ("paused", "lost"))

@@ -1,9 +1,10 @@
 """The state machine that live mode, replay and fault simulation all drive."""
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
-from dispatcher.core.effects import Effect, Enrol, Enrolment, Save
+from dispatcher.core.effects import Effect, Enrolment, Save
 from dispatcher.core.job import Job
 from dispatcher.core.lifecycle import Lifecycle, record
 from dispatcher.core.placement import Placement
@@ -68,8 +69,8 @@ class Scheduler:
                 continue
             if written is entry.outcome:
                 self.state.close(entry, written)
-            elif not entry.durable:
-                entry.durable = self._may_fill = True
+            elif written.attempt > entry.stored_attempt:
+                entry.stored_attempt, self._may_fill = written.attempt, True
                 self.state.refresh(entry)
 
     def withdraw(self, job_id: str, now: float) -> None:
@@ -89,7 +90,7 @@ class Scheduler:
             state.fleet.set_ghost(agent, True)
             agent.enrolled = known.lease >= state.settings.lease
             if not agent.enrolled:
-                state.effects.append(Enrol(known._replace(lease=state.settings.lease)))
+                self._reconciler.enrol(known._replace(lease=state.settings.lease))
         system = state.board.plan.system
         for job in jobs:
             if job.network not in system.spec.networks:
@@ -99,7 +100,7 @@ class Scheduler:
             job.state = "preempted" if job.processed or job.output else "queued"
             record(job, now, "recovered")
             entry = state.enter(job, _profile(system, job, weight=1.0), now)
-            entry.durable = True
+            entry.stored_attempt = job.attempt
             entry.in_doubt = state.fleet.networks[job.network].ghosts > 0
             state.refresh(entry)
 
@@ -110,9 +111,8 @@ class Scheduler:
         self._may_fill = True
 
     def enrolled(self, agent_id: AgentId) -> None:
-        if agent := self.state.fleet.agents.get(agent_id):
-            agent.enrolled = self._may_fill = True
-            self._reconciler.review(agent)
+        self._reconciler.enrolled(agent_id)
+        self._may_fill = True
 
     def offline(self, agent_id: AgentId, connection: int) -> None:
         """A last will. It stops new jobs but frees nothing: a cut-off agent works until its lease ends."""
@@ -128,9 +128,14 @@ class Scheduler:
         self._may_fill = True
         return self.state.board.weighted_age(now, slots)
 
-    def expire(self, now: float) -> None:
-        """End the leases and deadlines that are due."""
-        for agent in [agent for agent in self.state.fleet.agents.values() if agent.expires_at <= now]:
+    def expire(self, now: float, led_at: float = math.inf) -> None:
+        """End the leases and deadlines that are due.
+
+        `led_at` is when this daemon last made sure that it leads. A successor may have renewed any lease
+        that lasted beyond then.
+        """
+        due = min(now, led_at)
+        for agent in [agent for agent in self.state.fleet.agents.values() if agent.expires_at <= due]:
             self._reconciler.dismiss(agent, now, left=False)
         self.state.enforce_deadlines(now)
         self._may_fill = True

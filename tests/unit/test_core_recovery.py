@@ -1,5 +1,5 @@
-from dispatcher.core.effects import Save, Send
-from dispatcher.core.reports import Held
+from dispatcher.core.effects import AgentGone, Enrol, Save, Send, Started
+from dispatcher.core.reports import AgentId, Held, Report
 from tests.support.rig import Rig, network, plan
 
 
@@ -144,3 +144,101 @@ def test_jobs_of_a_network_that_has_left_the_config_fail_with_the_reason():
     job = rig.submit("ann", "chat")
     rig.restart(plan(code=network(ann=1)))
     assert rig.rows[job.id].error == "network 'chat' is no longer in the config"
+
+
+def test_a_new_attempt_waits_until_it_is_stored():
+    rig, first, second = two_machines()
+    job = rig.submit("ann", "chat")
+    first.frozen, rig.disk_works = True, False
+    rig.run(12)
+    assert job.attempt == 2 and not second.held
+    rig.core.stored([told.record for told in rig.told if isinstance(told, Save)][-1:])
+    rig.settle()
+    assert second.held[job.id].attempt == 2
+
+
+def test_a_copy_that_missed_one_restart_is_not_adopted_after_the_next():
+    rig, first, second = two_machines()
+    job = rig.submit("ann", "chat", size=20)
+    first.frozen = True
+    first.held[job.id] = Held(job.id, 1, "completed", output=[b'"a1"', b'"a2"'], result=b'"stale"')
+    rig.restart()
+    rig.run(10)
+    second.held[job.id].output = [b'"b1"']
+    rig.run()
+    first.frozen = False
+    rig.restart()
+    rig.run(19)
+    assert rig.rows[job.id].result == b'"done"'
+
+
+def test_a_job_found_running_behind_an_unstored_outcome_is_not_started_a_second_time():
+    rig, first, second = two_machines(capacity=2)
+    ahead, behind = rig.submit("ann", "chat", size=1), rig.submit("ann", "chat", size=5)
+    rig.disk_works = False
+    rig.run()
+    assert behind.id in second.held
+    rig.disk_works = True
+    rig.machines = dict(reversed(rig.machines.items()))  # so that the job behind is reported first
+    rig.restart()
+    assert rig.rows[ahead.id].state == "completed"
+    assert behind.id in second.held and behind.id not in first.held
+    assert [told.job.id for told in rig.told if isinstance(told, Started) and told.agent == "a"] == [ahead.id]
+
+
+def test_a_daemon_that_may_have_been_replaced_gives_no_lease_away():
+    rig, first, _ = two_machines()
+    job = rig.submit("ann", "chat")
+    rig.core.expire(now=11, led_at=9.5)
+    assert job.attempt == 1 and first.id in rig.core.state.fleet.agents
+    rig.core.expire(now=11, led_at=10.5)
+    assert job.attempt == 2
+
+
+def run_with_a_deaf_agent(rig, machine, slots):
+    """Its heartbeats arrive, and no command reaches it."""
+    for _ in range(slots):
+        machine.frozen = False
+        rig.report(machine, heartbeat=True, accepting=False)
+        machine.frozen = True
+        rig.run()
+
+
+def test_an_agent_that_reports_but_cannot_hear_loses_its_jobs():
+    rig, first, _ = two_machines()
+    first.frozen = True
+    job = rig.submit("ann", "chat", size=1)
+    run_with_a_deaf_agent(rig, first, slots=21)
+    assert (job.state, job.agent) == ("completed", "b")
+
+
+def test_an_agent_that_reports_but_cannot_hear_does_not_hold_up_recovery_for_ever():
+    rig, first, _ = two_machines()
+    first.frozen = True
+    job = rig.submit("ann", "chat", size=1)
+    rig.restart()
+    run_with_a_deaf_agent(rig, first, slots=21)
+    assert rig.rows[job.id].state == "completed"
+
+
+def test_an_agent_that_came_back_gets_no_job_until_its_latest_enrolment_is_stored():
+    rig = Rig(plan(chat=network(ann=1)))
+    job, agent = rig.submit("ann", "chat"), AgentId("a", "first")
+    rig.core.report(Report(agent, 1, "chat", 1, epoch=0, applied=0), now=0)
+    rig.core.expire(now=10)
+    rig.core.report(Report(agent, 2, "chat", 1, epoch=0, applied=0), now=11)
+    *writes, send = rig.core.effects(now=11)
+    assert [type(write) for write in writes] == [Enrol, AgentGone, Enrol]
+    rig.core.report(Report(agent, 3, "chat", 1, epoch=1, applied=send.seq), now=11)
+    for state in ("queued", "running"):
+        rig.core.enrolled(agent)
+        rig.core.effects(now=11)
+        assert job.state == state
+
+
+def test_checkpoints_share_the_log_so_that_the_store_writes_only_new_pieces():
+    rig, machine, _ = two_machines()
+    job = rig.submit("ann", "chat")
+    machine.held[job.id].output = [b"1"]
+    rig.run()
+    assert rig.rows[job.id] is not job and rig.rows[job.id].output is job.output
