@@ -1,0 +1,217 @@
+"""One agent process: the real `AgentState`, a backend that really works on jobs, and the guardian."""
+
+import math
+
+import msgspec
+
+from dispatcher.agent.instructions import Freeze, Renew, Start, Stop, Thaw
+from dispatcher.agent.state import AgentState
+from dispatcher.core.reports import AgentId
+from dispatcher.protocol.messages import Command
+from tests.faults.scenario import AGENT_DRIFT, KILL_TIME
+from tests.faults.timeline import Process
+
+_encode = msgspec.json.encode
+_commands = msgspec.json.Decoder(Command)
+
+
+class Execution:
+    """Work on one job. Each step adds a piece, which names this execution, to the log."""
+
+    def __init__(self, machine, start, number):
+        self.machine = machine
+        self.number = number
+        self.job, self.attempt, self.payload = start.job, start.attempt, start.payload
+        self.log = list(start.output)
+        self.stint = 0  # rises whenever it halts, which voids the step under way
+        self.stopping = False
+        self.ended = False
+        self.outcome = None  # (state, result)
+
+    def __str__(self):
+        return f"{self.job} attempt {self.attempt} (execution {self.number}) on {self.machine}"
+
+
+class Machine(Process):
+    def __init__(self, world, name, network, slots):
+        timeline, chance = world.timeline, world.timeline.random
+        boot = f"b{next(world.boots)}"
+        rate = 1 + AGENT_DRIFT * chance.choice((-1, -1, 0, 1))
+        super().__init__(timeline, f"{name}/{boot}", chance.uniform(0, 1000), rate)
+        self.name, self.network, self.slots = name, network, slots
+        self.state = AgentState(boot, network, slots, lambda payload: payload["mode"])
+        self.id = AgentId(name, boot)
+        self.will = b""
+        self.executions = {}  # until the agent has heard of their end
+        self._world, self._broker, self._truth = world, world.broker, world.truth
+        self._lease = world.scenario.lease
+        self._timer_at = math.inf
+        self._kill_at = -math.inf
+        self._guarding = False
+        self._broker.machines.append(self)
+        self.handle(self._broker.connect, self)
+
+    # Faults
+
+    def crash(self):
+        self._broker.send_will(self, self._lease)
+        self._exit()
+
+    def leave(self, grace):
+        self.state.leave(self.clock(), grace)
+
+    def lose_engine(self, seconds):
+        for execution in list(self.executions.values()):
+            self._end(execution, self._stopped, "the engine went away")
+        self.handle(self.state.health, False)
+        self.later(seconds, self.state.health, True)
+
+    def jump_clock(self, seconds):
+        super().jump_clock(seconds)
+        self.handle(self._on_timer)
+
+    def _exit(self):
+        self.alive = self.connected = False
+        self._broker.machines.remove(self)
+        for execution in list(self.executions.values()):
+            self.timeline.after(KILL_TIME * self._lease, self._end, execution, self._stopped, None)
+        self._world.replace(self)
+
+    # The broker
+
+    def connecting(self):
+        self.will = _encode(self.state.connecting())
+
+    def on_connect(self):
+        self.state.connected()
+
+    def receive(self, name, payload):
+        if name is None:
+            self.state.hello()
+            return
+        command = _commands.decode(payload)
+        if command.boot == self.state.boot:
+            self.timeline.say(self, "gets command", command.seq, "of epoch", command.epoch)
+            if command.epoch < self.state.applied[0]:
+                self.timeline.reach("command of a former leader", self)
+        self.state.command(command, self.clock())
+        self._carry_out()
+
+    # The agent's loop
+
+    def step(self):
+        state = self.state
+        if report := state.report(self.clock()):
+            self._broker.report(self, _encode(report))
+        self._carry_out()
+        if state.left:
+            self._exit()
+        elif (wake_at := state.wake_at) < self._timer_at:
+            self._timer_at = wake_at
+            self.later(self.seconds_until(wake_at), self._on_timer, wake_at)
+
+    def _on_timer(self, set_for=None):
+        if set_for in (None, self._timer_at):
+            self._timer_at = math.inf
+
+    def _carry_out(self):
+        for instruction in self.state.instructions():
+            match instruction:
+                case Renew(until):
+                    self._kill_at = until + KILL_TIME * self._lease * self.clock_rate
+                case Start(job):
+                    assert job not in self.executions, f"{self} starts {job} twice"
+                    self.executions[job] = execution = self._truth.begun(self, instruction)
+                    self._work(execution)
+                case _ if instruction.job not in self.executions:
+                    pass
+                case Stop(job):
+                    self.executions[job].stopping = True
+                    self.timeline.after(self._delay(), self._end, self.executions[job], self._stopped, None)
+                case Freeze(job):
+                    self.timeline.after(self._delay(), self._freeze, self.executions[job])
+                case Thaw(job):
+                    self.timeline.reach("pinned job thawed", self, job)
+                    self._work(self.executions[job])
+
+    # The backend, which goes on while the agent is frozen
+
+    def _delay(self):
+        if self.timeline.mishap(self._world.scenario.slowness):
+            return self._lease * self.timeline.random.random() ** 2
+        return 0.002
+
+    def _work(self, execution):
+        if execution.ended:
+            return
+        self._truth.running(execution)
+        self.timeline.after(execution.payload["pace"], self._advance, execution, execution.stint)
+        if not self._guarding:
+            self._guard_later()
+
+    def _advance(self, execution, stint):
+        if stint != execution.stint:
+            return
+        payload, log = execution.payload, execution.log
+        if len(log) < payload["steps"]:
+            log.append([execution.number, len(log)])
+            self.handle(self.state.emitted, execution.job, _encode(log[-1]))
+        if len(log) < payload["steps"]:
+            self.timeline.after(payload["pace"], self._advance, execution, stint)
+        elif payload["end"] == "kills its agent":
+            if self.alive:
+                self.timeline.reach("poison killed its agent", self, execution.job)
+                self.crash()
+        elif payload["end"] == "kills its engine":
+            self.lose_engine(0.3)
+        elif not execution.ended:
+            execution.outcome = payload["end"], _encode({"execution": execution.number, "log": log})
+            self._end(execution, self._finished, execution.outcome)
+
+    def _freeze(self, execution):
+        if not execution.ended:
+            self._halt(execution)
+            self.handle(self._frozen, execution)
+
+    def _halt(self, execution):
+        execution.stint += 1
+        self._truth.halted(execution)
+
+    def _end(self, execution, tell, how):
+        if not execution.ended:
+            execution.ended = True
+            self._halt(execution)
+            self.handle(tell, execution.job, how)
+
+    def _frozen(self, execution):
+        if self.executions.get(execution.job) is execution:
+            self.state.frozen(execution.job, self.clock())
+
+    def _stopped(self, job, error):
+        del self.executions[job]
+        self.state.stopped(job, self.clock(), error)
+
+    def _finished(self, job, outcome):
+        del self.executions[job]
+        if outcome[0] == "completed":
+            self.state.completed(job, outcome[1], self.clock())
+        else:
+            self.state.failed(job, "the job failed", outcome[1], self.clock())
+
+    # The guardian
+
+    def _guard_later(self):
+        self._guarding = True
+        self.timeline.after(self.seconds_until(self._kill_at), self._guard)
+
+    def _guard(self):
+        self._guarding = False
+        if self.clock() < self._kill_at:
+            if self.executions:
+                self._guard_later()
+            return
+        for execution in list(self.executions.values()):
+            # An agent that is awake must end its work by itself.
+            if not execution.ended and (self.frozen or execution.stopping):
+                self.timeline.reach("guardian ended work", self, execution.job)
+                self._end(execution, self._stopped, "the guardian killed it")

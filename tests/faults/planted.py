@@ -1,0 +1,118 @@
+"""Plausible bugs, to show that the simulation would catch them. Each wraps one method of the real code."""
+
+from dataclasses import replace
+
+from dispatcher.agent.lease import Lease
+from dispatcher.agent.state import AgentState
+from dispatcher.core.buffers import Buffers
+from dispatcher.core.lifecycle import Lifecycle
+from dispatcher.core.reconciler import Reconciler
+from dispatcher.core.refusal import Refused
+from dispatcher.core.scheduler import Scheduler
+
+BUGS = []
+
+
+def plant(owner, method, breaks):
+    """The function is called in the method's place, with the real one first. `breaks` names promises."""
+
+    def register(bug):
+        real = getattr(owner, method)
+
+        def install(monkeypatch):
+            monkeypatch.setattr(owner, method, lambda *given, **named: bug(real, *given, **named))
+
+        BUGS.append((bug.__name__, install, breaks))
+        return bug
+
+    return register
+
+
+@plant(Lease, "renew", breaks={"lease"})
+def the_lease_counts_from_when_a_command_arrives(real, lease, ack, seconds, now):
+    lease._sent[-1] = now
+    return real(lease, lease._seq, seconds, now)
+
+
+@plant(AgentState, "command", breaks={"attempts", "capacity", "one place"})
+def an_agent_obeys_stale_commands(real, state, command, now):
+    state.applied = (0, 0)
+    real(state, command, now)
+
+
+@plant(Scheduler, "offline", breaks={"lease"})
+def a_last_will_frees_an_agents_jobs(real, core, agent_id, connection):
+    if agent := core.state.fleet.agents.get(agent_id):
+        agent.expires_at = 0
+
+
+@plant(Scheduler, "expire", breaks={"lease"})
+def a_replaced_daemon_gives_leases_away(real, core, now, led_at):
+    real(core, now)
+
+
+@plant(Lifecycle, "pause", breaks={"capacity"})
+def a_place_is_freed_before_its_job_has_stopped(real, state, entry, now):
+    real(state, entry, now)
+    state.fleet.occupy(entry.hold, False)
+
+
+@plant(Scheduler, "recover", breaks={"attempts", "capacity", "one place"})
+def a_new_daemon_does_not_wait_for_earlier_agents(real, core, jobs, agents, now, grace):
+    real(core, jobs, [], now, grace)
+
+
+@plant(Scheduler, "recover", breaks={"age"})
+def a_restart_resets_ages(real, core, jobs, agents, now, grace):
+    real(core, [replace(job, submitted_at=now) for job in jobs], agents, now, grace)
+
+
+@plant(Scheduler, "recover", breaks={"never lost"})
+def a_restart_forgets_jobs_that_had_started(real, core, jobs, agents, now, grace):
+    real(core, [job for job in jobs if job.started_at is None], agents, now, grace)
+
+
+@plant(Lifecycle, "finish", breaks={"one outcome"})
+def an_outcome_is_shown_before_it_is_stored(real, state, entry, *details, **named):
+    real(state, entry, *details, **named)
+    state.close(entry, entry.outcome)
+
+
+@plant(Reconciler, "_claim", breaks={"superseded"})
+def any_attempts_result_is_accepted(real, reconciler, agent, held, now):
+    entry = reconciler._jobs.entries.get(held.job)
+    if entry and entry.outcome is None and held.result != b"null" and held.state == "completed":
+        reconciler._jobs.finish(entry, now, "completed", held.result)
+    return real(reconciler, agent, held, now)
+
+
+@plant(Reconciler, "_take_progress", breaks={"log"})
+def a_gap_in_the_log_goes_unnoticed(real, reconciler, entry, hold, held, now):
+    return real(reconciler, entry, hold, replace(held, offset=min(held.offset, len(entry.job.output))), now)
+
+
+@plant(Buffers, "admit", breaks={"buffers"})
+def a_full_buffer_admits_a_job(real, buffers, job, system, settings):
+    try:
+        return real(buffers, job, system, settings)
+    except Refused as refusal:
+        if refusal.code != "buffer_full":
+            raise
+        return system.profile(job.network, job.user)
+
+
+@plant(Reconciler, "_renew", breaks={"all finish"})
+def a_deaf_agent_keeps_its_lease(real, reconciler, agent, applied, now):
+    agent.deaf_at = now + 1
+    real(reconciler, agent, applied, now)
+
+
+@plant(Reconciler, "_answer_heartbeat", breaks={"all empty", "all finish"})
+def a_lost_order_is_never_repeated(real, reconciler, agent, applied, now):
+    reconciler._fleet.contact(agent)
+
+
+@plant(Reconciler, "_answer_heartbeat", breaks={"quiet"})
+def every_heartbeat_draws_a_poll(real, reconciler, agent, applied, now):
+    real(reconciler, agent, applied, now)
+    agent.poll = True

@@ -1,0 +1,94 @@
+"""What a seed decides before the run begins: the system, and how bad the weather is."""
+
+import random
+from dataclasses import dataclass
+from functools import cache
+
+from dispatcher.core.settings import Plan
+from policies.base import Guards, PolicySpec
+from policies.learning import Learner
+from policies.registry import build_policy
+from policies.service import Service
+from policies.system import NetworkSpec, SystemSpec, UserSpec
+
+SLOT = 0.5
+USERS = ("ann", "bob", "cy", "guest")  # a plan lists only some
+
+# Shares of the lease. At their worst, an agent's work ends at 0.8 / 0.92 + 0.03 = 0.90 of it,
+# and the daemon gives that work away at (1 - 0.05) / 1.03 = 0.92.
+AGENT_DRIFT = 0.08
+DAEMON_DRIFT = 0.03
+DAEMON_JUMP = 0.05
+KILL_TIME = 0.03
+
+_POLICIES = ("wimwf", "wimwf", "whittle", "mwl", "mwh", "ngm", "fifo", "round-robin")
+_PLANS = 48  # for each set of networks; few enough to build once and share between seeds
+_MODES = ("portable", "pinned", "atomic")
+
+
+@dataclass(frozen=True)
+class Scenario:
+    networks: tuple[str, ...]
+    agents: tuple[tuple[str, str, int], ...]  # name, network, slots
+    modes: tuple[str, ...]
+    lease: float
+    max_attempts: int
+    storm_seconds: float
+    jobs: int
+    faults: int
+    loss: float  # this and the rest are chances
+    repeat: float
+    delay: float
+    spite: float  # of a further fault just after the daemon changes something
+    slowness: float  # of a write, or of work that is told to stop
+
+
+def draw_scenario(chance):
+    networks = ("chat", "code", "batch")[: chance.choice((1, 1, 1, 2, 2, 3))]
+    served = networks + tuple(
+        chance.choices(networks, k=chance.randint(len(networks) == 1, 3 - len(networks)))
+    )
+    return Scenario(
+        networks=networks,
+        agents=tuple((f"m{n}", network, chance.choice((1, 1, 2, 3))) for n, network in enumerate(served)),
+        modes=chance.choice((_MODES, _MODES, _MODES[:1], _MODES[:1], _MODES[1:2])),
+        lease=chance.choice((3.0, 3.0, 5.0, 10.0)),
+        max_attempts=chance.choice((2, 3, 5)),
+        storm_seconds=chance.uniform(6, 20),
+        jobs=chance.randint(4, 14),
+        faults=chance.randint(2, 12),
+        loss=chance.choice((0, 0.03, 0.1, 0.3)),
+        repeat=chance.choice((0, 0.1)),
+        delay=chance.choice((0, 0.05, 0.3)),
+        spite=chance.choice((0, 0.05, 0.2)),
+        slowness=chance.choice((0, 0.1, 0.5)),
+    )
+
+
+def draw_plan(chance, networks):
+    return _plan(networks, chance.randrange(_PLANS))
+
+
+@cache
+def _plan(networks, number):
+    chance = random.Random(f"{networks} {number}")
+    policy = _POLICIES[number % len(_POLICIES)]
+    services = [Service.geometric(0.4)]
+    if policy != "whittle":
+        services += [Service.from_pmf((0.2, 0.3, 0.5)), None]
+    specs = {name: _network(chance, services) for name in chance.sample(networks, len(networks))}
+    system = Learner().system(SystemSpec(chance.choice((1, 2, 2, 3, 5)), specs))
+    guards = chance.choice((Guards(), Guards(), Guards(min_run=2, margin=0.2), Guards(max_wait=4)))
+    return Plan(system, build_policy(PolicySpec(policy), system), guards)
+
+
+def _network(chance, services):
+    listed = [USERS[0], *chance.sample(USERS[1:-1], chance.choice((1, 2, 2)))]
+    return NetworkSpec(
+        capacity=chance.choice((1, 1, 2, 3)),
+        service=chance.choice(services),
+        users={user: UserSpec(chance.choice((1, 3, 20)), chance.choice((0.3, None))) for user in listed},
+        default_user=chance.choice((None, UserSpec(2, 0.2), UserSpec(2))),
+        backlog=chance.choice((0, 1, 3)),
+        resume_cost=chance.choice((0, 0, 0.1)),
+    )

@@ -1,0 +1,75 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.faults.faults import FAULTS
+from tests.faults.planted import BUGS
+from tests.faults.seeds import run_seeds
+
+ROOT = Path(__file__).parents[2]
+QUICK = range(250)
+
+PATHS = {
+    "agent gone: lease_expired",
+    "agent gone: left",
+    "command of a former leader",
+    "command withheld",
+    "guardian ended work",
+    "history: found running",
+    "history: preempted",
+    "history: requeued",
+    "job in a backlog",
+    "job moved with its log",
+    "job started over",
+    "last will",
+    "log asked for again",
+    "message lost",
+    "message repeated",
+    "outcome: cancelled",
+    "outcome: completed",
+    "outcome: deadline",
+    "outcome: failed",
+    "outcome: gave up",
+    "pinned job thawed",
+    "poison killed its agent",
+    "refused: buffer_full",
+    "submission withdrawn",
+    "takeover",
+    "write failed",
+    "write failed but committed",
+    "write fenced",
+} | {f"fault: {fault.__name__.replace('_', ' ')}" for fault in FAULTS}
+
+
+def simulate(*arguments, hash_seed="0"):
+    command = [sys.executable, "-m", "tests.faults", *arguments]
+    environment = {**os.environ, "PYTHONHASHSEED": hash_seed}
+    return subprocess.run(
+        command, cwd=ROOT, env=environment, capture_output=True, text=True, check=True
+    ).stdout
+
+
+def test_a_quick_set_of_seeds_keeps_every_promise_and_takes_every_path():
+    summary = run_seeds(QUICK)
+    assert summary.failures == {}
+    assert {path for path in PATHS if summary.reached[path] < 3} == set()
+
+
+@pytest.mark.parametrize(("install", "breaks"), [pytest.param(*bug[1:], id=bug[0]) for bug in BUGS])
+def test_a_planted_bug_is_caught(monkeypatch, install, breaks):
+    install(monkeypatch)
+    failures = (failure for seed in range(2000) for failure in run_seeds([seed]).failures.values())
+    assert any(failure.partition(":")[0] in breaks for failure in failures)
+
+
+def test_a_seed_tells_the_same_story_in_any_process():
+    story = simulate("--seed", "7", hash_seed="1")
+    assert "[fault: " in story and story.endswith("seed 7 passed\n")
+    assert story == simulate("--seed", "7", hash_seed="2")
+
+
+def test_the_command_shares_seeds_between_processes():
+    assert simulate("--seeds", "4", "--jobs", "2").startswith("4 of 4 seeds passed")

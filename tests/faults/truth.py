@@ -1,0 +1,218 @@
+"""What really happened, and the promises that it must keep. Kept apart from what the core believes."""
+
+import math
+
+import msgspec
+
+from dispatcher.daemon.notes import agent_key
+from tests.faults.machine import Execution
+from tests.faults.scenario import SLOT
+
+_decode = msgspec.json.decode
+
+
+class Violation(AssertionError):
+    """A promise was broken. Its name comes first in the message."""
+
+
+class Term:
+    """What one daemon has told its users."""
+
+    def __init__(self, recovered):
+        self.open = {job.id: job for job in recovered}  # in the order of arrival
+        self.logs = {}  # by job: the list that a client follows, and what it has read
+        self.running = set()
+
+
+class Truth:
+    def __init__(self, timeline):
+        self.acknowledged = {}
+        self.cancelled = set()
+        self.refused = set()
+        self.outcomes = {}
+        self.executions = []
+        self.at_work = {}  # by job: its execution, and the command that set it going
+        self._timeline = timeline
+        self._submissions = {}  # by job: time and payload
+        self._latest = {}  # by job: its last execution
+        self._capacities = {}  # by command: the system that its daemon was configured with
+        self._terms = {}
+        self._enrolled = set()
+
+    # Work
+
+    def commanded(self, daemon, send):
+        for order in send.orders:
+            if order.action in ("start", "resume"):
+                self._capacities[daemon.epoch, send.seq] = daemon.core.state.board.plan.system.spec
+            elif order.action == "rewind":
+                self._timeline.reach("log asked for again", daemon, order.job_id)
+
+    def begun(self, machine, start):
+        execution = Execution(machine, start, len(self.executions))
+        self.executions.append(execution)
+        # Within an attempt each execution carries on from the last, so that any two logs agree.
+        last = self._latest.get(start.job)
+        if last and (
+            last.attempt > start.attempt or (last.attempt == start.attempt and last.log != start.output)
+        ):
+            raise Violation(f"attempts: {execution} doesn't follow from {last}")
+        self._latest[start.job] = execution
+        if start.payload["mode"] != "portable" and (start.output or start.processed):
+            raise Violation(f"progress: {execution} can't resume, but was given earlier progress")
+        if start.output:
+            self._check_log(start.job, start.output)
+            if self.executions[start.output[-1][0]].machine is not machine:
+                self._timeline.reach("job moved with its log", machine, start.job)
+        return execution
+
+    def running(self, execution):
+        machine = execution.machine
+        self._timeline.say(machine, "runs", execution)
+        if other := self.at_work.get(execution.job):
+            raise Violation(f"one place: {execution} runs beside {other[0]}")
+        self.at_work[execution.job] = execution, machine.state.applied
+        self._check_enrolled(execution)
+        everywhere = list(self.at_work.values())
+        in_network = [pair for pair in everywhere if pair[0].machine.network == machine.network]
+        if sum(other.machine is machine for other, _ in in_network) > machine.slots:
+            raise Violation(f"capacity: {machine} runs more than {machine.slots} jobs")
+        if len(in_network) > self._system_of(in_network).networks[machine.network].capacity:
+            raise Violation(f"capacity: network {machine.network} runs {len(in_network)} jobs")
+        if len(everywhere) > self._system_of(everywhere).capacity:
+            raise Violation(f"capacity: the server runs {len(everywhere)} jobs")
+
+    def _system_of(self, work):
+        """A capacity that was lowered binds from the next order on."""
+        return self._capacities[max(command for _, command in work)]
+
+    def halted(self, execution):
+        if self.at_work.get(execution.job, (None,))[0] is execution:
+            self._timeline.say(execution.machine, "halts", execution)
+            del self.at_work[execution.job]
+
+    def dismissed(self, daemon, agent):
+        for execution, _ in self.at_work.values():
+            if execution.machine.id == agent and self._timeline.now < daemon.leads_until:
+                raise Violation(f"lease: {daemon} gives away the place of {execution}, which still runs")
+
+    def enrolments_changed(self, keys):
+        self._enrolled = keys
+        for execution, _ in self.at_work.values():
+            self._check_enrolled(execution)
+
+    def _check_enrolled(self, execution):
+        if agent_key(execution.machine.id) not in self._enrolled:
+            raise Violation(f"enrolment: a later daemon wouldn't know to wait for {execution}")
+
+    # Buffers and ages
+
+    def took_over(self, daemon):
+        jobs = [entry.job for entry in daemon.core.state.entries.values()]
+        self._terms[daemon] = Term(jobs)
+        for job_id in self.acknowledged:
+            if job_id not in self.outcomes and daemon.core.job(job_id) is None:
+                raise Violation(f"never lost: {daemon} doesn't know {job_id}")
+        for job in jobs:
+            if job.id in self.refused:
+                self._timeline.reach("refused job recovered", daemon, job.id)
+
+    def admitted(self, daemon, job):
+        self._submissions[job.id] = job.submitted_at, job.payload
+        self._terms[daemon].open[job.id] = job
+        count = sum(
+            (other.network, other.user) == (job.network, job.user) for other in self._buffered(daemon)
+        )
+        if count > 1 + daemon.core.state.board.plan.system.spec.networks[job.network].backlog:
+            raise Violation(f"buffers: {job.user} has {count} open jobs in {job.network}")
+        if count > 1:
+            self._timeline.reach("job in a backlog", daemon, job.id)
+
+    def withdrawn(self, daemon, job_id):
+        self.refused.add(job_id)
+        del self._terms[daemon].open[job_id]
+
+    def aged(self, daemon, now, weighted_age):
+        entries, first = daemon.core.state.entries, {}
+        for job in self._buffered(daemon):
+            first.setdefault((job.network, job.user), job.id)
+        least = most = 0.0
+        for job_id in first.values():
+            slots, weight = (
+                max(0.0, now - self._submissions[job_id][0]) / SLOT,
+                entries[job_id].profile.weight,
+            )
+            least += weight * math.floor(slots)
+            most += weight * math.floor(slots + 0.001)
+        if not least <= weighted_age <= most:
+            raise Violation(f"age: {daemon} counts {weighted_age}, and it should be {least}")
+
+    def _buffered(self, daemon):
+        entries = daemon.core.state.entries
+        return [job for job in self._terms[daemon].open.values() if entries[job.id].outcome is None]
+
+    # What clients see
+
+    def moved(self, daemon, job, started):
+        running = self._terms[daemon].running
+        if started == (job.id in running):
+            raise Violation(f"timeline: {job.id} {'starts' if started else 'stops'} twice in a row")
+        (running.add if started else running.remove)(job.id)
+
+    def streamed(self, daemon, job):
+        logs = self._terms[daemon].logs
+        followed, read = logs.get(job.id, (job.output, []))
+        if followed is not job.output:
+            if _decode(job.payload)["mode"] == "portable":
+                raise Violation(f"log: that of {job.id} was thrown away, though it can be resumed")
+            self._timeline.reach("job started over", daemon, job.id)
+        elif job.output[: len(read)] != read:
+            raise Violation(f"log: that of {job.id} changed after it was read")
+        logs[job.id] = job.output, job.output.copy()
+        self._check_log(job.id, [_decode(piece) for piece in job.output])
+
+    def _check_log(self, job_id, log):
+        if log and self.executions[log[-1][0]].log[: len(log)] != log:
+            raise Violation(f"log: no execution of {job_id} wrote {log}")
+
+    def shown(self, daemon, job, row):
+        term = self._terms[daemon]
+        del term.open[job.id]
+        if job.id in term.running:
+            raise Violation(f"timeline: {job.id} finished and never stopped")
+        if row is None or (row.state, row.result, row.error) != (job.state, job.result, job.error):
+            raise Violation(f"one outcome: {daemon} shows one for {job.id} that isn't stored")
+        if job.state == "completed":
+            log = term.logs.get(job.id, (None, []))[1] or job.output
+            if [_decode(piece) for piece in log] != _decode(job.result)["log"]:
+                raise Violation(f"log: that of {job.id} is {log}, and its result {job.result}")
+        for _, event, _ in job.history:
+            self._timeline.reached[f"history: {event}"] += 1
+
+    # What is stored
+
+    def committed(self, row, earlier):
+        if (row.submitted_at, row.payload) != self._submissions[row.id]:
+            raise Violation(f"age: {row.id} was stored with another arrival time or payload")
+        if earlier and earlier.finished:
+            if (earlier.state, earlier.result, earlier.error) != (row.state, row.result, row.error):
+                raise Violation(f"one outcome: {row.id} was {earlier.state}, and is now {row.state}")
+        elif row.finished:
+            self._timeline.reach(f"outcome: {self._explain(row)}", "store", row.id)
+            self.outcomes[row.id] = row.state
+
+    def _explain(self, row):
+        """Why the job may have this outcome."""
+        if row.state == "cancelled" and row.id in self.cancelled:
+            return "cancelled"
+        if row.error == "the deadline passed" and row.deadline <= row.finished_at:
+            return "deadline"
+        if row.state == "failed" and row.error.startswith("gave up"):
+            return "gave up"
+        result = _decode(row.result or b"null")
+        execution = result and self.executions[result["execution"]]
+        if not execution or (execution.job, execution.outcome) != (row.id, (row.state, row.result)):
+            raise Violation(f"real outcome: nothing made {row.id} {row.state} with {row.result}")
+        if execution.attempt != row.attempt or execution is not self._latest[row.id]:
+            raise Violation(f"superseded: the result of {execution} was accepted")
+        return row.state

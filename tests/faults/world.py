@@ -1,0 +1,196 @@
+"""One run: a storm of faults, then calm, in which everything must finish and fall quiet."""
+
+import itertools
+import math
+
+import msgspec
+
+from dispatcher.daemon import notes
+from dispatcher.store.base import LEADER_SECONDS
+from tests.faults.broker import Broker
+from tests.faults.daemon import Daemon
+from tests.faults.faults import FAULTS, describe
+from tests.faults.machine import Machine
+from tests.faults.scenario import SLOT, USERS, draw_plan, draw_scenario
+from tests.faults.store import Store
+from tests.faults.timeline import Timeline
+from tests.faults.truth import Truth, Violation
+
+_ENDS = {"completed": 88, "failed": 6, "kills its agent": 3, "kills its engine": 3}
+_PATIENCE = 400  # seconds; each poison job can take a lease for each of its attempts
+_QUIET_HEARTBEATS = 2
+
+
+class World:
+    def __init__(self, seed, narrate=None):
+        self.timeline = timeline = Timeline(seed, narrate)
+        self.scenario = draw_scenario(timeline.random)
+        self.plan = draw_plan(timeline.random, self.scenario.networks)
+        self.truth = Truth(timeline)
+        self.broker = Broker(timeline, self.scenario)
+        self.store = Store(timeline, self.scenario, self.truth)
+        self.boots = itertools.count()
+        self.draining = set()
+        self.leader = None
+        self._calm_at = 0.0
+        # A few kinds, often, reach corners that all kinds, thinly spread, don't.
+        self._faults = timeline.random.sample(FAULTS, timeline.random.choice((2, 3, 5, len(FAULTS))))
+
+    def run(self):
+        """Raises if a promise is broken."""
+        self.timeline.say("world", self.scenario)
+        self.timeline.say("world", describe(self.plan))
+        self.leader = Daemon(self)
+        for agent in self.scenario.agents:
+            self.boot(*agent)
+        self._storm()
+        self._calm()
+
+    # For faults
+
+    def lasting(self, seconds):
+        """When a fault that begins now will be over."""
+        until = self.timeline.now + seconds
+        self._calm_at = max(self._calm_at, until)
+        return until
+
+    def tempt_fate(self):
+        if self.timeline.mishap(self.scenario.spite):
+            self.timeline.after(self.timeline.random.random() ** 4, self._inject)
+
+    def boot(self, name, network, slots):
+        Machine(self, name, network, slots)
+
+    def replace(self, machine):
+        """As a service manager would."""
+
+        def restart():
+            if all(
+                other.name != machine.name or other.deaf_until == math.inf for other in self.broker.machines
+            ):
+                self.boot(machine.name, machine.network, machine.slots)
+
+        seconds = self.timeline.random.choice((0.05, 0.5, self.scenario.lease))
+        self.lasting(seconds)
+        self.timeline.after(seconds, restart)
+
+    def elect_after(self, seconds):
+        self.lasting(seconds + 2 * LEADER_SECONDS)
+        self.timeline.after(seconds, self._elect, self.leader)
+
+    def drain(self, name, draining):
+        (self.draining.add if draining else self.draining.discard)(name)
+        self.leader.handle(self.leader.core.drain, name, draining)
+
+    def _elect(self, former):
+        if self.leader is former:
+            self.leader = Daemon(self)
+            self.tempt_fate()
+            self.timeline.reach("takeover", self.leader)
+            # It may be slow to learn that it has been replaced.
+            former.later(2 * LEADER_SECONDS, former.die)
+
+    # The storm
+
+    def _storm(self):
+        timeline, scenario, chance = self.timeline, self.scenario, self.timeline.random
+        moments = [chance.uniform(0.2, scenario.storm_seconds) for _ in range(3)]
+
+        def some_time():
+            near = chance.choice(moments) + chance.expovariate(1.0)
+            return (
+                min(near, scenario.storm_seconds) if chance.random() < 0.7 else chance.uniform(0, moments[0])
+            )
+
+        for number in range(scenario.jobs):
+            timeline.after(max(0.0, some_time() - 0.7), self._submit_any, f"job{number}")
+        for _ in range(scenario.faults):
+            timeline.after(some_time(), self._inject)
+        timeline.run(scenario.storm_seconds)
+        timeline.stormy = False
+
+    def _inject(self):
+        if self.timeline.stormy and self.broker.machines:
+            fault = self.timeline.random.choice(self._faults)
+            name = fault.__name__.replace("_", " ")
+            self.timeline.reach(f"fault: {name}", "world")
+            if details := fault(self):
+                self.timeline.say("world", name, *details)
+
+    def _submit_any(self, job_id):
+        chance = self.timeline.random
+        (end,) = chance.choices(list(_ENDS), list(_ENDS.values()))
+        payload = {
+            "mode": chance.choice(self.scenario.modes),
+            "steps": chance.choice((0, 1, 3, 5, 9)),
+            "pace": chance.choice((0.01, 0.2, 0.45)),
+            "end": end,
+        }
+        deadline = chance.uniform(0.01, 8) if chance.random() < 0.1 else None
+        self._submit(job_id, chance.choice(USERS), chance.choice(self.scenario.networks), payload, deadline)
+
+    def _submit(self, job_id, user, network, payload, deadline=None):
+        self.leader.handle(self.leader.submit, job_id, user, network, msgspec.json.encode(payload), deadline)
+
+    # The calm
+
+    def _calm(self):
+        self._await(self._unfinished, "all finish")
+        for machine in self.broker.machines:
+            machine.deaf_until = 0.0
+        self._await(self._leftovers, "all empty")
+        probes = [f"probe-{network}" for network in self.scenario.networks]
+        for job_id, network in zip(probes, self.scenario.networks, strict=True):
+            self._submit(
+                job_id, USERS[0], network, {"mode": "atomic", "steps": 1, "pace": 0, "end": "completed"}
+            )
+        self._await(self._unfinished, "all finish")
+        if any(self.truth.outcomes.get(job_id) != "completed" for job_id in probes):
+            raise Violation("all finish: a job that came after the faults didn't complete")
+        self._await(self._leftovers, "all empty")
+        self._check_quiet()
+        for job_id in self.truth.acknowledged:
+            if job_id not in self.truth.outcomes:
+                raise Violation(f"never lost: {job_id} has no outcome")
+
+    def _await(self, obstacle, promise):
+        end = self.timeline.now + _PATIENCE
+        while found := obstacle():
+            if self.timeline.now > end:
+                raise Violation(f"{promise}: {found}")
+            self.timeline.run(SLOT)
+
+    def _unfinished(self):
+        if self.timeline.now <= max(self._calm_at, self.broker.settled_at) or len(self.broker.daemons) != 1:
+            return "the faults go on"
+        return not self.leader.idle and f"the daemon has {list(self.leader.core.state.entries)}"
+
+    def _leftovers(self):
+        state, machines = self.leader.core.state, self.broker.machines
+        fleet = state.fleet
+        live = {machine.id for machine in machines}
+        enrolled = {enrolment.agent for enrolment in notes.read_notes(self.store.notes, SLOT).agents}
+        leftovers = {
+            "buffers": state.buffers.queues or state.buffers.unlisted or state.buffers.payload_bytes,
+            "the board": state.board.entries or state.board.waiting,
+            "deadlines": state.deadlines,
+            "places": any(fleet.places.used) or fleet.pausing,
+            "holds": any(agent.holds or agent.orders for agent in fleet.agents.values()),
+            "enrolments": fleet.enrolling,
+            "unusable agents": not all(agent.pooled for agent in fleet.agents.values()),
+            "unknown or dead agents": live != fleet.agents.keys() or live != enrolled,
+            "agents' jobs": any(machine.state.jobs or machine.executions for machine in machines),
+            "running work": self.truth.at_work,
+            "stored jobs": any(
+                not (row.finished or row.id in self.truth.refused) for row in self.store.rows.values()
+            ),
+        }
+        return ", ".join(name for name, present in leftovers.items() if present)
+
+    def _check_quiet(self):
+        before = self.broker.published
+        self.timeline.run(_QUIET_HEARTBEATS * self.scenario.lease / 5)
+        # A report and its answer; one more pair allows for a fast clock.
+        heartbeats = 2 * (_QUIET_HEARTBEATS + 1) * len(self.broker.machines)
+        if (count := self.broker.published - before) > heartbeats:
+            raise Violation(f"quiet: {count} messages were sent, and heartbeats explain {heartbeats}")
