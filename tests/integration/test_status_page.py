@@ -3,6 +3,7 @@
 import asyncio
 import re
 from contextlib import ExitStack
+from itertools import pairwise
 
 import aiohttp
 import aiomqtt
@@ -13,7 +14,7 @@ from dispatcher.config.keys import hash_key
 from dispatcher.protocol.messages import Report
 from dispatcher.protocol.topics import Topics
 from tests.support.browser import chromium
-from tests.support.daemon import Daemon
+from tests.support.daemon import Agent, Daemon
 from tests.support.deployment import Machine, Ports
 from tests.support.mosquitto import Mosquitto
 from tests.support.postgres import Postgres
@@ -215,6 +216,24 @@ def test_a_standby_says_so_until_it_takes_over(tab, tmp_path):
         assert not tab.texts("main")
         active.kill()
         tab.wait_for("#state", "Live")
+
+
+def test_jobs_that_share_a_machine_get_a_lane_each(tab, tmp_path):
+    networks = {"chat": {"capacity": 3, "default_user": {}}}
+    with Mosquitto(tmp_path) as broker, Agent(tmp_path, broker.url, "gpu", "chat", slots=3):
+        config = {"slot": 1, "capacity": 3, "networks": networks, "mqtt": {"url": broker.url}}
+        with Daemon(tmp_path, config) as daemon:
+            for user in "abc":
+                daemon.wait_for_state(daemon.submit(user, "chat", FOREVER), "running")
+            tab.open(daemon.url)
+            tab.wait_for(".bar")
+            boxes = tab.run(
+                "return [...document.querySelectorAll('.bar')].map(e => e.getBoundingClientRect())"
+            )
+            assert len(boxes) == 3
+            assert all(upper["bottom"] <= lower["top"] + 1 for upper, lower in pairwise(boxes))
+            tab.click(".bar")
+            tab.wait_for("#reason", "running on gpu")
 
 
 async def crowd(daemon, broker, users, agents):

@@ -14,7 +14,7 @@ export function showFigures(status) {
   const oldest = status.oldest_waiting === null ? "" : `oldest ${duration(status.oldest_waiting)}`;
   const period = status.timeline_seconds === 60 ? "minute" : duration(status.timeline_seconds);
 
-  show("age", number(status.weighted_age), bound === null ? "slots" : `slots · lower bound ${number(bound)}`);
+  show("age", number(status.weighted_age), bound === null ? "slots" : `slots · long-run bound ${number(bound)}`);
   show("running", count(status.running), `capacity ${count(status.capacity)}`);
   show("waiting", count(status.waiting), oldest);
   show("preemptions", count(preemptions), `in the last ${period}`);

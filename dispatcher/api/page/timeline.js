@@ -4,7 +4,7 @@ import { paint } from "./colours.js";
 import { byId, html, setText, sync } from "./dom.js";
 import { byName, count, duration, plural } from "./format.js";
 
-const MOST_ROWS = 24;
+const MOST_ROWS = 16;
 const MOST_LANES = 16;
 const MOST_IN_LEGEND = 10;
 const SLOTS_AT_FIRST = 100;
@@ -68,9 +68,9 @@ function machines(status, seconds) {
   return [...rows.values()];
 }
 
-// Machines in trouble, then those with work. Ties go by name, so that rows don't jump about.
+// Machines with work, then those in trouble. Ties go by name, so that rows don't jump about.
 function busiest(rows) {
-  const rank = (row) => (row.state !== "live" && row.state !== "gone" ? 0 : row.spans.length ? 1 : 2);
+  const rank = (row) => (row.spans.length ? 0 : row.state === "live" ? 2 : 1);
   return rows.sort((a, b) => rank(a) - rank(b) || byName(a.name, b.name)).slice(0, MOST_ROWS);
 }
 

@@ -9,16 +9,18 @@ const MARGIN = { left: 44, right: 4, top: 8, bottom: 20 };
 export function showTrend({ trend, lower_bound: bound }) {
   const chart = byId("trend");
   const { width, height } = chart.getBoundingClientRect();
+  byId("bound-key").hidden = bound === null;
   if (trend.length < 2) {
     const middle = { x: width / 2, y: height / 2, "text-anchor": "middle" };
     return chart.replaceChildren(svg("text", middle, "Measuring…"));
   }
-  const seconds = Math.max(30, Math.ceil(-trend[0][0] / 30 - 0.1) * 30);
+  const seconds = Math.max(30, Math.ceil(-trend[0][0] / 30 - 0.1) * 30, -trend.at(-1)[0]);
   const step = roundStep(Math.max(bound ?? 0, ...trend.map(([, value]) => value)) / 3 || 1);
   const [right, bottom] = [width - MARGIN.right, height - MARGIN.bottom];
-  const x = (time) => right + Math.max(-1, time / seconds) * (right - MARGIN.left);
+  const x = (time) => right + (time / seconds) * (right - MARGIN.left);
   const y = (value) => bottom - (value / (3 * step)) * (bottom - MARGIN.top);
-  const path = (points) => `M${points.map(([time, value]) => `${x(time)},${y(value)}`).join("L")}`;
+  const inView = (points) => points.filter(([time]) => time >= -seconds);
+  const path = (points) => `M${inView(points).map(([time, value]) => `${x(time)},${y(value)}`).join("L")}`;
   const level = (kind, value) => svg("path", { class: kind, d: path([[-seconds, value], [0, value]]) });
   const label = (left, top, anchor, text) => svg("text", { x: left, y: top, "text-anchor": anchor }, text);
 
@@ -29,7 +31,7 @@ export function showTrend({ trend, lower_bound: bound }) {
     ]),
     label(MARGIN.left, height - 2, "start", `−${duration(seconds)}`),
     label(right, height - 2, "end", "now"),
-    svg("path", { class: "samples", d: `${path(trend)}V${bottom}H${x(trend[0][0])}Z` }),
+    svg("path", { class: "samples", d: `${path(trend)}V${bottom}H${x(inView(trend)[0][0])}Z` }),
     ...(bound === null ? [] : [level("bound", bound)]),
     svg("path", { class: "mean", d: path(runningMean(trend)) }),
   );
