@@ -24,7 +24,7 @@ class Reconciler:
             agent.network.tokens_per_second = report.tokens_per_second
         applied = report.applied if report.epoch == self._jobs.settings.epoch else 0
         self._renew(agent, applied, now)
-        # Until then an earlier daemon's commands may still reach it. One that is leaving obeys nobody.
+        # Until it is in step, an earlier daemon's commands may reach it. One that is leaving obeys nobody.
         if not agent.in_step and not report.leaving:
             agent.poll = True
             self._fleet.contact(agent)

@@ -86,7 +86,9 @@ class Scheduler:
         """Take over from an earlier daemon, which may have renewed leases until `grace` from now."""
         state = self.state
         for known in agents:
-            agent = state.fleet.add(known.agent, known.network, known.slots, now + known.lease + grace)
+            # If the lease was raised, the last daemon may have granted the new one before storing that.
+            lease = max(known.lease, state.settings.lease)
+            agent = state.fleet.add(known.agent, known.network, known.slots, now + lease + grace)
             state.fleet.set_ghost(agent, True)
             agent.enrolled = known.lease >= state.settings.lease
             if not agent.enrolled:

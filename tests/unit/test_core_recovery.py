@@ -236,6 +236,17 @@ def test_an_agent_that_came_back_gets_no_job_until_its_latest_enrolment_is_store
         assert job.state == state
 
 
+def test_a_new_daemon_waits_for_the_longer_of_the_stored_lease_and_its_own():
+    rig, first, second = two_machines(lease=3)
+    job = rig.submit("ann", "chat")
+    first.frozen = True
+    rig.restart()
+    rig.run(9)
+    assert not second.held
+    rig.run()
+    assert job.id in second.held
+
+
 def test_checkpoints_share_the_log_so_that_the_store_writes_only_new_pieces():
     rig, machine, _ = two_machines()
     job = rig.submit("ann", "chat")
