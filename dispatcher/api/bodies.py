@@ -1,7 +1,9 @@
 """Reading JSON from users, within the limits."""
 
 import asyncio
+import contextlib
 import json
+import zlib
 from typing import Any
 
 import msgspec
@@ -13,6 +15,9 @@ from dispatcher.config.daemon import Limits
 from dispatcher.core.refusal import Refused
 
 _SILENCE_SECONDS = 30
+_GZIP_OR_ZLIB = zlib.MAX_WBITS | 32
+
+_unfinished_bytes = 0  # of all the bodies in this process that are waiting for more
 
 
 async def read_json(request: web.Request) -> Any:
@@ -22,17 +27,42 @@ async def read_json(request: web.Request) -> Any:
     body = bytearray()
     try:
         while not request.content.at_eof():
-            chunk = request.content.read_nowait()
-            if not chunk:
-                async with asyncio.timeout(_SILENCE_SECONDS):
-                    chunk = await request.content.readany()
-            body += chunk
+            body += request.content.read_nowait() or await _next_chunk(request, len(body), limits)
             _check_size(len(body), limits)
     except TimeoutError:
         raise Refused("invalid_request", f"no more of the body came for {_SILENCE_SECONDS} s") from None
     except (web.RequestPayloadError, HttpProcessingError, ConnectionError):
         raise Refused("invalid_request", "the body is cut short or wrongly encoded") from None
-    return parse_json(bytes(body), limits)
+    encoding = request.headers.get("Content-Encoding", "").lower()
+    return parse_json(
+        bytes(body) if encoding in ("", "identity") else _inflate(body, encoding, limits), limits
+    )
+
+
+async def _next_chunk(request: web.Request, held: int, limits: Limits) -> bytes:
+    global _unfinished_bytes
+    if held and _unfinished_bytes + held > max(limits.open_bytes, limits.body_bytes):
+        message = f"unfinished uploads already hold limits.open_bytes ({limits.open_bytes})"
+        raise Refused("limit_reached", message, retry_after=1.0)
+    _unfinished_bytes += held
+    try:
+        async with asyncio.timeout(_SILENCE_SECONDS):
+            return await request.content.readany()
+    finally:
+        _unfinished_bytes -= held
+
+
+def _inflate(body: bytearray, encoding: str, limits: Limits) -> bytes:
+    """Stops just past the limit, so a small body can't cost a large one's time."""
+    if encoding not in ("gzip", "deflate"):
+        raise Refused("invalid_request", "Content-Encoding must be gzip or deflate, or be left out")
+    inflater = zlib.decompressobj(_GZIP_OR_ZLIB)
+    with contextlib.suppress(zlib.error):
+        inflated = inflater.decompress(body, limits.body_bytes + 1)
+        _check_size(len(inflated), limits)
+        if inflater.eof and not inflater.unused_data:
+            return inflated
+    raise Refused("invalid_request", f"the body isn't one whole {encoding} stream, as Content-Encoding says")
 
 
 def parse_json(body: bytes, limits: Limits) -> Any:

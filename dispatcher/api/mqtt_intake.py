@@ -27,31 +27,36 @@ class MqttIntake:
         self._tasks: set[asyncio.Task[None]] = set()
 
     def receive(self, user: str, message: bytes) -> None:
-        if len(self._tasks) >= self._daemon.config.limits.connections:
-            refusal = Refused("limit_reached", "more requests are under way than limits.connections")
-            self._send(user, refusal_body(refusal))
+        reply: dict[str, Any] = {}
+        try:
+            request = convert(parse_json(message, self._daemon.config.limits), dict[str, Any])
+            if "ref" in request:
+                reply["ref"] = request.pop("ref")
+            self._admit(user)
+        except Refused as refusal:
+            self._send(user, reply | _refusal(refusal))
             return
-        task = asyncio.create_task(self._answer(user, message))
+        task = asyncio.create_task(self._answer(user, request, reply))
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
 
     def announce(self, job: Job) -> None:
         self._send(job.user, {"job": job_view(self._daemon, job)})
 
-    async def _answer(self, user: str, message: bytes) -> None:
-        config, reply = self._daemon.config, {}
+    def _admit(self, user: str) -> None:
+        config = self._daemon.config
+        self._rate.spend(("user", user), config.limits.requests_per_second)
+        if config.auth and not config.auth.trust_broker:
+            raise Refused("forbidden", "with auth on, MQTT requests need auth.trust_broker: true")
+        if len(self._tasks) >= config.limits.connections:
+            message = f"more requests are under way than limits.connections ({config.limits.connections})"
+            raise Refused("limit_reached", message, retry_after=1.0)
+
+    async def _answer(self, user: str, request: dict[str, Any], reply: dict[str, Any]) -> None:
         try:
-            request = convert(parse_json(message, config.limits), dict[str, Any])
-            if "ref" in request:
-                reply["ref"] = request.pop("ref")
-            self._rate.spend(("user", user), config.limits.requests_per_second)
-            if config.auth and not config.auth.trust_broker:
-                raise Refused("forbidden", "with auth on, MQTT requests need auth.trust_broker: true")
             reply["job"] = job_view(self._daemon, await self._act(user, request))
         except Refused as refusal:
-            reply |= refusal_body(refusal)
-            if refusal.retry_after is not None:
-                reply["retry_after"] = refusal.retry_after
+            reply |= _refusal(refusal)
         self._send(user, reply)
 
     async def _act(self, user: str, request: dict[str, Any]) -> Job:
@@ -72,3 +77,8 @@ class MqttIntake:
 
     def _send(self, user: str, reply: dict[str, Any]) -> None:
         self._reply(user, msgspec.json.encode(reply))
+
+
+def _refusal(refusal: Refused) -> dict[str, Any]:
+    body = refusal_body(refusal)
+    return body if refusal.retry_after is None else {**body, "retry_after": refusal.retry_after}

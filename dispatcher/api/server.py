@@ -3,20 +3,22 @@
 import asyncio
 import logging
 import ssl
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
+from functools import partial
 from typing import cast
 
 import msgspec
 from aiohttp import web
 
 from dispatcher.api.app import build_app
-from dispatcher.api.errors import refusal_body
+from dispatcher.api.errors import error_body, json_response, refusal_body
 from dispatcher.api.port import Daemon
 from dispatcher.config.daemon import Tls
 from dispatcher.core.refusal import Refused
 
 _IDLE_SECONDS = 75
+_HANDSHAKE_SECONDS = 10
 
 # aiohttp logs what it can't parse, and that can be a key or a prompt.
 _parser_log = logging.getLogger(f"{__name__}.parser")
@@ -38,23 +40,24 @@ async def serve(daemon: Daemon) -> AsyncIterator[str]:
         access_log=None,
         logger=_parser_log,
         handler_cancellation=True,
+        auto_decompress=False,  # aiohttp would inflate even a refused body to its end, on the slot loop
         keepalive_timeout=_IDLE_SECONDS,
         shutdown_timeout=2,
     )
     await runner.setup()
     handlers = runner.server
     assert handlers is not None
-
-    def connection() -> asyncio.BaseProtocol:
-        if len(handlers.connections) < daemon.config.limits.connections:
-            return handlers()
-        daemon.count_refusal("limit_reached")
-        return _TurnAway(daemon.config.limits.connections)
-
+    handlers.request_handler = partial(_check_expectation, handlers.request_handler)
+    admitted: set[_Connection] = set()
     try:
         try:
             server = await asyncio.get_running_loop().create_server(
-                connection, host or None, port, ssl=context, backlog=2048
+                lambda: _Connection(daemon, handlers, admitted),
+                host or None,
+                port,
+                ssl=context,
+                ssl_handshake_timeout=_HANDSHAKE_SECONDS if context else None,
+                backlog=2048,
             )
         except OSError as error:
             raise ListenError(
@@ -69,6 +72,15 @@ async def serve(daemon: Daemon) -> AsyncIterator[str]:
         await runner.cleanup()
 
 
+async def _check_expectation(
+    handler: Callable[[web.BaseRequest], Awaitable[web.StreamResponse]], request: web.BaseRequest
+) -> web.StreamResponse:
+    """aiohttp answers `Expect` before any middleware, and with a 500 if it isn't text."""
+    if request.headers.get("Expect", "").lower() not in ("", "100-continue"):
+        return json_response(error_body(417, "invalid_request", "`Expect` can only be 100-continue"), 417)
+    return await handler(request)
+
+
 def _tls_context(tls: Tls) -> ssl.SSLContext:
     context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
     try:
@@ -78,6 +90,42 @@ def _tls_context(tls: Tls) -> ssl.SSLContext:
             f"http.tls: {tls.cert} and {tls.key} must be a PEM certificate and its unencrypted key ({error})"
         ) from None
     return context
+
+
+class _Connection(asyncio.Protocol):
+    """Hands a connection to aiohttp if there is room.
+
+    That is decided once it is made: a whole burst can be accepted, or be shaking hands, before then.
+    """
+
+    def __init__(self, daemon: Daemon, handlers: web.Server, admitted: set["_Connection"]) -> None:
+        self._daemon = daemon
+        self._handlers = handlers
+        self._admitted = admitted
+        self._handler = asyncio.Protocol()
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        limit = self._daemon.config.limits.connections
+        if len(self._admitted) < limit:
+            self._admitted.add(self)
+            self._handler = self._handlers()
+        else:
+            self._daemon.count_refusal("limit_reached")
+            self._handler = _TurnAway(limit)
+        self._handler.connection_made(transport)
+
+    def connection_lost(self, error: Exception | None) -> None:
+        self._admitted.discard(self)
+        self._handler.connection_lost(error)
+
+    def data_received(self, data: bytes) -> None:
+        self._handler.data_received(data)
+
+    def pause_writing(self) -> None:
+        self._handler.pause_writing()
+
+    def resume_writing(self) -> None:
+        self._handler.resume_writing()
 
 
 class _TurnAway(asyncio.Protocol):

@@ -23,6 +23,7 @@ T = TypeVar("T")
 _JOB_ID = re.compile(r"[0-9a-f]{32}")
 _LONGEST_KEY = 256
 _CANCEL_SECONDS = 5.0
+_LONGEST_JOB_SECONDS = 1e9  # an agent may report any pace above zero
 
 
 class Desk:
@@ -57,7 +58,7 @@ class Desk:
             job.deadline = now + submission.deadline
         network = self._core.state.fleet.networks.get(job.network)
         if submission.max_tokens and network and network.tokens_per_second:
-            job.size_limit = submission.max_tokens / network.tokens_per_second
+            job.size_limit = min(submission.max_tokens / network.tokens_per_second, _LONGEST_JOB_SECONDS)
         try:
             self._core.submit(job, now)
         except Refused as refusal:
