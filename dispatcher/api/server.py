@@ -10,6 +10,7 @@ from typing import cast
 
 import msgspec
 from aiohttp import web
+from aiohttp.http import RawRequestMessage
 
 from dispatcher.api.app import build_app
 from dispatcher.api.errors import error_body, json_response, refusal_body
@@ -47,6 +48,7 @@ async def serve(daemon: Daemon) -> AsyncIterator[str]:
     await runner.setup()
     handlers = runner.server
     assert handlers is not None
+    handlers.request_factory = partial(_ignore_target_host, handlers.request_factory)
     handlers.request_handler = partial(_check_expectation, handlers.request_handler)
     admitted: set[_Connection] = set()
     try:
@@ -70,6 +72,13 @@ async def serve(daemon: Daemon) -> AsyncIterator[str]:
             server.close()
     finally:
         await runner.cleanup()
+
+
+def _ignore_target_host(
+    factory: Callable[..., web.BaseRequest], message: RawRequestMessage, *rest: object
+) -> web.BaseRequest:
+    """If aiohttp can't decode the host in `GET http://host/`, it neither answers nor ever closes."""
+    return factory(message._replace(url=message.url.relative()) if message.url.absolute else message, *rest)
 
 
 async def _check_expectation(

@@ -148,6 +148,15 @@ def test_http_requests(daemon):
     assert_healthy(daemon)
 
 
+def test_requests_that_trip_aiohttp_before_any_route_still_get_an_answer(daemon):
+    for head, status in {
+        b"GET http://xn--/healthz HTTP/1.1": 200,
+        b"CONNECT xn--:1 HTTP/1.1": 404,
+        b"GET /healthz HTTP/1.1\r\nExpect: \xff": 417,
+    }.items():
+        assert exchange(daemon, head + b"\r\nHost: localhost\r\n\r\n", patience=30) == status
+
+
 def test_users_mqtt_requests_each_get_an_answer(daemon, broker):
     draws, codes = random.Random(2), set()
     job_id = daemon.submit("bob", "wild")
