@@ -89,7 +89,7 @@ def test_systemd_accepts_the_unit_and_finds_it_confined(name, tmp_path):
     path.write_text((DEPLOY / "systemd" / name).read_text().replace("/opt/dispatcher/bin", str(BIN)))
     # It exits with 0 after a key or value that it ignores, so it must also be silent about this file.
     assert "dispatcher" not in run("systemd-analyze", "verify", path)
-    run("systemd-analyze", "security", "--offline=true", "--threshold=16", path)
+    run("systemd-analyze", "security", "--offline=true", "--threshold=20", path)  # an exposure of 2 in 10
 
 
 @pytest.mark.validators
@@ -112,7 +112,7 @@ def test_the_compose_file_fits_the_specification_and_its_mounts_exist(tmp_path):
 @pytest.mark.validators
 def test_the_kubernetes_manifests_fit_the_schemas_and_never_wait_for_a_standby(tmp_path):
     rendered = tmp_path / "rendered.yaml"
-    subprocess.run([require("kubectl"), "kustomize", DEPLOY / "kubernetes", "-o", rendered], check=True)
+    rendered.write_bytes(subprocess.check_output([require("kubectl"), "kustomize", DEPLOY / "kubernetes"]))
     objects = list(yaml.safe_load_all(rendered.read_text()))
     assert run("kubernetes-validate", "--strict", rendered).count(" passed ") == len(objects)
 

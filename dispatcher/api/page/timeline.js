@@ -9,6 +9,7 @@ const MOST_LANES = 16;
 const MOST_IN_LEGEND = 10;
 const SLOTS_AT_FIRST = 100;
 const PIXELS_PER_LETTER = 7;
+const OVERHANG = 0.1; // of the window, drawn beyond its left edge for `glide` to start from
 const stillness = matchMedia("(prefers-reduced-motion: reduce)");
 
 let windowChosen = false;
@@ -32,9 +33,13 @@ export function showTimeline(status, matches) {
 // Slide the newest `seconds` into view, so that the bars move steadily between two polls.
 export function glide(seconds) {
   const shift = (100 * seconds) / Number(byId("window").value);
-  if (stillness.matches || shift > 10) return;
+  if (stillness.matches || shift > 100 * OVERHANG) return;
   for (const bars of document.querySelectorAll(".bars")) {
     bars.animate({ translate: [`${shift}%`, "0%"] }, seconds * 1000);
+  }
+  for (const bar of document.querySelectorAll(".bar.cut")) {
+    const padding = parseFloat(bar.style.paddingLeft); // keeps its label at the edge
+    bar.animate({ paddingLeft: [`${Math.max(0, padding - shift)}%`, `${padding}%`] }, seconds * 1000);
   }
 }
 
@@ -61,7 +66,7 @@ function machines(status, seconds) {
     if (row.state !== "live") row.state = agent.state;
   }
   for (const span of status.timeline) {
-    if ((span.end ?? 0) < -1.1 * seconds) continue; // a little extra, for `glide`
+    if ((span.end ?? 0) < -(1 + OVERHANG) * seconds) continue;
     const key = `${span.job} ${Math.round((status.clock + span.start) * 1000)}`;
     rowOf(span.agent, span.network).spans.push({ ...span, key });
   }
@@ -101,11 +106,15 @@ function fillRow(element, row, { seconds, pixels }) {
     key: (span) => span.key,
     create: (span) => paint(html("div", { class: "bar", "data-job": span.job }), span.user),
     update(bar, span) {
-      const end = span.end ?? 0;
-      const share = (end - Math.max(span.start, -1.1 * seconds)) / seconds;
-      const fits = row.lanes <= 4 && share * pixels > 10 + PIXELS_PER_LETTER * Math.min(span.user.length, 12);
+      const [start, end] = [Math.max(span.start, -(1 + OVERHANG) * seconds), span.end ?? 0];
+      const share = (end - start) / seconds;
+      const unseen = Math.min(share, Math.max(0, -start / seconds - 1));
+      const room = (share - unseen) * pixels;
+      const fits = row.lanes <= 4 && room > 10 + PIXELS_PER_LETTER * Math.min(span.user.length, 12);
       bar.style.right = `${(-100 * end) / seconds}%`;
       bar.style.width = `${100 * share}%`;
+      bar.style.paddingLeft = `${100 * unseen}%`;
+      bar.classList.toggle("cut", fits && unseen > 0);
       bar.style.setProperty("--lane", span.lane % MOST_LANES);
       bar.dataset.cause = span.cause ?? "running";
       bar.title = `${span.user}: ${duration(end - span.start)}, ${span.cause ?? "running"}`;
