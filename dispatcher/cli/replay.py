@@ -94,7 +94,10 @@ def _resume_cost(text: str) -> float:
 )
 @click.option("--sweep", type=_capacities, metavar="N,N-N", help="Also run at each of these capacities.")
 @click.option(
-    "--resume-cost", type=_resume_cost, metavar="DURATION", help="Override the service lost at each resume, such as 200ms."
+    "--resume-cost",
+    type=_resume_cost,
+    metavar="DURATION",
+    help="Override the service lost at each resume, such as 200ms.",
 )
 @click.option("--learn", is_flag=True, help="Hide job sizes and arrival rates from the scheduler.")
 @click.option(

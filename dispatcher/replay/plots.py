@@ -147,7 +147,7 @@ def capacity(points: Sequence[Comparison]) -> Figure:
     _ages(left, capacities, points, "weighted age")
     for name in points[0].results:
         right.plot(capacities, [point.results[name].drop_rate for point in points], ms=5, **_look(name))
-    right.set(ylabel="requests dropped", ylim=(0, None))
+    right.set(ylabel="requests dropped", ylim=(0, max(right.get_ylim()[1], 0.01) * 1.05))
     right.yaxis.set_major_formatter(PercentFormatter(1))
     right.grid(axis="y")
     for axes in (left, right):

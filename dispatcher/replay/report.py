@@ -97,7 +97,7 @@ def _scaling(study: Study, progress: Progress) -> list[Comparison]:
     unit_buffers = {name: replace(network, backlog=0) for name, network in spec.networks.items()}
     model = Study(SystemSpec(spec.capacity, unit_buffers), study.policies, study.guards, seed=study.seed)
     scales = [scale for scale in _SCALES if scale <= 2 or scale * buffers <= _SCALED_BUFFERS]
-    return sweep_scale(model, scales, min(study.length, model.length, _EXTRA_SLOTS), progress)
+    return sweep_scale(model, scales, min(study.slots or model.length, _EXTRA_SLOTS), progress)
 
 
 def _scaling_basis(study: Study) -> str:
