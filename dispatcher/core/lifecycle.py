@@ -145,8 +145,9 @@ class Lifecycle:
     def checkpoint(self, entry: Entry) -> None:
         job = entry.job
         if entry.hold is None or entry.hold.mode == "portable":
-            # The log is shared, not copied: that is how the store knows to write only the new pieces.
-            self.effects.append(Save(replace(job)))
+            # Sharing the log lets the store write only the new pieces. An empty one isn't shared,
+            # since the job may next run where it can't be resumed.
+            self.effects.append(Save(replace(job, output=job.output or [])))
         else:
             # This progress exists only on its agent, which tells a later daemon about it.
             self.effects.append(Save(replace(job, output=[], processed=0.0)))

@@ -250,6 +250,8 @@ def test_a_new_daemon_waits_for_the_longer_of_the_stored_lease_and_its_own():
 def test_checkpoints_share_the_log_so_that_the_store_writes_only_new_pieces():
     rig, machine, _ = two_machines()
     job = rig.submit("ann", "chat")
+    rig.run()
+    assert rig.rows[job.id].output is not job.output
     machine.held[job.id].output = [b"1"]
     rig.run()
     assert rig.rows[job.id] is not job and rig.rows[job.id].output is job.output
