@@ -31,6 +31,7 @@ async def submit(request: web.Request) -> web.Response:
         raise Refused("invalid_request", "Object missing required field `user`")
     body.idempotency_key = request.headers.get("Idempotency-Key", body.idempotency_key)
     job = await daemon.submit(body.submission(user, "http"))
+    del body  # a long wait shouldn't hold the payload twice
     try:
         await _outcome(daemon, job, wait)
     except Refused:

@@ -282,7 +282,7 @@ class Limits(Section):
     users: Count = Field(default=100_000, description="Unlisted users' buffers that hold a job.")
     connections: Count = Field(default=10_000, description="Open HTTP connections.")
     requests_per_second: float = Field(
-        default=10_000, gt=0, description="For each key, or for each client address without `auth`."
+        default=10_000, gt=0, description="For each user, or for each client address without `auth`."
     )
     metric_users: Whole = Field(default=500, description="Buffers with Prometheus series of their own.")
 

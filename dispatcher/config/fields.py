@@ -100,10 +100,10 @@ def _parse_exponent(value: Any) -> Any:
     return value
 
 
-def check_name(name: str) -> str:
+def check_name(name: str, longest: int = _LONGEST_NAME) -> str:
     """The rule for users', networks' and agents' names. Raises `ValueError`."""
-    if not 0 < len(name) <= _LONGEST_NAME:
-        raise ValueError(f"a name must have 1 to {_LONGEST_NAME} characters")
+    if not 0 < len(name) <= longest:
+        raise ValueError(f"a name must have 1 to {longest} characters")
     if not name.isprintable() and any(unicodedata.category(char) in _NOT_IN_NAMES for char in name):
         raise ValueError("a name can't hold control characters or line breaks; remove them")
     if name != name.strip():

@@ -32,8 +32,10 @@ class Explanation:
 
 def explain(state: Lifecycle, entry: Entry, now: float) -> Explanation:
     job, hold, board = entry.job, entry.hold, state.board
-    if entry.outcome or not entry.durable:
+    if entry.outcome or entry.stored_attempt != job.attempt:
         return Explanation("It is being written to the store.")
+    if entry.row < 0 and job.state == "running":
+        return Explanation(f"It was found running on {job.agent} after a restart.")
     if entry.row < 0:
         place = state.buffers.queues[job.network, job.user].index(entry)
         return Explanation(f"It is in the backlog, behind {place} of the same user's jobs.")

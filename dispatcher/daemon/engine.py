@@ -161,7 +161,7 @@ class Engine:
             self.core.withdraw(job_id, now)
             self.journal.forget(job_id)
         self.unacknowledged.clear()
-        self.acceptances.refuse_all(f"the job wasn't accepted: {reason}")
+        self.acceptances.refuse_all(f"the job couldn't be written: {reason}")
         # Leaves something to write, which shows when the store works again.
         self.journal.note(notes.CLOCK, notes.encode(self.clock.reading()))
         self.wake()

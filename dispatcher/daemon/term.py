@@ -49,6 +49,7 @@ class Term:
         self.stopping = False
         self._parts = parts
         self._leads_until = 0.0
+        self._led_at = 0.0
 
     @classmethod
     async def begin(cls, config: Config, parts: Parts, epoch: int) -> Self:
@@ -149,7 +150,7 @@ class Term:
             self.engine.tick(slots)
 
     def _expire(self) -> None:
-        self.engine.core.expire(self.engine.clock.now())
+        self.engine.core.expire(self.engine.clock.now(), self._led_at)
         self.engine.wake()
         if self.engine.journal.stalled:
             message = "the store isn't answering; repeat the request with its idempotency key"
@@ -159,9 +160,9 @@ class Term:
         self.engine.journal.note(notes.CLOCK, notes.encode(self.engine.clock.reading()))
 
     async def _confirm(self) -> None:
-        began = time.monotonic()
+        began, asked_at = time.monotonic(), self.engine.clock.now()
         await self._parts.store.confirm()
-        self._leads_until = began + LEADER_SECONDS
+        self._leads_until, self._led_at = began + LEADER_SECONDS, asked_at
 
     async def _keep_leading(self) -> None:
         while True:

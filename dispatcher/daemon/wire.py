@@ -2,15 +2,18 @@
 
 import msgspec
 
+from dispatcher.config.fields import check_name
 from dispatcher.core import effects, reports
 from dispatcher.core.settings import Settings
 from dispatcher.protocol import messages
 
+_LONGEST_NAME = 160  # a simulated machine's name holds its network's
 _decoder = msgspec.json.Decoder(messages.Report | messages.Offline)
 
 
 def decode(name: str, payload: bytes) -> reports.Report | messages.Offline:
     """An agent's message. Raises `ValueError`."""
+    check_name(name, _LONGEST_NAME)
     try:
         payload.decode()  # results pass through unparsed, and must be text when users get them
         message: messages.Report | messages.Offline = _decoder.decode(payload)

@@ -137,6 +137,10 @@ class Connection(aiomqtt.Client):
             self._stalled = True
             self._loop.add_writer(self._descriptor, self._write)
 
+    def _on_disconnect(self, *arguments: Any, **options: Any) -> None:
+        if not self._connected.cancelled():  # aiomqtt would raise that cancellation inside the event loop
+            super()._on_disconnect(*arguments, **options)
+
     def _on_message(self, client: Any, userdata: Any, message: MQTTMessage) -> None:
         self._received = True
         if not message.retain:

@@ -254,7 +254,6 @@ def test_agents_reports_and_what_they_left_in_the_store(daemon, broker):
     assert_healthy(daemon)
 
 
-@pytest.mark.xfail(reason="the daemon doesn't check the name in a report's topic yet")
 def test_an_agent_whose_name_is_no_name_is_ignored(daemon, broker):
     draws = random.Random(4)
     names = ["%00", "%0A", draws.randbytes(30_000).hex()]
