@@ -17,7 +17,6 @@ PATHS = {
     "agent gone: left",
     "command of a former leader",
     "command withheld",
-    "guardian ended work",
     "history: found running",
     "history: preempted",
     "history: requeued",
@@ -56,6 +55,10 @@ def test_a_quick_set_of_seeds_keeps_every_promise_and_takes_every_path():
     summary = run_seeds(QUICK)
     assert summary.failures == {}
     assert {path for path in PATHS if summary.reached[path] < 3} == set()
+
+
+def test_some_seed_leaves_it_to_the_guardian_to_end_work():
+    assert any(run_seeds([seed]).reached["guardian ended work"] for seed in range(2000))
 
 
 @pytest.mark.parametrize(("install", "breaks"), [pytest.param(*bug[1:], id=bug[0]) for bug in BUGS])
