@@ -8,7 +8,9 @@ import tempfile
 import time
 from collections import Counter, defaultdict
 from contextlib import ExitStack, suppress
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import aiohttp
 import click
@@ -33,7 +35,7 @@ read -r steps
 for ((step = 0; step < steps; step++)); do
     stopped=
     began=$EPOCHREALTIME
-    read -rt 0.01 <> silence
+    read -rt "$2" <> silence
     ended=$EPOCHREALTIME
     [[ $stopped ]] || echo "$1 $DISPATCHER_JOB ${began/[.,]/} ${ended/[.,]/}" >> steps
 done
@@ -41,10 +43,20 @@ echo "$DISPATCHER_JOB $$"
 """
 
 
+@dataclass(frozen=True)
+class Plan:
+    jobs: int
+    kills: int
+    step: float
+    seed: int
+    seconds: float
+    postgres: bool = False
+
+
 class Cluster:
     """Mosquitto, four agents, and a daemon on SQLite or a pair on PostgreSQL."""
 
-    def __init__(self, stack: ExitStack, folder: Path, postgres: bool) -> None:
+    def __init__(self, stack: ExitStack, folder: Path, plan: Plan) -> None:
         self.broker = stack.enter_context(Mosquitto(folder))
         users = {f"user-{number}": {"weight": 4 ** (number % 4)} for number in range(SUBMITTERS)}
         config = {
@@ -54,15 +66,18 @@ class Cluster:
             "jobs": {"lease": LEASE, "max_attempts": 100},
             "networks": {name: {"capacity": size, "users": users} for name, size in NETWORKS.items()},
         }
-        if postgres:
+        if plan.postgres:
             config["store"] = {"url": stack.enter_context(Postgres()).new_database()}
         os.mkfifo(folder / "silence")  # waiting on it is cheaper than starting `sleep`
         self.agents = []
         for name in AGENTS:
-            backend = {"name": "process", "command": [require("bash"), "-c", JOB, "job", name]}
+            backend = {
+                "name": "process",
+                "command": [require("bash"), "-c", JOB, "job", name, str(plan.step)],
+            }
             agent = Agent(folder, self.broker.url, name, name[0], backend, slots=SLOTS)
             self.agents.append(stack.enter_context(agent))
-        self.daemons = [Daemon(folder, config) for _ in range(2 if postgres else 1)]
+        self.daemons = [Daemon(folder, config) for _ in range(2 if plan.postgres else 1)]
         for daemon in self.daemons:
             stack.callback(daemon.launch().kill)
         self.leader().wait_for_agents(len(AGENTS))
@@ -185,12 +200,12 @@ def concurrency(path: Path) -> dict[str, dict[str, int]]:
     return {**peaks, "one job": {"peak": max(map(most_at_once, by_job.values())), "limit": 1}}
 
 
-async def _measure(cluster: Cluster, jobs: int, kills: int, seed: int, seconds: float) -> dict:
+async def _measure(cluster: Cluster, plan: Plan) -> dict:
     async with aiohttp.ClientSession() as session:
-        run, stored, began = Run(cluster, session, jobs, seed), None, time.monotonic()
+        run, stored, began = Run(cluster, session, plan.jobs, plan.seed), None, time.monotonic()
         with suppress(TimeoutError):
-            async with asyncio.timeout(seconds):
-                await asyncio.gather(run.disrupt(kills), *map(run.submit, range(SUBMITTERS)))
+            async with asyncio.timeout(plan.seconds):
+                await asyncio.gather(run.disrupt(plan.kills), *map(run.submit, range(SUBMITTERS)))
                 # Read everything once more, from a daemon that knows only what the store holds.
                 await asyncio.to_thread(cluster.kill, "daemon", run.draws)
                 await asyncio.gather(*map(run.look_again, range(SUBMITTERS)))
@@ -198,7 +213,7 @@ async def _measure(cluster: Cluster, jobs: int, kills: int, seed: int, seconds: 
     seen = run.last_seen.values()
     completed = [job for job in seen if job["state"] == "completed"]
     return {
-        "jobs": jobs,
+        "jobs": plan.jobs,
         "kills": dict(run.kills),
         "seconds": round(time.monotonic() - began, 1),
         "stored": stored,
@@ -211,10 +226,10 @@ async def _measure(cluster: Cluster, jobs: int, kills: int, seed: int, seconds: 
     }
 
 
-def measure(folder: Path, jobs: int, kills: int, seed: int, seconds: float, postgres: bool = False) -> dict:
+def measure(folder: Path, plan: Plan) -> dict:
     with ExitStack() as stack:
-        cluster = Cluster(stack, folder, postgres)
-        figures = asyncio.run(_measure(cluster, jobs, kills, seed, seconds))
+        cluster = Cluster(stack, folder, plan)
+        figures = asyncio.run(_measure(cluster, plan))
     figures["tracebacks"] = sum(part.log.count("Traceback") for part in (*cluster.daemons, *cluster.agents))
     return {**figures, "concurrency": concurrency(folder / "steps")}
 
@@ -233,15 +248,16 @@ def violations(figures: dict) -> list[str]:
 @click.command()
 @click.option("--jobs", default=10_000, type=click.IntRange(1), show_default=True)
 @click.option("--kills", default=30, type=click.IntRange(0), show_default=True)
+@click.option("--step", default=0.01, show_default=True, help="A job takes 1, 2 or 20 steps of this length.")
 @click.option("--seed", default=1, show_default=True, help="Fixes the jobs and the victims, not the timing.")
 @click.option("--seconds", default=2100.0, show_default=True, help="Give up after this long.")
 @click.option("--postgres", is_flag=True, help="An active daemon and a standby, in place of one on SQLite.")
 @click.option("--keep", type=click.Path(path_type=Path), help="A new folder in which to keep the logs.")
-def main(jobs: int, kills: int, seed: int, seconds: float, postgres: bool, keep: Path | None) -> None:
+def main(keep: Path | None, **plan: Any) -> None:
     if keep:
         keep.mkdir(parents=True)
     with tempfile.TemporaryDirectory() as scratch:
-        figures = measure(Path(keep or scratch).resolve(), jobs, kills, seed, seconds, postgres)
+        figures = measure(Path(keep or scratch).resolve(), Plan(**plan))
     click.echo(json.dumps(figures, indent=2))
     if wrong := violations(figures):
         raise click.ClickException("; ".join(wrong))

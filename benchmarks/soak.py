@@ -17,7 +17,7 @@ from tests.support.mosquitto import Mosquitto
 SUBMITTERS = 32
 SAMPLES = 20
 REGULARS = 1000
-# From the third quarter of the run to the fourth. A leak of 110 bytes a job passes 5% of 110 MiB.
+# From the third quarter of the run to the fourth. Over 200,000 jobs, 5% is about 100 bytes a job.
 MOST_GROWTH = {"daemon_mib": 0.05, "agent_mib": 0.05, "store_mib": 0.10, "series": 0.0}
 
 

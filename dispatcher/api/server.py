@@ -104,7 +104,7 @@ def _tls_context(tls: Tls) -> ssl.SSLContext:
 class _Connection(asyncio.Protocol):
     """Hands a connection to aiohttp if there is room.
 
-    That is decided once it is made: a whole burst can be accepted, or be shaking hands, before then.
+    That is decided once it is made, not when it is accepted: a TLS handshake lies between the two.
     """
 
     def __init__(self, daemon: Daemon, handlers: web.Server, admitted: set["_Connection"]) -> None:

@@ -4,6 +4,7 @@ import json
 import ssl
 import subprocess
 import sys
+from contextlib import ExitStack
 
 import pytest
 import trustme
@@ -159,6 +160,13 @@ def test_https_serves_those_who_trust_it_and_nothing_in_the_clear(tmp_path):
             ssl.create_default_context().wrap_socket(plain, server_hostname="127.0.0.1")
         job_id = daemon.submit("annika", "open", {"seconds": 0, "filler": "x" * 2**20})
         assert daemon.job(job_id, wait=60)["state"] == "completed"
+        with ExitStack() as stack:  # connections that are all accepted before any handshake still count
+            statuses = []
+            for plain in [stack.enter_context(connect(daemon)) for _ in range(10)]:
+                secure = stack.enter_context(trusting.wrap_socket(plain, server_hostname="127.0.0.1"))
+                secure.sendall(b"GET /healthz HTTP/1.1\r\nHost: localhost\r\n\r\n")
+                statuses.append(read_reply(secure)[0])
+        assert sorted(statuses) == [200] * 5 + [503] * 5
         assert "Traceback" not in daemon.log
 
 

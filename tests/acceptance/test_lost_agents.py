@@ -148,7 +148,7 @@ def test_a_job_that_kills_its_agent_fails_after_max_attempts(tmp_path, stack, br
 
 @pytest.mark.timeout(300)
 def test_a_small_chaos_run_loses_nothing_and_keeps_to_capacity(tmp_path):
-    figures = chaos.measure(tmp_path, jobs=120, kills=3, seed=4, seconds=200)
+    figures = chaos.measure(tmp_path, chaos.Plan(jobs=100, kills=3, step=0.1, seed=4, seconds=200))
     assert chaos.violations(figures) == []
     assert figures["kills"] == {"daemon": 1, "agent": 1, "broker": 1}
     assert figures["concurrency"]["all"]["peak"] > 1  # the witness works
