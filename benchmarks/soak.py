@@ -33,7 +33,7 @@ def request(number: int) -> dict:
 
 
 async def load(daemon: Daemon, numbers: range, rate: float) -> None:
-    """A steady rate, since the store's size is the rate times the retention."""
+    """The store holds the rate times the retention, so choose a rate that the machine can keep up."""
 
     async def submit(session: aiohttp.ClientSession) -> None:
         for number in pending:
@@ -88,7 +88,7 @@ def measure(jobs: int, rate: float, seconds: float) -> list[dict[str, float]]:
 
 @click.command()
 @click.option("--jobs", default=200_000, type=click.IntRange(SAMPLES), show_default=True)
-@click.option("--rate", default=1000.0, type=click.FloatRange(1), show_default=True, help="Jobs a second.")
+@click.option("--rate", default=600.0, type=click.FloatRange(1), show_default=True, help="Jobs a second.")
 @click.option("--seconds", default=1800.0, show_default=True, help="Give up after this long.")
 def main(jobs: int, rate: float, seconds: float) -> None:
     samples, quarter = measure(jobs, rate, seconds), SAMPLES // 4
