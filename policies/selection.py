@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from policies.arrays import Floats, Ints
+from policies.arrays import Bools, Floats, Ints
 
 _SORT_OUTRIGHT = 256
+_SAMPLE_STEP = 32
 
 
 def select(
@@ -19,30 +20,54 @@ def select(
     total priority. The lower `tiebreak` wins a tie, and -inf is never chosen. `room` is used up.
     """
     chosen: list[int] = []
-    left = np.flatnonzero(priority > -np.inf)
     batch = max(2 * room[0], _SORT_OUTRIGHT)
-    while len(left) and room[0] > 0:
-        if len(left) > _SORT_OUTRIGHT:
+    # Any threshold gives the same answer. A good one spares most jobs a second look.
+    threshold = _rough_threshold(priority, batch)
+    left = np.flatnonzero(priority > threshold)
+    while room[0] > 0:
+        if not len(left) and threshold > -np.inf:
+            is_open = _open_groups(parent, room).take(group)
+            left = np.flatnonzero(is_open & (priority <= threshold) & (priority > -np.inf))
+            threshold = -np.inf
+        elif len(left) > _SORT_OUTRIGHT:
             left = left[_open_groups(parent, room)[group[left]]]
+        if not len(left) and threshold == -np.inf:
+            break
         best, left = _split_best(left, priority, tiebreak, batch)
         best = best[np.lexsort((tiebreak[best], -priority[best]))]
-        for position, leaf in zip(best.tolist(), group[best].tolist(), strict=True):
-            node = leaf
-            while node >= 0 and room[node] > 0:
-                node = parent[node]
-            if node >= 0:
-                continue
-            while leaf >= 0:
-                room[leaf] -= 1
-                leaf = parent[leaf]
-            chosen.append(position)
-            if room[0] <= 0:
-                break
+        chosen += _take_in_order(best.tolist(), group[best].tolist(), parent, room)
         batch *= 2
     return chosen
 
 
-def _open_groups(parent: Sequence[int], room: Sequence[int]) -> np.ndarray:
+def _take_in_order(
+    positions: list[int], groups: list[int], parent: Sequence[int], room: list[int]
+) -> list[int]:
+    taken = []
+    for position, leaf in zip(positions, groups, strict=True):
+        node = leaf
+        while node >= 0 and room[node] > 0:
+            node = parent[node]
+        if node >= 0:
+            continue
+        while leaf >= 0:
+            room[leaf] -= 1
+            leaf = parent[leaf]
+        taken.append(position)
+        if room[0] <= 0:
+            break
+    return taken
+
+
+def _rough_threshold(priority: Floats, count: int) -> float:
+    """A priority that about twice `count` jobs exceed, or -inf if there are few jobs anyway."""
+    if len(priority) < 8 * count:
+        return -np.inf
+    rank = 2 * count // _SAMPLE_STEP
+    return float(np.partition(priority[::_SAMPLE_STEP], -rank)[-rank])
+
+
+def _open_groups(parent: Sequence[int], room: Sequence[int]) -> Bools:
     is_open = np.append(np.array(room) > 0, True)  # the extra element is the root's parent, -1
     above = np.array([*parent, -1])
     while (above >= 0).any():

@@ -139,6 +139,7 @@ class Reconciler:
         return hold
 
     def _update(self, hold: Hold, held: Held, report: Report, now: float) -> None:
+        runs_on = _runs_on(hold, held) and not report.heartbeat
         hold.seen, hold.mode = True, held.mode
         was_pausing = hold in self._fleet.pausing
         self._fleet.occupy(hold, held.state == "running")
@@ -167,7 +168,8 @@ class Reconciler:
         if hold.want == "pause" and held.mode == "atomic":
             hold.want = "run"
             self._fleet.pausing.pop(hold, None)
-        self._jobs.refresh(entry)
+        if not runs_on:  # the board already counts on it running, and most reports are about other jobs
+            self._jobs.refresh(entry)
 
     def _take_progress(self, entry: Entry, hold: Hold, held: Held, now: float) -> bool:
         """Record time and output, and say whether the log is whole."""
@@ -197,6 +199,11 @@ class Reconciler:
                 self._fleet.order(hold, "pause")
             elif hold.entry and hold.seen and hold.mode == "portable":
                 self._jobs.checkpoint(hold.entry)
+
+
+def _runs_on(hold: Hold, held: Held) -> bool:
+    steady = (hold.mode, hold.overhead, hold.resume_cost) == (held.mode, held.overhead, held.resume_cost)
+    return steady and held.state == "running" and hold.want == "run" and hold.occupies and hold.confirmed
 
 
 def _may_adopt(entry: Entry, agent: Agent, held: Held) -> bool:
