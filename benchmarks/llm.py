@@ -27,6 +27,7 @@ from tests.support.engines_real import RealEngine
 LOAD = 0.9  # the share of the engine's time that the workload asks for
 PROMPT_TOKENS = 12  # about what each request adds to the cached system prompt
 IDLE_PAIRS = 60
+PACE_PAIRS = 15
 TOPICS = ["rivers", "bread", "chess", "comets", "bees", "trains", "glass", "maps"]
 
 
@@ -176,6 +177,16 @@ async def idle_first_token(direct: str, through: str) -> dict[str, float]:
     }
 
 
+async def paired_pace(direct: str, through: str) -> float:
+    """The ratio of tokens/s for one stream. Taken in turns, so drift in the machine's speed cancels."""
+    ratios = []
+    async with client() as session:
+        for _ in range(PACE_PAIRS):
+            a, b = [await ask(session, url, "chat-1", "Hello", 30) for url in (direct, through)]
+            ratios.append((a.ended - a.sent) / (b.ended - b.sent))
+    return statistics.median(ratios)
+
+
 def measure(folder: Path, seconds: float, seed: int, policy: str, weights: dict[str, float]) -> dict:
     """Each run has a new engine, so that none finds another's prompts cached."""
     runs = {}
@@ -194,6 +205,7 @@ def measure(folder: Path, seconds: float, seed: int, policy: str, weights: dict[
         preemptions = up.daemon.metric("dispatcher_preemptions_total")
         lost = up.daemon.metric("dispatcher_work_lost_seconds_total")
         idle = asyncio.run(idle_first_token(engine.url, up.daemon.url))
+        pace = asyncio.run(paired_pace(engine.url, up.daemon.url))
 
     with RealEngine(folder, slots=len(USERS)) as engine:
         print("Directly, a slot for each user", file=sys.stderr)
@@ -208,6 +220,7 @@ def measure(folder: Path, seconds: float, seed: int, policy: str, weights: dict[
         "preemptions": preemptions,
         "work_lost_s": lost,
         "idle_first_token": idle,
+        "paired_pace_ratio": pace,
         "age_reduction": 1 - ours["weighted_age_s"] / direct["weighted_age_s"],
         "throughput_ratio": ours["tokens_per_s"] / direct["tokens_per_s"],
     }
@@ -225,6 +238,8 @@ def show(report: dict) -> None:
     targets = Table("Beside `direct`", "Measured", "Target", "Met")
     targets.add_row("Weighted age lower by", f"{age:.0%}", "25% or more", str(age >= 0.25))
     targets.add_row("Tokens/s kept", f"{ratio:.1%}", "95% or more", str(ratio >= 0.95))
+    pace = report["paired_pace_ratio"]
+    targets.add_row("  of one stream, taken in turns", f"{pace:.1%}", "95% or more", str(pace >= 0.95))
     targets.add_row("Added to an idle first token", f"{added:.1f} ms", "under 10 ms", str(added < 10))
     Console(stderr=True).print(table, targets)
 
