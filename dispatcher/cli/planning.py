@@ -31,9 +31,7 @@ def need_matplotlib() -> None:
     try:
         import matplotlib  # noqa: F401
     except ImportError:
-        raise Refusal(
-            "plots need matplotlib. Install it with: pip install 'age-dispatcher[report]'"
-        ) from None
+        raise Refusal("plots need matplotlib. Install it with: pip install matplotlib") from None
 
 
 @contextmanager

@@ -20,9 +20,7 @@ def open_store(url: str) -> Store:
         try:
             import psycopg  # noqa: F401
         except ImportError:
-            raise StoreUnusable(
-                "a PostgreSQL store needs psycopg: pip install 'age-dispatcher[postgres]'"
-            ) from None
+            raise StoreUnusable("a PostgreSQL store needs psycopg: pip install 'psycopg[binary]'") from None
         from dispatcher.store._postgres import PostgresStore
 
         return PostgresStore(url)

@@ -295,7 +295,7 @@ def test_the_report_is_one_page_on_which_names_stay_text(write, tmp_path, traced
 )
 def test_a_missing_matplotlib_is_reported_before_the_run(write, monkeypatch, command):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    assert "age-dispatcher[report]" in run(*command, status=2).stderr
+    assert "pip install matplotlib" in run(*command, status=2).stderr
 
 
 def test_figures_redraws_both_of_the_papers(write, tmp_path, monkeypatch):

@@ -41,7 +41,7 @@ def test_a_bad_url_is_refused_without_being_quoted(url):
 
 def test_a_missing_driver_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "psycopg", None)
-    with pytest.raises(StoreUnusable, match=r"age-dispatcher\[postgres\]"):
+    with pytest.raises(StoreUnusable, match="pip install .psycopg"):
         open_store("postgresql://127.0.0.1/x")
 
 
