@@ -13,7 +13,6 @@ from dispatcher.agent.backend import Backend
 from dispatcher.agent.clock import now
 from dispatcher.agent.execution import Execution
 from dispatcher.agent.instructions import Freeze, Renew, Start, Stop, Thaw
-from dispatcher.agent.registry import create_backend
 from dispatcher.agent.state import AgentState
 from dispatcher.config.agent import AgentConfig
 from dispatcher.protocol.link import Link
@@ -31,11 +30,6 @@ _PATIENCE = 5.0  # with a broker but no daemon, before saying so
 
 _commands = msgspec.json.Decoder(Command)
 _hellos = msgspec.json.Decoder(Hello)
-
-
-async def run_agent(config: AgentConfig, stop: asyncio.Event) -> None:
-    """Serve until `stop` is set, then leave gracefully. Raises `ValueError` if the backend can't start."""
-    await Agent(config, create_backend(config)).run(stop)
 
 
 class Agent:
@@ -61,6 +55,7 @@ class Agent:
         self._closed = False
 
     async def run(self, stop: asyncio.Event) -> None:
+        """Serve until `stop` is set, then leave gracefully."""
         try:
             async with asyncio.TaskGroup() as group:
                 tasks = [

@@ -7,7 +7,8 @@ import pytest
 from paho.mqtt import publish
 
 from dispatcher.agent.backend import Backend, JobFailed, JobLost
-from dispatcher.agent.runner import Agent, run_agent
+from dispatcher.agent.registry import create_backend
+from dispatcher.agent.runner import Agent
 from dispatcher.agent.simulate import run_machines
 from dispatcher.config.agent import AgentConfig
 from dispatcher.config.daemon import Config
@@ -74,7 +75,7 @@ async def daemon(broker):
 async def agent(broker, backend=None):
     config = AgentConfig(name="edge", network="chat", mqtt={"url": broker.url}, backend="simulated", grace=0)
     stop = asyncio.Event()
-    task = asyncio.create_task(Agent(config, backend).run(stop) if backend else run_agent(config, stop))
+    task = asyncio.create_task(Agent(config, backend or create_backend(config)).run(stop))
     try:
         yield
     finally:

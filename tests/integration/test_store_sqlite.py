@@ -39,9 +39,9 @@ def test_a_bad_url_is_refused_without_being_quoted(url):
     assert "secret" not in str(refusal.value)
 
 
-def test_a_missing_driver_names_the_extra(monkeypatch):
+def test_a_missing_driver_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "psycopg", None)
-    with pytest.raises(StoreUnusable, match="pip install .psycopg"):
+    with pytest.raises(StoreUnusable, match="pip install 'psycopg"):
         open_store("postgresql://127.0.0.1/x")
 
 
