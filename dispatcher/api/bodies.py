@@ -15,6 +15,7 @@ from dispatcher.config.daemon import Limits
 from dispatcher.core.refusal import Refused
 
 _SILENCE_SECONDS = 30
+_MOST_CONTAINERS = 200_000  # millions would hold the slot loop up for seconds
 _GZIP_OR_ZLIB = zlib.MAX_WBITS | 32
 
 _unfinished_bytes = 0  # of all the bodies in this process that are waiting for more
@@ -67,6 +68,9 @@ def _inflate(body: bytearray, encoding: str, limits: Limits) -> bytes:
 
 def parse_json(body: bytes, limits: Limits) -> Any:
     _check_size(len(body), limits)
+    containers = _brackets(body)
+    if containers > _MOST_CONTAINERS and _brackets(_without_strings(body)) > _MOST_CONTAINERS:
+        raise Refused("too_large", f"the body has more than {_MOST_CONTAINERS} arrays and objects")
     try:
         encoding = json.detect_encoding(body)  # Windows tools add a byte-order mark, or send UTF-16
         value = msgspec.json.decode(body if encoding == "utf-8" else body.decode(encoding))
@@ -75,9 +79,17 @@ def parse_json(body: bytes, limits: Limits) -> Any:
         raise Refused("invalid_request", f"the body isn't valid JSON: {cause}") from None
     except RecursionError:
         raise _too_deep(limits) from None
-    if body.count(b"[") + body.count(b"{") > limits.nesting and _is_deeper(value, limits.nesting):
+    if containers > limits.nesting and _is_deeper(value, limits.nesting):
         raise _too_deep(limits)
     return value
+
+
+def _brackets(body: bytes) -> int:
+    return body.count(b"[") + body.count(b"{")
+
+
+def _without_strings(body: bytes) -> bytes:
+    return b"".join(body.replace(b"\\\\", b"").replace(b'\\"', b"").split(b'"')[::2])
 
 
 def _check_size(size: int, limits: Limits) -> None:

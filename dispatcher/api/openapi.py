@@ -1,4 +1,4 @@
-"""Serves the OpenAPI document. It is written by hand in `openapi.yaml`, and tests hold it to the routes."""
+"""Serves the OpenAPI document. It is kept in `openapi.yaml`, and tests hold it to the routes."""
 
 import asyncio
 import functools

@@ -25,7 +25,7 @@ async def readyz(request: web.Request) -> web.Response:
 async def metrics(request: web.Request) -> web.Response:
     request[CALLER].require("monitor", "operator")
     headers = {"Content-Type": "text/plain; version=0.0.4; charset=utf-8"}
-    return web.Response(body=await request.app[DAEMON].metrics(), headers=headers)
+    return web.Response(body=request.app[DAEMON].metrics(), headers=headers)
 
 
 @routes.get("/v1/status")

@@ -119,7 +119,7 @@ class _Connection(asyncio.Protocol):
             self._admitted.add(self)
             self._handler = self._handlers()
         else:
-            self._daemon.count_refusal("limit_reached")
+            self._daemon.count_refusal("unavailable")
             self._handler = _TurnAway(limit)
         self._handler.connection_made(transport)
 

@@ -20,6 +20,7 @@ class Entry:
     order: int  # rises with each submission
     since: float  # when it arrived, started or stopped
     stored_attempt: int = 0
+    missed_starts: int = 0  # in a row
     row: int = -1  # on the board, while it is first in its buffer
     hold: Hold | None = None
     outcome: Job | None = None  # the finished record, while it is being written

@@ -37,6 +37,10 @@ class Job:
     error: str | None = None
     history: list[tuple[float, str, str]] = field(default_factory=list)  # (time, event, detail)
 
+    def stand_by(self) -> None:
+        """It no longer runs."""
+        self.state = "preempted" if self.processed or self.output else "queued"
+
     @property
     def finished(self) -> bool:
         return self.state in FINISHED

@@ -119,7 +119,7 @@ class Lifecycle:
         if hold.mode != "portable":
             self.effects.append(WorkLost(job.network, "agent_lost", job.processed))
             self._discard_progress(job)
-        job.state = "preempted" if job.processed or job.output else "queued"
+        job.stand_by()
         record(job, now, "requeued", cause)
         self.supersede(entry)
 

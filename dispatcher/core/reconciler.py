@@ -6,6 +6,8 @@ from dispatcher.core.lifecycle import Lifecycle
 from dispatcher.core.reports import AgentId, Held, Report
 
 _REPEAT_AFTER = 0.02  # of the lease: an order this old that has had no effect was probably lost
+_ON_COURSE = 0.02  # of a slot
+_MOST_MISSED_STARTS = 20
 
 
 class Reconciler:
@@ -37,7 +39,7 @@ class Reconciler:
             return
         if agent.ghost:
             self._fleet.set_ghost(agent, False)
-            self.settle_doubts(agent.network)
+            self._settle_doubts(agent.network)
         if report.heartbeat:
             self._answer_heartbeat(agent, applied, now)
 
@@ -70,10 +72,10 @@ class Reconciler:
         was_ghost = agent.ghost
         self._fleet.remove(agent)
         if was_ghost:
-            self.settle_doubts(agent.network)
+            self._settle_doubts(agent.network)
         self._jobs.effects.append(AgentGone(agent.id, "left" if left else "lease_expired"))
 
-    def settle_doubts(self, network: Network) -> None:
+    def _settle_doubts(self, network: Network) -> None:
         if network.ghosts:
             return
         for entry in self._jobs.entries.values():
@@ -108,12 +110,24 @@ class Reconciler:
                 continue
             if held is not None and held.attempt == hold.attempt:
                 self._update(hold, held, report, now)
+            elif hold.seen:
+                self._lose(hold, now, f"agent {agent.id.name} lost it", blame=hold.occupies)
             else:
-                cause = f"agent {agent.id.name} " + ("lost it" if hold.seen else "didn't start it")
-                self._lose(hold, now, cause, blame=hold.seen and hold.occupies)
+                self._missed_start(hold, now)
         for held in listed.values():
             if held.job not in agent.holds:
                 self._update(self._claim(agent, held, now), held, report, now)
+
+    def _missed_start(self, hold: Hold, now: float) -> None:
+        """Commands get lost, which is no fault of the job's, unless it is too large ever to arrive."""
+        if (entry := hold.entry) and entry.outcome is None:
+            entry.missed_starts += 1
+            if entry.missed_starts >= _MOST_MISSED_STARTS:
+                error = (
+                    f"{entry.missed_starts} starts in a row reached no agent; is it too large for the broker?"
+                )
+                self._jobs.finish(entry, now, "failed", error=error)
+        self._lose(hold, now, f"agent {hold.agent.id.name} didn't start it", blame=False)
 
     def _lose(self, hold: Hold, now: float, cause: str, blame: bool) -> None:
         self._fleet.forget(hold)
@@ -134,12 +148,16 @@ class Reconciler:
         hold.entry, hold.want, hold.stray, hold.confirmed = entry, "run", False, True
         hold.run_seq = agent.first_seq
         entry.hold, entry.job.agent = hold, agent.id.name
+        if (
+            entry.job.started_at is None
+        ):  # the last daemon hadn't written it yet; this is the latest it can be
+            entry.job.started_at = max(entry.job.submitted_at, now - held.processed)
         if held.state == "running":
             self._jobs.note_running(entry, agent, now, "found running")
         return hold
 
     def _update(self, hold: Hold, held: Held, report: Report, now: float) -> None:
-        runs_on = _runs_on(hold, held) and not report.heartbeat
+        runs_on = not report.heartbeat and _runs_on(hold, held, now, self._jobs.settings.slot)
         hold.seen, hold.mode = True, held.mode
         was_pausing = hold in self._fleet.pausing
         self._fleet.occupy(hold, held.state == "running")
@@ -148,7 +166,7 @@ class Reconciler:
             return
         if (not hold.confirmed and hold.want == "run") or (was_pausing and not hold.occupies):
             self._jobs.effects.append(Confirmed(now - hold.ordered_at))
-        hold.confirmed = True
+        hold.confirmed, entry.missed_starts = True, 0
         has_all_output = self._take_progress(entry, hold, held, now)
 
         if held.state == "lost":
@@ -197,13 +215,20 @@ class Reconciler:
                 continue
             elif hold.want == "pause":
                 self._fleet.order(hold, "pause")
-            elif hold.entry and hold.seen and hold.mode == "portable":
+            elif hold.entry and hold.seen:
                 self._jobs.checkpoint(hold.entry)
 
 
-def _runs_on(hold: Hold, held: Held) -> bool:
-    steady = (hold.mode, hold.overhead, hold.resume_cost) == (held.mode, held.overhead, held.resume_cost)
-    return steady and held.state == "running" and hold.want == "run" and hold.occupies and hold.confirmed
+def _runs_on(hold: Hold, held: Held, now: float, slot: float) -> bool:
+    if not (
+        hold.entry and held.state == "running" and hold.want == "run" and hold.occupies and hold.confirmed
+    ):
+        return False
+    surprise = held.processed - hold.entry.job.processed - (now - hold.reported_at)
+    return abs(surprise) < _ON_COURSE * slot and (hold.mode, hold.resume_cost) == (
+        held.mode,
+        held.resume_cost,
+    )
 
 
 def _may_adopt(entry: Entry, agent: Agent, held: Held) -> bool:

@@ -99,7 +99,7 @@ class Scheduler:
                 error = f"network {job.network!r} is no longer in the config"
                 state.effects.append(Save(replace(job, state="failed", finished_at=now, error=error)))
                 continue
-            job.state = "preempted" if job.processed or job.output else "queued"
+            job.stand_by()
             record(job, now, "recovered")
             entry = state.enter(job, _profile(system, job, weight=1.0), now)
             entry.stored_attempt = job.attempt

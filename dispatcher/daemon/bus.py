@@ -12,6 +12,7 @@ from dispatcher.config.daemon import Config
 from dispatcher.config.mqtt import Mqtt
 from dispatcher.daemon.broker import embedded_broker
 from dispatcher.protocol.link import Link
+from dispatcher.protocol.quiet import Quiet
 from dispatcher.protocol.topics import Topics
 
 log = logging.getLogger(__name__)
@@ -40,9 +41,14 @@ class Bus:
             self._link.publish(topic, payload)
 
     async def run(self, hello: bytes, on_report: Receiver, on_request: Receiver) -> None:
+        quiet = Quiet()
+
         def route(topic: str, payload: bytes) -> None:
             if sender := self.topics.sender(topic):
                 (on_report if topic.endswith("/reports") else on_request)(sender, payload)
+            elif quiet.allows("topic"):
+                remedy = "percent-encode the name in upper case, but for letters, digits and @ . _ - ~"
+                log.warning("mqtt_topic_ignored", extra={"topic": topic[:300], "remedy": remedy})
 
         async with contextlib.AsyncExitStack() as stack:
             mqtt = self._config.mqtt

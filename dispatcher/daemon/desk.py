@@ -43,8 +43,13 @@ class Desk:
         else:
             job_id = _keyed_id(submission.user, submission.key)
             job = await self._earlier_job(job_id, submission) or self._admit(job_id, submission)
-        if job.id in self._engine.unacknowledged:
-            await self._engine.acceptances.wait(job.id)
+        try:
+            if job.id in self._engine.unacknowledged:
+                await self._engine.acceptances.wait(job.id)
+        except BaseException:
+            if job.source == "openai":  # its client will never learn of it
+                self.abandon(job)
+            raise
         return job
 
     def _admit(self, job_id: str, submission: Submission) -> Job:

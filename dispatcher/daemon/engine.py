@@ -29,7 +29,7 @@ class Engine:
         store: Store,
         metrics: Metrics,
         send: Callable[[effects.Send], None],
-        is_simulated: Callable[[effects.Enrolment], bool],
+        is_simulated: Callable[[AgentId, str], bool],
     ) -> None:
         self.core = core
         self.clock = clock
@@ -129,12 +129,22 @@ class Engine:
             self.wake()
 
         # A simulated machine dies with this process, so the next daemon needn't wait for it.
-        if self._is_simulated(enrolment):
+        if self._is_simulated(enrolment.agent, enrolment.network):
             enrolled()
             return
         details = {"agent": enrolment.agent.name, "network": enrolment.network, "slots": enrolment.slots}
         log.info("agent_joined", extra=details)
+        self._warn_of_mistakes(enrolment)
         self.journal.note(notes.agent_key(enrolment.agent), notes.encode(enrolment), then=enrolled)
+
+    def _warn_of_mistakes(self, joined: effects.Enrolment) -> None:
+        name = joined.agent.name
+        for other in self.core.state.fleet.agents.values():
+            if other.id != joined.agent and other.id.name == name and other.usable:
+                self._warn_once("agent_name_shared", name, remedy="give each agent its own `name`")
+            elif other.network.name == joined.network and self._is_simulated(other.id, joined.network):
+                remedy = "remove `simulate` from the network, or simulated machines answer some of its jobs"
+                self._warn_once("agent_among_simulated", name, network=joined.network, remedy=remedy)
 
     def _forget(self, gone: effects.AgentGone) -> None:
         self.journal.note(notes.agent_key(gone.agent), None)

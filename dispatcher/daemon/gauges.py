@@ -10,7 +10,7 @@ from prometheus_client.registry import Collector
 from dispatcher.config.daemon import Config
 from dispatcher.core.job import OPEN
 from dispatcher.core.lifecycle import Lifecycle
-from dispatcher.daemon.status import AGENT_STATES, agent_state, usable_capacity
+from dispatcher.daemon.agent_views import AGENT_STATES, agent_state, usable_capacity
 from dispatcher.daemon.term import Term
 
 _OTHERS = "__other__"

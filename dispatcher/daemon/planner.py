@@ -13,6 +13,7 @@ from dispatcher.core.settings import Plan
 from dispatcher.daemon import notes
 from dispatcher.daemon.engine import Engine
 from dispatcher.daemon.worker import WorkerFailed, compute
+from policies.base import PolicyError
 from policies.learning import Learner
 from policies.registry import build_policy
 from policies.relaxed import lower_bound
@@ -27,15 +28,24 @@ _RETUNE_SECONDS = 3600.0
 _OBSERVATIONS_TO_TUNE = 500
 
 
-def build_plan(
+def first_plan(config: Config, learner: Learner, tuning: notes.Tuning | None) -> Plan:
+    try:
+        return _build_plan(config, learner, tuning)
+    except PolicyError as error:
+        if not learner.observations:
+            raise
+        log.warning("estimates_refused", extra={"reason": str(error)})
+        return _build_plan(config, Learner(), tuning)
+
+
+def _build_plan(
     config: Config,
     learner: Learner,
     tuning: notes.Tuning | None,
     unfinished: Sequence[tuple[str, str, int]] = (),
 ) -> Plan:
     system = learner.system(system_spec(config), unfinished)
-    fits = tuning is not None and config.policy.name == "tuned" and tuning.system == _fingerprint(config)
-    spec = replace(policy_spec(config), tuning=tuning.knobs if tuning and fits else None)
+    spec = replace(policy_spec(config), tuning=tuning.knobs if tuning else None)
     return Plan(system, build_policy(spec, system), guards(config))
 
 
@@ -59,9 +69,17 @@ class Planner:
         async with self._building:
             config = config or self.config
             snapshot, unfinished = self._learner.copy(), list(self._core.unfinished())
-            self._core.replan(await asyncio.to_thread(build_plan, config, snapshot, self._tuning, unfinished))
+            self._core.replan(
+                await asyncio.to_thread(_build_plan, config, snapshot, self._tuning, unfinished)
+            )
             self.config = config
             self._engine.wake()
+
+    async def _refresh(self) -> None:
+        try:
+            await self.rebuild()
+        except PolicyError as error:  # the old plan still serves
+            log.warning("estimates_refused", extra={"reason": str(error)})
 
     async def save_estimates(self) -> None:
         if self._learner.observations:
@@ -76,7 +94,7 @@ class Planner:
             began = time.monotonic()
             if self._learner.observations != built:
                 built = self._learner.observations
-                await self.rebuild()
+                await self._refresh()
             if built != saved and began - saved_at > max(_SAVE_SECONDS, pause):
                 saved, saved_at = built, began
                 await self.save_estimates()
@@ -134,5 +152,5 @@ class Planner:
             return
         self._tuning = notes.Tuning(fingerprint, seen, knobs)
         self._engine.journal.note(notes.TUNING, notes.encode(self._tuning))
-        await self.rebuild()
+        await self._refresh()
         log.info("tuning_finished", extra={"result": knobs})

@@ -18,4 +18,6 @@ def _fixed(config: Config) -> dict[str, object]:
         "store.url": config.store.url,
         "jobs.lease": config.jobs.lease,
         **{f"networks.{name}.simulate": network.simulate for name, network in config.networks.items()},
+        # Simulated machines draw their jobs' sizes from it.
+        **{f"networks.{name}.service": one.service for name, one in config.networks.items() if one.simulate},
     }

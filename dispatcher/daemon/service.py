@@ -18,11 +18,12 @@ from dispatcher.core.explain import Explanation, explain
 from dispatcher.core.job import Job, State
 from dispatcher.core.refusal import Code, Refused
 from dispatcher.daemon import notes
+from dispatcher.daemon.agent_views import agent_view
 from dispatcher.daemon.clock import Clock
 from dispatcher.daemon.gauges import Gauges
 from dispatcher.daemon.metrics import Metrics
 from dispatcher.daemon.reload import needing_restart
-from dispatcher.daemon.status import agent_view, status
+from dispatcher.daemon.status import status
 from dispatcher.daemon.term import Term
 from dispatcher.store.base import Query
 from policies.base import PolicyError
@@ -103,7 +104,7 @@ class Service:
     def status(self, user: str | None) -> dict[str, Any]:
         return status(self._active(), user)
 
-    async def metrics(self) -> bytes:
+    def metrics(self) -> bytes:
         return generate_latest(self.instruments.registry)
 
     def count_refusal(self, code: Code) -> None:

@@ -7,41 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from dispatcher.core.entities import Agent
-from dispatcher.core.fleet import Fleet
 from dispatcher.core.lifecycle import Lifecycle
 from dispatcher.core.places import SERVER
 from dispatcher.daemon.activity import Activity
+from dispatcher.daemon.agent_views import agent_view, usable_capacity
 from dispatcher.daemon.term import Term
-
-AGENT_STATES = ("live", "draining", "unavailable", "offline")
 
 _JOBS_SHOWN = 50
 _TIMELINE_SECONDS = 60
 _MEAN_POINTS = 60
-
-
-def agent_state(agent: Agent) -> str:
-    if agent.usable:
-        return "live" if agent.pooled else "draining"
-    return "unavailable" if agent.online and not agent.ghost else "offline"
-
-
-def usable_capacity(fleet: Fleet, name: str) -> int:
-    network = fleet.networks[name]
-    return min(fleet.places.size[network.group], fleet.places.size[network.pool])
-
-
-def agent_view(fleet: Fleet, agent: Agent) -> dict[str, Any]:
-    return {
-        "name": agent.id.name,
-        "network": agent.network.name,
-        "state": agent_state(agent),
-        "draining": agent.id.name in fleet.draining,
-        "slots": agent.slots,
-        "running": sum(hold.occupies for hold in agent.holds.values()),
-        "jobs": sum(hold.occupies or hold.entry is not None for hold in agent.holds.values()),
-    }
 
 
 def status(term: Term, user: str | None) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """The daemon's life: serve HTTP throughout, lead whenever the store allows, and stop on a signal."""
 
 import asyncio
-import contextlib
 import gc
 import logging
 import signal
@@ -119,5 +118,9 @@ class Supervisor:
         while True:
             await self._hangup.wait()
             self._hangup.clear()
-            with contextlib.suppress(Refused):  # it is in the log
+            try:
                 await self._service.reload()
+            except Refused:
+                pass  # it is in the log
+            except Exception:
+                log.exception("reload_failed")

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from typing import Self
 
 from dispatcher.config.daemon import Config
-from dispatcher.core.effects import Enrolment, Send
+from dispatcher.core.effects import Send
+from dispatcher.core.reports import AgentId
 from dispatcher.core.scheduler import Scheduler
 from dispatcher.core.settings import Settings
 from dispatcher.daemon import notes, wire
@@ -17,7 +18,7 @@ from dispatcher.daemon.clock import Clock, boundaries
 from dispatcher.daemon.desk import Desk
 from dispatcher.daemon.engine import Engine
 from dispatcher.daemon.metrics import Metrics
-from dispatcher.daemon.planner import Planner, build_plan
+from dispatcher.daemon.planner import Planner, first_plan
 from dispatcher.store.base import LEADER_SECONDS, Fenced, Store, StoreError
 
 log = logging.getLogger(__name__)
@@ -56,7 +57,7 @@ class Term:
         """Take over whatever the store holds."""
         saved = notes.read_notes(await parts.store.notes(), config.slot)
         jobs = await parts.store.open_jobs()
-        plan = await asyncio.to_thread(build_plan, config, saved.learner, saved.tuning)
+        plan = await asyncio.to_thread(first_plan, config, saved.learner, saved.tuning)
         core = Scheduler(_settings(config, epoch), plan, saved.learner)
         term = cls(config, parts, core, saved)
         now = term.engine.clock.now()
@@ -64,7 +65,9 @@ class Term:
         for name in saved.draining:
             core.drain(name, True)
         for job in jobs:
-            if job.source == "openai":
+            if job.network not in config.networks:
+                log.warning("job_network_removed", extra={"job": job.id, "network": job.network})
+            elif job.source == "openai":
                 core.cancel(job.id, now, "the client's connection ended with the daemon")
         term._show_networks()
         await term._confirm()
@@ -121,10 +124,8 @@ class Term:
 
     def end(self) -> None:
         self._leads_until = 0.0
-        self.engine.acceptances.refuse_all(
-            "the daemon has stopped; repeat the request with its idempotency key"
-        )
-        self.engine.changes.refuse_all("the daemon has stopped; ask for the job again")
+        self.engine.acceptances.close("the daemon has stopped; repeat the request with its idempotency key")
+        self.engine.changes.close("the daemon has stopped; ask for the job again")
 
     def _send(self, send: Send) -> None:
         if self.leads:
@@ -133,10 +134,10 @@ class Term:
             )
             self.bus.publish(self.bus.topics.commands(send.agent.name), command)
 
-    def _is_simulated(self, enrolment: Enrolment) -> bool:
-        network = self.config.networks.get(enrolment.network)
+    def _is_simulated(self, agent: AgentId, name: str) -> bool:
+        network = self.config.networks.get(name)
         simulates = network is not None and network.simulate is not None
-        return simulates and enrolment.agent.name.startswith(f"sim-{enrolment.network}-")
+        return simulates and agent.name.startswith(f"sim-{name}-")
 
     def _show_networks(self) -> None:
         for name in self.config.networks:

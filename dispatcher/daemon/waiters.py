@@ -7,13 +7,16 @@ from dispatcher.core.refusal import Refused
 
 class Waiters:
     def __init__(self) -> None:
-        self.by_job: dict[str, list[asyncio.Future[bool]]] = {}
+        self._by_job: dict[str, list[asyncio.Future[bool]]] = {}
+        self._closed: str | None = None
 
     async def wait(self, job_id: str, timeout: float | None = None) -> bool:
         """True when woken, False on timeout."""
+        if self._closed:
+            raise Refused("unavailable", self._closed, retry_after=1.0)
         loop = asyncio.get_running_loop()
         future: asyncio.Future[bool] = loop.create_future()
-        futures = self.by_job.setdefault(job_id, [])
+        futures = self._by_job.setdefault(job_id, [])
         futures.append(future)
         timer = None if timeout is None else loop.call_later(timeout, _settle, future, False)
         try:
@@ -21,17 +24,22 @@ class Waiters:
         finally:
             if timer:
                 timer.cancel()
-            if self.by_job.get(job_id) is futures:
+            if self._by_job.get(job_id) is futures:
                 futures.remove(future)
                 if not futures:
-                    del self.by_job[job_id]
+                    del self._by_job[job_id]
 
     def wake(self, job_id: str) -> None:
-        for future in self.by_job.pop(job_id, ()):
+        for future in self._by_job.pop(job_id, ()):
             _settle(future, True)
 
+    def close(self, message: str) -> None:
+        """Refuse those who wait, and those who come later."""
+        self._closed = message
+        self.refuse_all(message)
+
     def refuse_all(self, message: str) -> None:
-        waiting, self.by_job = self.by_job, {}
+        waiting, self._by_job = self._by_job, {}
         for futures in waiting.values():
             for future in futures:
                 if not future.done():

@@ -1,4 +1,4 @@
-"""A wheel built from a clean copy of the tree, installed and used away from the checkout."""
+"""A clean copy of the tree, installed from a wheel and from a git URL, and used away from the checkout."""
 
 import json
 import os
@@ -15,7 +15,7 @@ import yaml
 from tests.support.browser import chromium
 from tests.support.deployment import Machine, Ports
 from tests.support.mosquitto import Mosquitto
-from tests.support.programs import ROOT, eventually
+from tests.support.programs import ROOT, eventually, require
 
 pytestmark = pytest.mark.validators
 
@@ -33,8 +33,8 @@ def files_in(root):
     return {path.relative_to(root) for path in paths if "__pycache__" not in path.parts}
 
 
-@pytest.fixture(scope="module")
-def dispatcher(tmp_path_factory):
+@pytest.fixture(scope="module", params=["wheel", "git"])
+def dispatcher(request, tmp_path_factory):
     """The installed command."""
     folder = tmp_path_factory.mktemp("wheel")
     source, environment = folder / "source", folder / "venv"
@@ -43,9 +43,17 @@ def dispatcher(tmp_path_factory):
     for name in ("pyproject.toml", "README.md"):
         shutil.copy(ROOT / name, source)
     pip = (sys.executable, "-m", "pip", "--quiet")
-    run(*pip, "wheel", "--no-deps", "--wheel-dir", folder, source)
+    if request.param == "wheel":
+        run(*pip, "wheel", "--no-deps", "--wheel-dir", folder, source)
+        (origin,) = folder.glob("*.whl")
+    else:
+        shutil.copy(ROOT / ".gitignore", source)
+        git = (require("git"), "-C", source, "-c", "user.name=test", "-c", "user.email=test@example.com")
+        for step in (["init"], ["add", "."], ["commit", "--message", "All"]):
+            run(*git, *step)
+        origin = f"git+{source.as_uri()}"
     venv.create(environment)
-    run(*pip, "--python", environment / "bin/python", "install", "--no-deps", *folder.glob("*.whl"))
+    run(*pip, "--python", environment / "bin/python", "install", "--no-deps", origin)
 
     (site,) = environment.glob("lib/*/site-packages")
     assert files_in(site) == files_in(source)

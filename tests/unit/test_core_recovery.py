@@ -1,4 +1,5 @@
 from dispatcher.core.effects import AgentGone, Enrol, Save, Send, Started
+from dispatcher.core.job import Job
 from dispatcher.core.reports import AgentId, Held, Report
 from tests.support.rig import Rig, network, plan
 
@@ -255,3 +256,19 @@ def test_checkpoints_share_the_log_so_that_the_store_writes_only_new_pieces():
     machine.held[job.id].output = [b"1"]
     rig.run()
     assert rig.rows[job.id] is not job and rig.rows[job.id].output is job.output
+
+
+def test_a_job_whose_start_never_arrives_fails_in_the_end():
+    rig = Rig(plan(chat=network(ann=1)))
+    rig.agent("a", "chat").obey = lambda order: None
+    job = rig.submit("ann", "chat")
+    assert job.state == "failed" and "too large for the broker" in job.error
+
+
+def test_a_job_found_running_keeps_when_it_started():
+    rig, machine, _ = two_machines("pinned")
+    job = rig.submit("ann", "chat", size=5)
+    rig.rows[job.id] = Job(job.id, "ann", "chat", b"5", 0.0)
+    rig.now, machine.held[job.id].processed = 3.0, 2.0
+    rig.restart()
+    assert rig.core.job(job.id).started_at == 1.0

@@ -1,0 +1,133 @@
+"""One term in this process, on a real SQLite store whose writes can be held up."""
+
+import asyncio
+import contextlib
+
+import msgspec
+import pytest
+
+from dispatcher.api.bodies import parse_json
+from dispatcher.api.port import Submission
+from dispatcher.config.daemon import Config, Limits
+from dispatcher.core.refusal import Refused
+from dispatcher.daemon import journal, planner
+from dispatcher.daemon.metrics import Metrics
+from dispatcher.daemon.term import Parts, Term
+from dispatcher.protocol.messages import Report
+from dispatcher.store import open_store
+from policies.base import PolicyError
+
+
+@contextlib.asynccontextmanager
+async def leading(folder, simulate=None, **settings):
+    """Yields the term, and an event that must be set for writes to go through. There is no broker."""
+    chat = {"capacity": 1, "default_user": {}, "simulate": simulate}
+    config = Config.model_validate({"slot": 0.1, "capacity": 1, "networks": {"chat": chat}, **settings})
+    store, disk = open_store(f"sqlite:///{folder}/store.db"), asyncio.Event()
+    write = store.write
+
+    async def held_write(jobs, notes):
+        await disk.wait()
+        await write(jobs, notes)
+
+    store.write = held_write
+    disk.set()
+    term = await Term.begin(config, Parts(store, Metrics(), None), await store.lead())
+    duties = term.duties(None)
+    duties.pop("mqtt").close()
+    tasks = [asyncio.create_task(duty) for duty in duties.values()]
+    try:
+        yield term, disk
+        assert not any(task.done() for task in tasks)
+    finally:
+        await asyncio.sleep(0)
+        for task in tasks:
+            task.cancel()
+        await asyncio.wait(tasks)
+        term.end()
+        await store.close()
+
+
+async def until(condition):
+    while not condition():
+        await asyncio.sleep(0.01)
+
+
+def request(source="http", **fields):
+    return Submission("ann", "chat", b"1", source, **fields)
+
+
+def report(boot, **fields):
+    return msgspec.json.encode(Report(boot, 1, 1, "chat", 1, 0, 0, True, **fields))
+
+
+async def test_an_openai_client_that_goes_during_the_commit_leaves_no_job(tmp_path):
+    async with leading(tmp_path) as (term, disk):
+        disk.clear()
+        waiting = asyncio.create_task(term.desk.submit(request("openai")))
+        await until(lambda: term.engine.unacknowledged)
+        waiting.cancel()
+        disk.set()
+        await until(lambda: not term.engine.core.state.entries)
+        assert (await term.desk.submit(request())).state == "queued"
+
+
+async def test_a_store_that_hangs_gives_refusals_and_a_retry_finds_the_job(tmp_path, monkeypatch):
+    monkeypatch.setattr(journal, "_STALL_SECONDS", 0.05)
+    async with leading(tmp_path) as (term, disk):
+        disk.clear()
+        for key in ("first", "second"):
+            with pytest.raises(Refused, match="isn't answering"):
+                await term.desk.submit(request(key=key))
+        monkeypatch.undo()
+        disk.set()
+        job = await term.desk.submit(request(key="first"))
+        assert list(term.engine.core.state.entries) == [job.id]
+
+
+async def test_a_stop_waits_for_openai_clients_and_the_next_daemon_cancels_what_is_left(tmp_path):
+    async with leading(tmp_path, jobs={"stop_grace": "100s"}) as (term, _):
+        job = await term.desk.submit(request("openai"))
+        stopping = asyncio.create_task(term.wind_down())
+        assert not (await asyncio.wait([stopping], timeout=0.2))[0]
+        await term.desk.cancel(job)
+        await stopping
+        left = await term.desk.submit(request("openai"))
+    with pytest.raises(Refused, match="has stopped"):
+        await term.desk.submit(Submission("late", "chat", b"1"))
+    async with leading(tmp_path) as (term, _):
+        await until(lambda: not term.engine.core.state.entries)
+        assert (await term.desk.get(left.id)).state == "cancelled"
+
+
+async def test_max_tokens_limits_a_jobs_size_at_the_agents_pace(tmp_path):
+    async with leading(tmp_path) as (term, _):
+        term.engine.receive("edge", report("boot", tokens_per_second=50))
+        await term.desk.submit(request(max_tokens=100))
+        assert term.engine.core.state.board.jobs(term.engine.clock.now(), slice(1)).limit.tolist() == [20]
+
+
+async def test_a_policy_that_refuses_new_estimates_keeps_its_old_plan(tmp_path, monkeypatch, caplog):
+    def refuse(*_):
+        raise PolicyError("not these")
+
+    async with leading(tmp_path) as (term, _):
+        await term.desk.submit(request())
+        monkeypatch.setattr(planner, "build_policy", refuse)
+        term.engine.core.state.learner.observe_service("chat", "ann", 3, True)
+        await until(lambda: "estimates_refused" in caplog.text)
+        assert (await term.desk.submit(Submission("bob", "chat", b"1"))).state == "queued"
+
+
+async def test_a_real_agent_among_simulated_ones_draws_a_warning(tmp_path, caplog):
+    async with leading(tmp_path, simulate={"machines": 1}) as (term, _):
+        for name in ("sim-chat-1", "edge"):
+            term.engine.receive(name, report("boot"))
+        await until(lambda: "agent_among_simulated" in caplog.text)
+
+
+def test_a_flood_of_arrays_is_refused_but_not_brackets_in_text():
+    text = '\\"[{' * 150_000 + "\\"
+    assert parse_json(msgspec.json.encode([text, text]), Limits()) == [text, text]
+    with pytest.raises(Refused, match="arrays and objects"):
+        parse_json(msgspec.json.encode([text, *[[]] * 200_001]), Limits())
