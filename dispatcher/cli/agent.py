@@ -14,6 +14,7 @@ from dispatcher.agent.runner import Agent
 from dispatcher.cli.options import config_option
 from dispatcher.config.agent import AgentConfig
 from dispatcher.config.fields import Invalid
+from dispatcher.config.kind import agent_document
 from dispatcher.config.loader import Document
 
 log = logging.getLogger(__name__)
@@ -27,7 +28,7 @@ def command(config_path: Path) -> None:
     It connects out to the broker and runs the jobs of one network. SIGTERM or Ctrl-C stops it
     gracefully; a second one cuts the grace short.
     """
-    document = Document.read(config_path)
+    document = agent_document(config_path)
     config = registry.validate(document)
     logs.configure(config.log)
     _forget_secret_variables(document)

@@ -10,6 +10,7 @@ from pydantic import BaseModel
 
 from dispatcher.agent import registry
 from dispatcher.cli.options import config_option, json_option
+from dispatcher.config.kind import is_for_an_agent
 from dispatcher.config.loader import Document
 from dispatcher.config.resolved import resolved
 from dispatcher.printable import printable
@@ -25,7 +26,7 @@ def command(config_path: Path, as_json: bool) -> None:
     """
     document = Document.read(config_path)
     config: BaseModel
-    if _is_for_an_agent(document):
+    if is_for_an_agent(document):
         kind, config = "agent", registry.validate(document)
     else:
         from dispatcher.config.validate import validate_daemon_config  # loads numpy, which agents don't need
@@ -37,12 +38,6 @@ def command(config_path: Path, as_json: bool) -> None:
     else:
         click.echo(yaml.dump(settings, Dumper=_Dumper, sort_keys=False, allow_unicode=True), nl=False)
         click.echo(f"{printable(str(config_path))} is a valid {kind} config.", err=True)
-
-
-def _is_for_an_agent(document: Document) -> bool:
-    keys = document.settings.keys()
-    # An agent's file that lacks `backend` should be told so, not that it lacks `networks`.
-    return "backend" in keys or ("network" in keys and keys.isdisjoint(("networks", "slot", "capacity")))
 
 
 class _Dumper(yaml.SafeDumper):

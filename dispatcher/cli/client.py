@@ -42,6 +42,7 @@ class Client:
         self._url = urlsplit(url)
         self._key = key
         self._tls = tls
+        self._has_answered = False
 
     @property
     def has_key(self) -> bool:
@@ -104,6 +105,7 @@ class Client:
             with contextlib.suppress(BrokenPipeError, ConnectionResetError):
                 connection.request(method, target, body, headers)
             response = connection.getresponse()
+            self._has_answered = True
             return response, response.read()
         except (OSError, http.client.HTTPException) as error:
             raise self._unreachable(error) from None
@@ -113,6 +115,8 @@ class Client:
     def _unreachable(self, error: Exception) -> Failure:
         if isinstance(error, ssl.SSLCertVerificationError):
             cause, remedy = error.verify_message, "give the certificate's authority with --ca"
+        elif self._has_answered:  # so the address and the scheme are right
+            cause, remedy = "it stopped answering", "it may be restarting; see its log"
         elif isinstance(error, ssl.SSLError):
             cause, remedy = "TLS failed", "if it has no `http.tls`, use http://"
         elif isinstance(error, ConnectionResetError | http.client.HTTPException):

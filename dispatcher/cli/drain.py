@@ -9,6 +9,7 @@ from dispatcher.cli.client import Client, Exit, Failure
 from dispatcher.cli.connect import client_options
 from dispatcher.cli.options import timeout_option
 from dispatcher.cli.terminal import print_json, say
+from dispatcher.cli.waiting import noting_ctrl_c
 
 _POLL_SECONDS = 0.25
 
@@ -27,10 +28,11 @@ def command(client: Client, agent: str, undo: bool, wait: bool, timeout: float |
     until = time.monotonic() + (math.inf if timeout is None else timeout)
     answer = client.request("DELETE" if undo else "PUT", "agents", agent, "drain")
     if waiting and answer["jobs"]:
-        say(f"Waiting for {answer['jobs']} job(s) on {agent}.", err=True)
-    while waiting and answer["jobs"] and time.monotonic() < until:
-        time.sleep(_POLL_SECONDS)
-        answer = client.poll("PUT", "agents", agent, "drain", until=until)
+        with noting_ctrl_c("the drain"):
+            say(f"Waiting for {answer['jobs']} job(s) on {agent}.", err=True)
+            while answer["jobs"] and time.monotonic() < until:
+                time.sleep(_POLL_SECONDS)
+                answer = client.poll("PUT", "agents", agent, "drain", until=until)
     if as_json:
         print_json(answer)
     elif undo:

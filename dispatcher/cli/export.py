@@ -11,7 +11,7 @@ import click
 from dispatcher.cli.options import config_option, duration
 from dispatcher.cli.planning import output, refuse_overwriting
 from dispatcher.config.daemon import Config
-from dispatcher.config.loader import load
+from dispatcher.config.kind import daemon_document
 from dispatcher.printable import printable
 from dispatcher.replay.traces.history import HistoryWriter
 from dispatcher.store import open_store
@@ -30,7 +30,11 @@ def command(config_path: Path, path: Path | None, since: float | None, network: 
 
     It reads the store, whether or not the daemon runs. Payloads and results are left out.
     """
-    url = load(config_path, Config).store.url.get_secret_value()
+    config = daemon_document(config_path).validate(Config)
+    if network is not None and network not in config.networks:  # the store may hold one that was removed
+        known = ", ".join(map(repr, config.networks))
+        click.echo(printable(f"Warning: the config has no network {network!r}, only {known}."), err=True)
+    url = config.store.url.get_secret_value()
     refuse_overwriting(path, [config_path, Path(url.removeprefix("sqlite:///"))])
     earliest = 0.0 if since is None else time.time() - since
     try:

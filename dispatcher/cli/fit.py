@@ -1,12 +1,13 @@
 """`dispatcher fit`: turn traces into a config."""
 
+import os
 from pathlib import Path
 from typing import Any
 
 import click
 
 from dispatcher.cli.options import duration
-from dispatcher.cli.planning import output, refusals, refuse_overwriting
+from dispatcher.cli.planning import Refusal, output, refusals, refuse_overwriting
 from dispatcher.cli.trace_options import read_sources, reading_options
 from dispatcher.printable import printable
 from dispatcher.replay.terminal import progress
@@ -19,6 +20,7 @@ from dispatcher.replay.traces.recording import MADE_UP_USERS
 @click.argument("files", nargs=-1, metavar="[NETWORK=]FILE...")
 @click.option("--trace", "traces", multiple=True, metavar="[NETWORK=]FILE", help="The same as an argument.")
 @click.option("--output", "-o", "path", type=click.Path(path_type=Path), help="Write here, not to stdout.")
+@click.option("--force", is_flag=True, help="Replace the output file if it exists.")
 @click.option("--slot", type=duration, default="500ms", show_default=True, help="The length of a slot.")
 @click.option(
     "--capacity", type=click.IntRange(1, 10**9), metavar="N", help="Default: what the traffic keeps busy."
@@ -37,6 +39,7 @@ def command(
     files: tuple[str, ...],
     traces: tuple[str, ...],
     path: Path | None,
+    force: bool,
     slot: float,
     capacity: int | None,
     users: int,
@@ -48,6 +51,8 @@ def command(
         raise click.UsageError("Name at least one trace file.")
     if not 0.001 <= slot <= 3600:
         raise click.BadParameter("must be between 1ms and 1h", param_hint="--slot")
+    if path and str(path) != "-" and os.path.isfile(path) and not force:
+        raise Refusal(f"{path} exists and was left alone. Name another file, or give --force to replace it.")
     with refusals(), output(path) as file:
         with progress() as tell:
             sources = read_sources(files + traces, Reading(slot, **reading), tell)

@@ -11,7 +11,7 @@ from dispatcher.cli.options import config_option, json_option
 from dispatcher.cli.terminal import say
 from dispatcher.config import system as settings
 from dispatcher.config.daemon import Config
-from dispatcher.config.loader import load
+from dispatcher.config.kind import daemon_document
 from policies.base import Policy, PolicySpec
 from policies.learning import Learner
 from policies.registry import build_policy
@@ -28,8 +28,8 @@ _Row = tuple[int, int, float]
 
 @click.command()
 @config_option
-@click.option("--network", help="May be left out if there is only one.")
-@click.option("--user", help="May be left out if the network has only one, or a `default_user`.")
+@click.option("--network", "-n", help="May be left out if there is only one.")
+@click.option("--user", "-u", help="May be left out if the network has only one, or a `default_user`.")
 @click.option("--policy", "policy_name", help="Default: the config's.")
 @click.option("--max-age", type=click.IntRange(0, 1_000_000), default=20, show_default=True, help="In slots.")
 @json_option
@@ -49,7 +49,7 @@ def command(
     """
     if as_json and as_csv:
         raise click.UsageError("Give --json or --csv, not both.")
-    config = load(config_path, Config)
+    config = daemon_document(config_path).validate(Config)
     system = Learner().system(settings.system_spec(config))
     profile = _profile(system, _choose("network", network, system.spec.networks), user)
     policy = _policy(config, policy_name, system)

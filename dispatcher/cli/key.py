@@ -25,7 +25,8 @@ from dispatcher.config.keys import hash_key, new_key
 def command(user: str, role: str, as_json: bool) -> None:
     """Make an API key for USER, and print the lines that admit it.
 
-    The key is shown once and saved nowhere. The config holds only its hash.
+    The key is shown once and saved nowhere. The config holds only its hash. Only the key goes to
+    stdout, so `dispatcher key USER > FILE` makes a file for --key-file.
     """
     try:
         check_name(user)
@@ -35,13 +36,25 @@ def command(user: str, role: str, as_json: bool) -> None:
     if as_json:
         click.echo(json.dumps({"key": key, "user": user, "role": role, "hash": hash_key(key)}))
         return
+    click.echo("The key, shown only this once:", err=True)
+    click.echo(key)
+    click.echo(_instructions(user, role, key), err=True)
+
+
+def _instructions(user: str, role: str, key: str) -> str:
     quoted_user = yaml.safe_dump(user, default_style='"', allow_unicode=True, width=10_000).strip()
-    click.echo(
-        f"The key, shown only this once:\n\n  {key}\n\n"
-        "Add this to the daemon's config, then run `dispatcher reload` or send it SIGHUP:\n\n"
+    text = (
+        "\nAdd this to the daemon's config. If it has `auth` already, add only the entry to its `keys`.\n\n"
         "auth:\n"
         "  keys:\n"
         f"    - user: {quoted_user}\n"
         f"      role: {role}\n"
-        f"      hash: {hash_key(key)}"
+        f"      hash: {hash_key(key)}\n\n"
+        "Then run `dispatcher reload`, or send the daemon SIGHUP."
     )
+    if role != "operator":
+        text += (
+            "\nOnce there are keys, `dispatcher reload` needs an operator's, which this is not."
+            "\nMake one with --role operator. SIGHUP works without a key."
+        )
+    return text

@@ -1,5 +1,6 @@
 """The `dispatcher` command. Subcommands are imported on use, so that each loads only what it needs."""
 
+import difflib
 import importlib
 import sys
 from pathlib import Path
@@ -50,6 +51,15 @@ class _Commands(click.Group):
         command: click.Command = importlib.import_module(f"dispatcher.cli.{cmd_name}").command
         command.name = cmd_name
         return command
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        name, names = args[0], self.list_commands(ctx)
+        close = [] if name in names else difflib.get_close_matches(name.lower(), names, n=1)
+        if close and not ctx.resilient_parsing:
+            ctx.fail(f"No such command {name!r}. Did you mean {close[0]!r}?")
+        return super().resolve_command(ctx, args)
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         for title, summaries in _SECTIONS.items():

@@ -13,7 +13,7 @@ from dispatcher.cli.options import config_option, duration, json_option
 from dispatcher.cli.planning import Refusal, need_matplotlib, output, refusals, refuse_overwriting
 from dispatcher.cli.trace_options import read_sources, reading_options
 from dispatcher.config.daemon import Config
-from dispatcher.config.loader import load
+from dispatcher.config.kind import daemon_document
 from dispatcher.config.system import guards, policy_spec, system_spec
 from dispatcher.printable import printable
 from dispatcher.replay import tables, terminal
@@ -121,7 +121,7 @@ def _resume_cost(text: str) -> float:
 def command(config_path: Path, as_json: bool, **given: Any) -> None:
     """Compare policies on simulated machines, with the same requests for each."""
     options = _Options(**{name: given.pop(name) for name in _Options.__annotations__})
-    config = load(config_path, Config)
+    config = daemon_document(config_path).validate(Config)
     if options.report:
         need_matplotlib()
     with refusals(), ExitStack() as files:

@@ -8,7 +8,7 @@ from dispatcher.cli.client import Client, Json
 from dispatcher.cli.connect import client_options
 from dispatcher.cli.options import timeout_option
 from dispatcher.cli.terminal import moment, print_json, print_result, print_table, say, span
-from dispatcher.cli.waiting import outcome, require_completed
+from dispatcher.cli.waiting import noting_ctrl_c, outcome, require_completed
 from dispatcher.core.job import FINISHED, OPEN
 
 _LONGEST_PAGE = 1000
@@ -44,7 +44,9 @@ def command(
         raise click.UsageError("Name the JOB to wait for.")
     if job_id is not None:
         job = client.request("GET", "jobs", job_id)
-        job = outcome(client, job, timeout) if waiting else job
+        if waiting:
+            with noting_ctrl_c(f"job {job['id']}"):
+                job = outcome(client, job, timeout)
         (print_json if as_json else _print_job)(job)
         if waiting:
             require_completed(job)

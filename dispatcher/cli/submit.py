@@ -10,7 +10,7 @@ from dispatcher.cli.client import Client, Exit, Failure
 from dispatcher.cli.connect import client_options
 from dispatcher.cli.options import duration, timeout_option
 from dispatcher.cli.terminal import print_json, print_result, say
-from dispatcher.cli.waiting import outcome, require_completed
+from dispatcher.cli.waiting import noting_ctrl_c, outcome, require_completed
 from dispatcher.textfile import NotText, decode
 
 
@@ -57,8 +57,9 @@ def command(
     job = client.request("POST", "jobs", body=body)
     waiting = wait or timeout is not None
     if waiting:
-        say(f"Submitted {job['id']}", err=True)  # so that it can be found again if the wait is interrupted
-        job = outcome(client, job, timeout)
+        with noting_ctrl_c(f"job {job['id']}"):
+            say(f"Submitted {job['id']}", err=True)  # so that it can be found again if the wait breaks off
+            job = outcome(client, job, timeout)
     if as_json:
         print_json(job)
     elif not waiting:

@@ -1,12 +1,25 @@
-"""Waiting for a job's outcome."""
+"""Waiting for the daemon to finish something."""
 
 import math
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from dispatcher.cli.client import Client, Exit, Failure, Json
+from dispatcher.cli.terminal import say
 from dispatcher.core.job import FINISHED
 
 _POLL_SECONDS = 25.0  # under the idle limit of common proxies
+
+
+@contextmanager
+def noting_ctrl_c(what: str) -> Iterator[None]:
+    """Ctrl-C ends only the wait, which its user may not expect."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        say(f"Stopped waiting; {what} goes on.", err=True)
+        raise
 
 
 def outcome(client: Client, job: Json, timeout: float | None) -> Json:

@@ -6,7 +6,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from dispatcher.config.daemon import Http
-from dispatcher.config.loader import Document
+from dispatcher.config.kind import daemon_document
 
 _LOOPBACK_OF_WILDCARD = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
@@ -23,7 +23,7 @@ class _OnlyHttp(BaseModel):
 
 def local_url(path: Path) -> str:
     """The daemon's URL as seen from its own machine. Raises `ConfigError`."""
-    document = Document.read(path)
+    document = daemon_document(path)
     http = document.validate(_OnlyHttp).http
     host, port = http.address
     if port == 0:

@@ -3,6 +3,9 @@
 #   dispatcher agent --config THIS_FILE      run it
 #   dispatcher check --config THIS_FILE      validate it and show every default
 
+# Remove `simulate` from this network in the daemon's config, or simulated machines will answer
+# some of its jobs.
+
 # name: edge-1                       # unique among the agents; default: this machine's host name
 network: chat                        # one of the networks in the daemon's config
 slots: 1                             # jobs that it runs at once

@@ -5,6 +5,7 @@ import difflib
 from pathlib import Path
 
 from dispatcher.config.daemon import Config
+from dispatcher.config.kind import daemon_document
 from dispatcher.config.loader import Document
 from dispatcher.config.system import policy_spec, system_spec
 from policies.base import PolicyError
@@ -18,7 +19,7 @@ _SMALLEST_SYSTEM = SystemSpec(1, {"": NetworkSpec(1, Service.geometric(1.0), {""
 
 def load_daemon_config(path: Path) -> Config:
     """Raises `ConfigError`."""
-    return validate_daemon_config(Document.read(path))
+    return validate_daemon_config(daemon_document(path))
 
 
 def validate_daemon_config(document: Document) -> Config:

@@ -47,7 +47,10 @@ def explained(path: Path) -> Iterator[None]:
 
 def open_reader(path: Path) -> sqlite3.Connection:
     if not path.is_file():
-        _sql.require_current(str(path), 0, MIGRATIONS)
+        hint = "" if path.is_absolute() else ", and store.url is relative to the working directory"
+        raise StoreUnusable(
+            f"there is no store at {path.absolute()}: the daemon makes it when it first runs{hint}"
+        )
     with ExitStack() as on_failure:
         db = _connect(path, "ro", on_failure)
         _sql.require_current(str(path), read_format(db, str(path)), MIGRATIONS)

@@ -161,6 +161,10 @@ def test_drain_waits_for_a_job_that_cannot_move(daemon, tmp_path):
         daemon.wait_for_state(job, "running")
         assert run(daemon.url, "drain", "slow", "--timeout", "100ms").exit_code == 5
         with start(daemon, "drain", "slow", "--wait") as waiter:
+            waiter.stderr.readline()
+            waiter.send_signal(signal.SIGINT)
+            assert (waiter.wait(60), waiter.stderr.read()) == (130, "Stopped waiting; the drain goes on.\n")
+        with start(daemon, "drain", "slow", "--wait") as waiter:
             assert "Waiting for 1 job" in waiter.stderr.readline()
             run(daemon.url, "cancel", job)
             assert waiter.wait(60) == 0
@@ -175,11 +179,11 @@ def test_reload_finds_the_daemon_from_a_broken_config_and_relays_its_fault(daemo
     assert run(daemon.url, "reload").stdout == "Reloaded.\n"
 
 
-def test_ctrl_c_ends_a_wait_quietly_and_leaves_the_job(daemon):
+def test_ctrl_c_ends_a_wait_and_says_that_the_job_goes_on(daemon):
     with start(daemon, "submit", "-u", "patient", "-n", "idle", "x", "--wait") as waiter:
         job = waiter.stderr.readline().split()[-1]
         waiter.send_signal(signal.SIGINT)
-        assert (waiter.wait(60), waiter.stderr.read()) == (130, "")
+        assert (waiter.wait(60), waiter.stderr.read()) == (130, f"Stopped waiting; job {job} goes on.\n")
     assert daemon.job(job)["state"] == "queued"
 
 
@@ -190,7 +194,8 @@ def test_a_wait_rides_out_a_restart(tmp_path):
     ):
         job = waiter.stderr.readline().split()[-1]
         daemon.kill()
-        assert waiter.stderr.readline().startswith("Retrying")
+        notice = waiter.stderr.readline()
+        assert notice.startswith("Retrying") and "restarting" in notice and "https" not in notice
         daemon.start()
         run(daemon.url, "cancel", job)
         assert waiter.wait(60) == 1 and "was cancelled" in waiter.stderr.read()

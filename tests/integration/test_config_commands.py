@@ -88,11 +88,44 @@ def test_init_writes_the_example():
 
 @pytest.mark.parametrize("user", ["ops", "no", "007", 'Zoë: "x" #1'])
 def test_the_lines_that_key_prints_admit_that_key(tmp_path, user):
-    printed = run("key", user, "--role", "operator").stdout
-    [key] = [word for word in printed.split() if word.startswith("dsp_")]
-    [entry] = load_text(tmp_path, MINIMAL + printed[printed.index("auth:") :]).auth.keys
+    result = run("key", user, "--role", "operator")
+    [key] = result.stdout.splitlines()
+    [lines] = [paragraph for paragraph in result.stderr.split("\n\n") if paragraph.startswith("auth:")]
+    [entry] = load_text(tmp_path, MINIMAL + lines).auth.keys
+    assert key not in result.stderr
     assert (entry.user, entry.role, entry.hash) == (user, "operator", hash_key(key))
     assert json.loads(run("key", user, "--json").stdout)["key"] != key
+
+
+@pytest.mark.parametrize("role", ["user", "monitor", "operator"])
+def test_key_warns_that_only_an_operator_can_reload(role):
+    advice = run("key", "ann", "--role", role).stderr
+    assert ("needs an operator's" in advice) == (role != "operator")
+    assert "SIGHUP" in advice and "add only the entry" in advice
+
+
+@pytest.mark.parametrize("command", [(), ("index",), ("replay",), ("export",), ("status",)])
+def test_an_agents_config_is_not_taken_for_the_daemons(tmp_path, command):
+    path = write(tmp_path, run("init", "--agent", "-").stdout)
+    result = run(*command, "--config", path)
+    [line] = result.stderr.splitlines()
+    assert result.exit_code == 2 and f"run `dispatcher agent --config {path}`" in line
+
+
+def test_the_daemons_config_is_not_taken_for_an_agents(tmp_path):
+    path = write(tmp_path, MINIMAL)
+    result = run("agent", "--config", path)
+    [line] = result.stderr.splitlines()
+    assert result.exit_code == 2 and f"run `dispatcher --config {path}`" in line
+
+
+def test_a_stray_backend_in_the_daemons_config_is_only_an_unknown_key(tmp_path):
+    assert "backend: unknown key" in run("index", "-c", write(tmp_path, f"{MINIMAL}backend: process")).stderr
+
+
+def test_a_misspelt_command_gets_a_suggestion():
+    result = run("stauts")
+    assert result.exit_code == 2 and "Did you mean 'status'?" in result.stderr
 
 
 def test_key_refuses_a_name_that_the_config_would():

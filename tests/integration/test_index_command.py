@@ -31,6 +31,11 @@ def test_json_csv_and_table_hold_the_same_rows():
     assert table == [[str(row["age"]), str(row["processed"]), f"{row['index']:.4f}"] for row in rows]
 
 
+def test_network_and_user_have_the_short_options_that_submit_has():
+    short = index(GENERAL, "-n", "n1", "-u", "u1")
+    assert (short.exit_code, short.stdout) == (0, index(GENERAL, *FIRST_USER).stdout)
+
+
 def test_a_table_printed_in_several_blocks_is_whole():
     result = index(SCENARIOS / "paper-geometric.yaml", *FIRST_USER, "--max-age", "460", "--json")
     assert len(json.loads(result.stdout)) == 461 * 462 // 2

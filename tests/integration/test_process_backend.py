@@ -42,6 +42,31 @@ async def test_the_payload_is_data_on_stdin(backend, payload, stdin):
     assert await backend("cat").run(work(payload)) == {"exit_code": 0, "stdout": stdin, "stderr": ""}
 
 
+def script(folder, first_line):
+    (folder / "job").write_bytes(f"{first_line}\necho done\n".encode())
+    (folder / "job").chmod(0o755)
+    return "./job"
+
+
+@pytest.mark.parametrize(
+    ("first_line", "cause"),
+    [
+        ("#!/bin/sh\r", "job has Windows .CRLF. line endings"),
+        ("#!/usr/bin/env sh\r", "job has Windows .CRLF. line endings"),
+        ("#!/no/such/sh -e", "job names '/no/such/sh', which is missing"),
+        ("#!/usr/bin/env no-such-sh", "job names 'no-such-sh', which is missing"),
+    ],
+)
+async def test_a_script_that_cannot_start_is_refused_with_the_cause(backend, tmp_path, first_line, cause):
+    with pytest.raises(ValueError, match=cause):
+        backend(script(tmp_path, first_line))
+
+
+@pytest.mark.parametrize("first_line", ["#! /bin/sh -e", "#!/usr/bin/env sh", "#!/usr/bin/env -S sh -e"])
+async def test_a_sound_script_runs(backend, tmp_path, first_line):
+    assert (await backend(script(tmp_path, first_line)).run(work()))["stdout"] == "done\n"
+
+
 async def test_large_input_does_not_deadlock_whether_it_is_read_or_not(backend):
     text = "x" * 2**23
     assert (await backend("cat").run(work(text)))["stdout"] == text

@@ -203,14 +203,22 @@ def test_fit_writes_a_config_that_checks_and_replays_whatever_the_names(write, t
     ] == len(names)
 
 
+def test_fit_replaces_a_file_only_when_forced(write):
+    config = write("c.yaml", "mine")
+    assert "--force" in run("fit", "not-even-read.csv", "--output", config, status=2).stderr
+    assert config.read_text() == "mine"
+    run("fit", write("t.csv", "time,slots\n1,1"), "--output", config, "--force")
+    assert list(load(config, Config).networks) == ["t"]
+
+
 def test_a_failed_fit_leaves_files_as_they_were(write, tmp_path):
     config, bad, good = (
         write("c.yaml", "mine"),
         write("bad.csv", "time,slots\n1,x"),
         write("t.csv", "time,slots\n1,1"),
     )
-    run("fit", bad, "--output", config, status=2)
-    run("fit", good, "--output", good, status=2)
+    run("fit", bad, "--output", config, "--force", status=2)
+    run("fit", good, "--output", good, "--force", status=2)
     assert (config.read_text(), good.read_text()) == ("mine", "time,slots\n1,1")
     assert len(list(tmp_path.iterdir())) == 3
 
@@ -266,9 +274,17 @@ async def test_fit_censors_cancelled_jobs_and_counts_only_idle_time(write):
     assert network["users"]["ana"]["arrival"] == 0.25  # three idle slots before each arrival
 
 
+async def test_export_warns_of_a_network_that_the_config_lacks_but_still_exports_it(write):
+    settings = one_network({"ana": {}}) | {"store": {"url": "sqlite:///jobs.db"}}
+    config = write("c.yaml", settings | {"networks": {"renamed": settings["networks"]["n"]}})
+    result = await export_while_leading([finished(0, "ana", 0, 1)], "--config", config, "--network", "n")
+    assert "no network 'n', only 'renamed'" in result.stderr and "Exported 1 job." in result.stderr
+
+
 def test_export_creates_no_store(write, tmp_path):
     config = write("c.yaml", one_network({"ana": {}}))
-    assert "dispatcher.db" in run("export", "--config", config, "--output", "t.csv", status=1).stderr
+    error = run("export", "--config", config, "--output", "t.csv", status=1).stderr
+    assert str(tmp_path / "state" / "dispatcher.db") in error and "working directory" in error
     assert list(tmp_path.iterdir()) == [config]
 
 

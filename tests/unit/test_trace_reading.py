@@ -158,6 +158,26 @@ def test_any_column_can_be_named(read):
         read(AZURE, columns={"user": "nobody"})
 
 
+@pytest.mark.parametrize("content", ["start,tokens\n1,2", lines({"start": 1, "tokens": 2})])
+def test_a_misspelt_column_is_named_beside_those_that_exist(read, content):
+    with pytest.raises(ReplayError, match="names 'strat', which is not among 'start', 'tokens'"):
+        read(content, columns={"time": "strat"})
+
+
+@pytest.mark.parametrize(
+    ("text", "seconds"),
+    [("0:00:05", 5), ("01:02:03,5", 3723.5), ("0 days 00:00:05.250000", 5.25), ("1 day, 0:00:01", 86401)],
+)
+@pytest.mark.parametrize("column", ["duration", "duration_ms"])
+def test_a_duration_may_be_hours_minutes_and_seconds(read, column, text, seconds):
+    assert requests(read(f'time,{column}\n1,"{text}"')) == [(0, seconds / 0.5)]
+
+
+def test_a_duration_that_may_be_hours_or_minutes_is_refused(read):
+    with pytest.raises(ReplayError, match=r"line 2: '1:05' .* H:MM:SS"):
+        read("time,duration\n1,1:05")
+
+
 def test_tokens_become_slots_at_the_stated_rates(read):
     trace = read(AZURE, tokens_per_second=8, prefill_per_second=4808)
     assert trace.work[0] == 4 + 2

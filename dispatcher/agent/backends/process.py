@@ -1,6 +1,7 @@
 """Runs a command from the agent's own config for each job, and preempts it with SIGSTOP."""
 
 import os
+import re
 import shutil
 import signal
 from pathlib import Path
@@ -66,7 +67,8 @@ class Process(Backend):
             try:
                 group = Group(self.options.command, self.options.directory, environment, ward.enrol)
             except OSError as error:
-                raise JobLost(f"the command did not start: {error.strerror}") from None
+                program = self.options.command[0]
+                raise JobLost(f"the command did not start: {program}: {error.strerror}") from None
             ward.group, self._groups[work.job] = group.id, group
             try:
                 status = await group.communicate(stdin, work.output_limit)
@@ -113,8 +115,32 @@ class Process(Backend):
         directory, program = self.options.directory, self.options.command[0]
         if not os.path.isdir(directory):
             raise Invalid(f"there is no directory {directory}; create it", "directory")
-        if "/" in program:
-            if not shutil.which(directory / program):
+        if not (found := self._find(program)):
+            if "/" in program:
                 raise Invalid(f"{directory / program} is missing or not executable; check it", "command")
-        elif not shutil.which(program, path=self._environment.get("PATH", os.defpath)):
             raise Invalid(f"there is no program {program!r} on PATH; install it, or give its path", "command")
+        for interpreter in _interpreters(found):
+            if interpreter.endswith("\r"):
+                raise Invalid(f"{found} has Windows (CRLF) line endings; save it with LF", "command")
+            if not self._find(interpreter):
+                cause = f"the #! line of {found} names {interpreter!r}, which is missing or not executable"
+                raise Invalid(f"{cause}; install it, or change that line", "command")
+
+    def _find(self, program: str) -> str | None:
+        if "/" in program:
+            return shutil.which(str(self.options.directory / program))
+        return shutil.which(program, path=self._environment.get("PATH", os.defpath))
+
+
+def _interpreters(program: str) -> list[str]:
+    """What a script's #! line runs. If one is missing, exec says only "No such file or directory"."""
+    try:
+        with open(program, "rb") as file:
+            line = file.readline(256)
+    except OSError:
+        return []  # a binary need not be readable
+    if not line.startswith(b"#!"):
+        return []
+    words = re.findall(r"[^ \t\n\0]+", os.fsdecode(line[2:]))
+    through_env = len(words) == 2 and words[0].endswith("/env") and not words[1].startswith("-")
+    return words if through_env else words[:1]

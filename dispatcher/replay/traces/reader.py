@@ -17,7 +17,7 @@ from dispatcher.printable import printable
 from dispatcher.replay.errors import ReplayError, quote
 from dispatcher.replay.traces.history import unguard
 from dispatcher.replay.traces.table import Row, Table
-from dispatcher.replay.traces.values import MICROSECONDS, Numbers, Times
+from dispatcher.replay.traces.values import MICROSECONDS, Numbers, Times, span_seconds
 from policies.arrays import Bools, Floats, Ints
 
 _Value = TypeVar("_Value")
@@ -162,9 +162,11 @@ class _Cells:
         assert role is not None
         if cut_short and not row.cells[role]:
             return 0.0
-        slots = self._number(row, role)
+        is_span = role == "duration" and ":" in row.cells[role]
+        slots = self._read(row, role, span_seconds) if is_span else self._number(row, role)
         if role == "duration":
-            slots *= MICROSECONDS[row.layout.units[role] or "s"] / 1e6 / reading.slot
+            unit = "s" if is_span else row.layout.units[role] or "s"
+            slots *= MICROSECONDS[unit] / 1e6 / reading.slot
         elif role == "output":
             slots /= reading.tokens_per_second * reading.slot
             if reading.prefill_per_second:

@@ -89,13 +89,13 @@ class Table:
 
     def _check(self, layout: Layout, line: int) -> None:
         found = ", ".join(map(quote, layout.names[:12]))
+        for role, name in self._columns.items():
+            if name and role not in layout.positions:
+                raise self.error(line, f"--column names {quote(name)}, which is not among {found}")
         if layout.missing:
             raise self.error(line, f"among {found} there is {layout.missing}")
         if layout.repeated:
             raise self.error(line, f"two columns are named {quote(layout.repeated)}. Rename one")
-        for role, name in self._columns.items():
-            if name and role not in layout.positions:
-                raise self.error(line, f"--column names {quote(name)}, which is not among {found}")
 
     def _csv_rows(self, lines: Iterator[str], header: int, layout: Layout, separator: str) -> Iterator[Row]:
         csv.field_size_limit(_LARGEST_CELL)

@@ -19,6 +19,8 @@ _EITHER_WAY = re.compile(r"\+?[1-9]\d{0,2}([.,])\d{3}")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])(?:\d{2,3}\1)*\d{3}(?:(?!\1)[.,]\d*)?")
 _PLAIN = re.compile(r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][+-]?\d+)?")
 
+_SPAN = re.compile(r"(?:(\d{1,9}) days?,? )?(\d{1,9}):([0-5]\d):([0-5]\d(?:[.,]\d+)?)")
+
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _CLOCK = re.compile(
     r"(?:^|(?<=[\st_:]))(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?\s*(?:([ap])\.?m\.?)?"
@@ -29,6 +31,14 @@ _YEAR_LAST = re.compile(r"(\d\d?)[/.-] ?(\d\d?)[/.-] ?\d{2,4}\b")
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
 _NOT_A_TIME = "is not a time. Write it as 2024-05-31 14:30:00.250, or as a number"
+
+
+def span_seconds(text: str) -> float:
+    """A length of time as spreadsheets, Python and pandas write it: 0:00:05, or 1 day, 2:00:05.5."""
+    if not (span := _SPAN.fullmatch(text)):
+        raise ValueError("is not a duration. Write it as H:MM:SS, or as a number")
+    days, hours, minutes, seconds = (float(part.replace(",", ".")) for part in span.groups("0"))
+    return ((days * 24 + hours) * 60 + minutes) * 60 + seconds
 
 
 class Numbers:
