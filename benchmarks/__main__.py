@@ -14,6 +14,7 @@ BENCHMARKS = (
     "replay_speed",
     "fleet",
     "idle_agent",
+    "live_age",
 )
 
 print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}", flush=True)

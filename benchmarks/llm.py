@@ -1,16 +1,10 @@
-"""One mixed workload on the real engine, sent directly and through the dispatcher.
-
-    python -m benchmarks.llm        # about three minutes; needs what `make test-llm` installs
-
-The table goes to stderr and the JSON to stdout.
-"""
+"""One mixed workload on the real engine, sent directly and through the dispatcher. Needs `make test-llm`."""
 
 import argparse
 import asyncio
 import json
 import random
 import statistics
-import sys
 import tempfile
 import time
 from dataclasses import dataclass
@@ -18,16 +12,14 @@ from pathlib import Path
 
 import aiohttp
 import psutil
-from rich.console import Console
-from rich.table import Table
 
+from benchmarks.figures import show, verdict
 from tests.support.engines_cluster import cluster
 from tests.support.engines_real import RealEngine
 
 LOAD = 0.9  # the share of the engine's time that the workload asks for
 PROMPT_TOKENS = 12  # about what each request adds to the cached system prompt
 IDLE_PAIRS = 60
-PACE_PAIRS = 15
 TOPICS = ["rivers", "bread", "chess", "comets", "bees", "trains", "glass", "maps"]
 
 
@@ -156,8 +148,8 @@ def summarise(
     return figures
 
 
-async def idle_first_token(direct: str, through: str) -> dict[str, float]:
-    """The same cached prompt, sent each way in turn."""
+async def idle_delays(direct: str, through: str) -> list[float]:
+    """Milliseconds added to the first token of one cached prompt, sent each way in turn."""
     waits: dict[str, list[float]] = {direct: [], through: []}
     async with client() as session:
         await ask(session, direct, "chat-1", "Hello", 1)
@@ -165,103 +157,60 @@ async def idle_first_token(direct: str, through: str) -> dict[str, float]:
             await asyncio.sleep(0.04)
             timed = await ask(session, url, "chat-1", "Hello", 2)
             waits[url].append(1000 * (timed.first - timed.sent))
-    low, middle, high = statistics.quantiles(
-        b - a for a, b in zip(waits[direct], waits[through], strict=True)
-    )
-    return {
-        "direct_ms": statistics.median(waits[direct]),
-        "dispatcher_ms": statistics.median(waits[through]),
-        "added_ms": middle,
-        "added_p25_ms": low,
-        "added_p75_ms": high,
-    }
+    return [b - a for a, b in zip(waits[direct], waits[through], strict=True)]
 
 
-async def paired_pace(direct: str, through: str) -> float:
-    """The ratio of tokens/s for one stream. Taken in turns, so drift in the machine's speed cancels."""
-    ratios = []
-    async with client() as session:
-        for _ in range(PACE_PAIRS):
-            a, b = [await ask(session, url, "chat-1", "Hello", 30) for url in (direct, through)]
-            ratios.append((a.ended - a.sent) / (b.ended - b.sent))
-    return statistics.median(ratios)
-
-
-def measure(folder: Path, seconds: float, seed: int, policy: str, weights: dict[str, float]) -> dict:
-    """Each run has a new engine, so that none finds another's prompts cached."""
-    runs = {}
-    with RealEngine(folder) as engine:
-        workload = plan(seconds, asyncio.run(token_time(engine.url)), seed)
-        print("Directly, one slot", file=sys.stderr)
-        runs["direct"] = asyncio.run(send(engine.url, engine, workload, weights))
-
+def measure(folder: Path, args: argparse.Namespace) -> None:
+    """Each way has its own engine, so that none finds another's prompts cached."""
+    weights = dict(zip(USERS, args.weights, strict=True))
     network = {"users": {name: {"weight": weight} for name, weight in weights.items()}, "service": None}
     with (
-        RealEngine(folder) as engine,
-        cluster(folder, engine, network=network, slot="100ms", policy=policy) as up,
+        RealEngine(folder) as alone,
+        RealEngine(folder) as behind,
+        RealEngine(folder, slots=len(USERS)) as batched,
+        cluster(folder, behind, network=network, slot="100ms", policy=args.policy) as up,
     ):
-        print("Through the dispatcher, one slot", file=sys.stderr)
-        runs["dispatcher"] = asyncio.run(send(up.daemon.url, engine, workload, weights))
-        preemptions = up.daemon.metric("dispatcher_preemptions_total")
-        lost = up.daemon.metric("dispatcher_work_lost_seconds_total")
-        idle = asyncio.run(idle_first_token(engine.url, up.daemon.url))
-        pace = asyncio.run(paired_pace(engine.url, up.daemon.url))
+        ways = {
+            "direct": (alone.url, alone),
+            "dispatcher": (up.daemon.url, behind),
+            "batched": (batched.url, batched),
+        }
+        runs: dict[str, list[dict[str, float]]] = {way: [] for way in ways}
+        # Short rounds in alternating order, because a machine's speed drifts.
+        for number in range(args.rounds):
+            workload = plan(args.seconds, asyncio.run(token_time(alone.url)), args.seed + number)
+            for way in list(ways)[:: -1 if number % 2 else 1]:
+                runs[way].append(asyncio.run(send(*ways[way], workload, weights)))
+        for figure in runs["direct"][0]:
+            for way, rounds in runs.items():
+                show(f"{figure}, {way}", [one[figure] for one in rounds], "")
+        show("preemptions", [up.daemon.metric("dispatcher_preemptions_total")], "")
+        show("lost to resuming", [up.daemon.metric("dispatcher_work_lost_seconds_total")], "s")
+        added = show(
+            "added to an idle first token", asyncio.run(idle_delays(behind.url, up.daemon.url)), "ms"
+        )
 
-    with RealEngine(folder, slots=len(USERS)) as engine:
-        print("Directly, a slot for each user", file=sys.stderr)
-        runs["direct_batched"] = asyncio.run(send(engine.url, engine, workload, weights))
+    def ratio(figure: str) -> float:
+        pairs = zip(runs["dispatcher"], runs["direct"], strict=True)
+        return show(f"{figure}, dispatcher over direct", [a[figure] / b[figure] for a, b in pairs], "")
 
-    ours, direct = runs["dispatcher"], runs["direct"]
-    return {
-        "requests": sum(map(len, workload.values())),
-        "policy": policy,
-        "weights": weights,
-        "runs": runs,
-        "preemptions": preemptions,
-        "work_lost_s": lost,
-        "idle_first_token": idle,
-        "paired_pace_ratio": pace,
-        "age_reduction": 1 - ours["weighted_age_s"] / direct["weighted_age_s"],
-        "throughput_ratio": ours["tokens_per_s"] / direct["tokens_per_s"],
-    }
-
-
-def show(report: dict) -> None:
-    table = Table("", *report["runs"])
-    for figure in report["runs"]["direct"]:
-        table.add_row(figure, *(f"{run[figure]:.2f}" for run in report["runs"].values()))
-    age, ratio, added = (
-        report["age_reduction"],
-        report["throughput_ratio"],
-        report["idle_first_token"]["added_ms"],
-    )
-    targets = Table("Beside `direct`", "Measured", "Target", "Met")
-    targets.add_row("Weighted age lower by", f"{age:.0%}", "25% or more", str(age >= 0.25))
-    targets.add_row("Tokens/s kept", f"{ratio:.1%}", "95% or more", str(ratio >= 0.95))
-    pace = report["paired_pace_ratio"]
-    targets.add_row("  of one stream, taken in turns", f"{pace:.1%}", "95% or more", str(pace >= 0.95))
-    targets.add_row("Added to an idle first token", f"{added:.1f} ms", "under 10 ms", str(added < 10))
-    Console(stderr=True).print(table, targets)
+    age, pace = ratio("weighted_age_s"), ratio("tokens_per_s")
+    verdict("weighted age at least 25% lower", f"{1 - age:.0%}", age <= 0.75)
+    verdict("at least 95% of the tokens/s", f"{pace:.1%}", pace >= 0.95)
+    verdict("under 10 ms added to an idle first token", f"{added:.1f} ms", added < 10)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description="One workload on the real engine, with and without the dispatcher."
-    )
-    parser.add_argument(
-        "--seconds", type=float, default=45, help="the span of the arrivals, in each of three runs"
-    )
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seconds", type=float, default=12, help="the span of one round's arrivals")
+    parser.add_argument("--rounds", type=int, default=7)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--policy", default="wimwf")
     parser.add_argument(
         "--weights", type=float, nargs=len(USERS), default=[10, 5, 1, 1], metavar=tuple(USERS)
     )
-    args = parser.parse_args()
-    weights = dict(zip(USERS, args.weights, strict=True))
     with tempfile.TemporaryDirectory() as folder:
-        report = measure(Path(folder), args.seconds, args.seed, args.policy, weights)
-    show(report)
-    print(json.dumps(report, indent=2))
+        measure(Path(folder), parser.parse_args())
 
 
 if __name__ == "__main__":

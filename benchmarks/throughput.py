@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from functools import partial
 
 import uvloop
 
@@ -40,14 +41,16 @@ def measure_ours():
 
 
 def main():
-    rate = show("age-dispatcher, durable", [measure_ours() for _ in range(RUNS)], "jobs/s")
-    best = {}
-    for durable in (True, False):
-        for peer in PEERS:
-            rates = [measure_peer(peer, durable, "throughput", JOBS, SUBMITTERS) for _ in range(RUNS)]
-            label = f"{peer}, {'appendfsync always' if durable else 'no persistence'}"
-            best[durable] = max(best.get(durable, 0), show(label, rates, "jobs/s"))
-    verdict("2× the faster durable peer", f"{rate / best[True]:.2f}×", rate >= 2 * best[True])
+    systems = {"age-dispatcher, durable": measure_ours}
+    for peer in PEERS:
+        jobs = JOBS // 5 if peer == "celery" else JOBS  # so that its runs take about as long
+        for durable, label in ((True, "appendfsync always"), (False, "no persistence")):
+            systems[f"{peer}, {label}"] = partial(measure_peer, peer, durable, "throughput", jobs, SUBMITTERS)
+    # In turns, since the machine's speed drifts.
+    rounds = [{name: measure() for name, measure in systems.items()} for _ in range(RUNS)]
+    rate = {name: show(name, [run[name] for run in rounds], "jobs/s") for name in systems}
+    ratio = rate["age-dispatcher, durable"] / max(rate[f"{peer}, appendfsync always"] for peer in PEERS)
+    verdict("2× the faster durable peer", f"{ratio:.2f}×", ratio >= 2)
 
 
 if __name__ == "__main__":

@@ -33,7 +33,8 @@ async def submit(request: web.Request) -> web.Response:
     job = await daemon.submit(body.submission(user, "http"))
     del body  # a long wait shouldn't hold the payload twice
     try:
-        await _outcome(daemon, job, wait)
+        if wait:
+            await _outcome(daemon, job, wait)
     except Refused:
         wait = 0  # the daemon is stopping, but the job is safe and the client needs its id
     status = 200 if wait and job.finished else 202
@@ -88,8 +89,10 @@ async def _outcome(daemon: Daemon, job: Job, seconds: float) -> None:
 
 
 def _number(request: web.Request, name: str, default: float, most: float) -> float:
+    if name not in request.query:
+        return default
     try:
-        value = float(request.query.get(name, default))
+        value = float(request.query[name])
     except ValueError:
         value = math.nan
     if not 0 <= value <= most:

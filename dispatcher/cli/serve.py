@@ -1,6 +1,7 @@
 """`dispatcher --config F`: run the daemon."""
 
 import contextlib
+import gc
 import json
 import resource
 import shlex
@@ -25,6 +26,8 @@ def serve(config_path: Path, demo: bool) -> None:
     logs.configure(config.log)
     # Threads that write or build tables would otherwise hold the loop up for 5 ms at a time.
     sys.setswitchinterval(0.001)
+    # Requests come in bursts, and by default the collector would go over them many times while they wait.
+    gc.set_threshold(20_000)
     with contextlib.suppress(ValueError, OSError):  # every connection is a file
         most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))

@@ -30,7 +30,8 @@ _RUNNING_WINS_TIES = 2**62
 class Board:
     def __init__(self, plan: Plan, slot: float) -> None:
         self.entries: list[Entry] = []
-        self.waiting: dict[Entry, None] = {}
+        self.waiting: dict[Entry, int] = {}  # with each one's group
+        self._unwritten: dict[Entry, tuple[Phase, int]] = {}
         self._slot = slot
         self._floats: Floats = np.empty((8, 64))
         self._ints: Ints = np.empty((6, 64), dtype=np.int64)
@@ -55,7 +56,20 @@ class Board:
             self._floats = np.hstack([self._floats, self._floats])
             self._ints = np.hstack([self._ints, self._ints])
 
-    def write(self, entry: Entry, phase: Phase, group: int) -> None:
+    def update(self, entry: Entry, phase: Phase, group: int) -> None:
+        """The row is written when the arrays are next read. A short job on a free machine is gone by then."""
+        self._unwritten[entry] = phase, group
+        if phase is Phase.WAITING:
+            self.waiting[entry] = group
+        else:
+            self.waiting.pop(entry, None)
+
+    def _catch_up(self) -> None:
+        for entry, (phase, group) in self._unwritten.items():
+            self._write(entry, phase, group)
+        self._unwritten.clear()
+
+    def _write(self, entry: Entry, phase: Phase, group: int) -> None:
         job, profile, hold, slot = entry.job, entry.profile, entry.hold, self._slot
         cost = self._least_cost[profile.network]
         if hold and hold.resume_cost:
@@ -71,32 +85,30 @@ class Board:
         tiebreak = entry.order - _RUNNING_WINS_TIES if phase is Phase.RUNNING else entry.order
         self._floats[:, entry.row] = floats
         self._ints[:, entry.row] = phase.value, group, profile.network, profile.service, limit, tiebreak
-        if phase is Phase.WAITING:
-            self.waiting[entry] = None
-        else:
-            self.waiting.pop(entry, None)
 
     def remove(self, entry: Entry) -> None:
         last = self.entries.pop()
         if last is not entry:
-            self._floats[:, entry.row] = self._floats[:, last.row]
-            self._ints[:, entry.row] = self._ints[:, last.row]
+            if last not in self._unwritten:
+                self._floats[:, entry.row] = self._floats[:, last.row]
+                self._ints[:, entry.row] = self._ints[:, last.row]
             self.entries[entry.row] = last
             last.row = entry.row
         entry.row = -1
+        self._unwritten.pop(entry, None)
         self.waiting.pop(entry, None)
 
     @property
     def phase(self) -> Ints:
-        return self._ints[_PHASE, : len(self.entries)]
+        return self._int_column(_PHASE)
 
     @property
     def group(self) -> Ints:
-        return self._ints[_GROUP, : len(self.entries)]
+        return self._int_column(_GROUP)
 
     @property
     def tiebreak(self) -> Ints:
-        return self._ints[_TIEBREAK, : len(self.entries)]
+        return self._int_column(_TIEBREAK)
 
     def forget_priorities(self) -> None:
         self._column(_PRIORITY)[:] = math.nan
@@ -112,6 +124,7 @@ class Board:
         return known
 
     def jobs(self, now: float, rows: slice | Ints) -> Jobs:
+        self._catch_up()
         floats, ints = self._floats[:, rows], self._ints[:, rows]
         now = now / self._slot + _ROUNDING
         # Reports are rarer than slots, so ranking assumes that a running job has kept running.
@@ -139,7 +152,12 @@ class Board:
         # Not `@`: BLAS would wake its threads, which costs more than the sum.
         return float(np.einsum("i,i->", self._column(_WEIGHT), age))
 
+    def _int_column(self, index: int) -> Ints:
+        self._catch_up()
+        return self._ints[index, : len(self.entries)]
+
     def _column(self, index: int) -> Floats:
+        self._catch_up()
         return self._floats[index, : len(self.entries)]
 
 

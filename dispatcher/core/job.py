@@ -1,6 +1,7 @@
 """A job as users see it and the store keeps it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from operator import attrgetter
 from typing import Literal
 
 State = Literal["queued", "running", "preempted", "completed", "failed", "cancelled"]
@@ -37,6 +38,10 @@ class Job:
     error: str | None = None
     history: list[tuple[float, str, str]] = field(default_factory=list)  # (time, event, detail)
 
+    def copy(self) -> "Job":
+        """Shallow, and several times quicker than `dataclasses.replace`."""
+        return Job(*_values(self))
+
     def stand_by(self) -> None:
         """It no longer runs."""
         self.state = "preempted" if self.processed or self.output else "queued"
@@ -44,3 +49,6 @@ class Job:
     @property
     def finished(self) -> bool:
         return self.state in FINISHED
+
+
+_values = attrgetter(*(column.name for column in fields(Job)))

@@ -3,7 +3,6 @@
 import heapq
 import itertools
 import math
-from dataclasses import replace
 from typing import Literal
 
 from dispatcher.core.board import Board, Phase
@@ -59,7 +58,7 @@ class Lifecycle:
             phase = Phase.RUNNING
         else:
             phase = Phase.ASIDE
-        self.board.write(entry, phase, group)
+        self.board.update(entry, phase, group)
 
     def start(self, entry: Entry, agent: Agent, now: float) -> None:
         job, hold = entry.job, entry.hold
@@ -143,14 +142,15 @@ class Lifecycle:
         self.fleet.order(hold, "drop")
 
     def checkpoint(self, entry: Entry) -> None:
-        job = entry.job
+        saved = entry.job.copy()
         if entry.hold is None or entry.hold.mode == "portable":
             # Sharing the log lets the store write only the new pieces. An empty one isn't shared,
             # since the job may next run where it can't be resumed.
-            self.effects.append(Save(replace(job, output=job.output or [])))
+            saved.output = saved.output or []
         else:
             # This progress exists only on its agent, which tells a later daemon about it.
-            self.effects.append(Save(replace(job, output=[], processed=0.0)))
+            saved.output, saved.processed = [], 0.0
+        self.effects.append(Save(saved))
 
     def finish(
         self, entry: Entry, now: float, state: Outcome, result: bytes | None = None, error: str | None = None
@@ -158,8 +158,10 @@ class Lifecycle:
         """Settle the outcome. Nobody sees it, and the agent keeps its copy, until it is durable."""
         job, hold = entry.job, entry.hold
         record(job, now, state, error or "")
-        entry.outcome = replace(job, state=state, finished_at=now, result=result, error=error, output=[])
-        self.effects.append(Save(entry.outcome))
+        outcome = entry.outcome = job.copy()
+        outcome.state, outcome.finished_at, outcome.output = state, now, []
+        outcome.result, outcome.error = result, error
+        self.effects.append(Save(outcome))
         if job.state == "running":
             self.effects.append(Stopped(job, state))
         if hold and (hold.occupies or hold.want == "keep"):

@@ -83,9 +83,8 @@ class Placement:
 
     def _trial_fit(self) -> tuple[list[Entry], bool]:
         """The waiting jobs that would fit alone, and whether they fit together and so need no ranking."""
-        places, groups = self._places, self._board.group
-        placeable = [(entry, groups.item(entry.row)) for entry in self._board.waiting]
-        placeable = [pair for pair in placeable if places.full_group(pair[1]) is None]
+        places = self._places
+        placeable = [pair for pair in self._board.waiting.items() if places.full_group(pair[1]) is None]
         wanted: dict[int, int] = {}
         for _, group in placeable:
             while group >= 0:

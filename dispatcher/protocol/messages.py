@@ -72,7 +72,7 @@ class Command(Struct, omit_defaults=True):
     boot: Token
     epoch: Count
     seq: Count
-    ack: Count  # the newest report received; the lease runs from when that was sent
+    ack: Count  # the newest report that renewed the lease, which runs from when that was sent
     lease: Annotated[float, Meta(gt=0, le=86400)]
     orders: list[Order] = []
     poll: bool = False  # report at once
