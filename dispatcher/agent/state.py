@@ -16,7 +16,7 @@ from dispatcher.agent.instructions import Freeze, Instruction, Renew, Start, Sto
 from dispatcher.agent.lease import Lease
 from dispatcher.protocol.messages import Command, Held, Offline, Order, Report
 
-_OUTPUT_INTERVAL = 0.01
+_OUTPUT_INTERVAL = 0.05  # a report for each token costs the agent and the daemon a millisecond each
 _REPORT_BYTES = 8 * 2**20  # once a report carries this much, other jobs' output waits for the next
 _AT_ONCE = -math.inf
 _NEVER = math.inf

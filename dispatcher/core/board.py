@@ -72,8 +72,9 @@ class Board:
     def _write(self, entry: Entry, phase: Phase, group: int) -> None:
         job, profile, hold, slot = entry.job, entry.profile, entry.hold, self._slot
         cost = self._least_cost[profile.network]
-        if hold and hold.resume_cost:
-            cost = max(cost, hold.resume_cost / slot)
+        if hold and (hold.resume_cost or hold.agent.round_trip):
+            # A preemption takes two more orders, and a place stands idle during each.
+            cost = max(cost, hold.resume_cost / slot) + 2 * hold.agent.round_trip / slot
             self._has_costs = True
         limit = 0
         if job.size_limit is not None:

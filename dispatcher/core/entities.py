@@ -90,6 +90,11 @@ class Agent:
     holds: dict[str, Hold] = field(default_factory=dict)
     orders: dict[tuple[str, bool], Order] = field(default_factory=dict)  # unsent, by (job, is a rewind)
     poll: bool = False
+    round_trip: float = 0.0  # the usual time from an order to its confirmation
+
+    def time_order(self, seconds: float) -> None:
+        # Clipped, so that one stall doesn't put off preemptions for long afterwards.
+        self.round_trip += 0.2 * (min(seconds, 2 * self.round_trip + 0.005) - self.round_trip)
 
     @property
     def in_step(self) -> bool:

@@ -165,6 +165,7 @@ class Reconciler:
         if entry is None or entry.outcome is not None:
             return
         if (not hold.confirmed and hold.want == "run") or (was_pausing and not hold.occupies):
+            hold.agent.time_order(now - hold.ordered_at)
             self._jobs.effects.append(Confirmed(now - hold.ordered_at))
         hold.confirmed, entry.missed_starts = True, 0
         has_all_output = self._take_progress(entry, hold, held, now)

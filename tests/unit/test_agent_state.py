@@ -239,7 +239,7 @@ def test_the_first_piece_goes_at_once_and_later_ones_are_batched(agent):
     assert agent.report() is None
     agent.now = agent.state.wake_at
     held = agent.report().jobs[0]
-    assert (agent.now, held.offset, pieces(held)) == (0.01, 1, [2, 3])
+    assert (agent.now, held.offset, pieces(held)) == (0.05, 1, [2, 3])
 
 
 def test_an_outcome_goes_out_once_and_again_after_a_rewind(agent):

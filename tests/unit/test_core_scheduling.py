@@ -238,3 +238,15 @@ def test_sizes_and_idle_times_reach_the_learner():
     profile = system.profile("chat", "ann")
     assert system.services[profile.service].mean == pytest.approx(3, rel=0.1)
     assert profile.arrival == pytest.approx(1 / 5, rel=0.1)
+
+
+@pytest.mark.parametrize(("round_trip", "preemptions"), [(0.0, 1), (0.2, 0)])
+def test_a_slight_gain_is_not_worth_a_slow_agents_round_trips(round_trip, preemptions):
+    rig = Rig(plan(1, "mwh", chat=network(ann=10, bob=11)))
+    agent = rig.core.state.fleet.agents[rig.agent("a", "chat").id]
+    for _ in range(100):
+        agent.time_order(round_trip)
+    first = rig.submit("ann", "chat")
+    rig.submit("bob", "chat")
+    rig.run(3)
+    assert first.preemptions == preemptions
