@@ -1,16 +1,21 @@
-"""The live daemon's weighted age with --demo at 50 ms slots, from its own metrics, beside replay's."""
+"""The live daemon's weighted age with --demo at 50 ms slots, from its own metrics, beside replay's.
+
+With `--mosquitto`, that broker takes the embedded one's place.
+"""
 
 import json
 import statistics
 import subprocess
 import sys
 import time
+from contextlib import ExitStack
 
 import yaml
 
 from benchmarks.figures import verdict
 from benchmarks.systems import scratch
 from tests.support.daemon import Daemon
+from tests.support.mosquitto import Mosquitto
 from tests.support.programs import ROOT
 
 SCENARIO = ROOT / "examples/scenarios/paper-general.yaml"
@@ -39,7 +44,11 @@ def main():
     for network in config["networks"].values():
         network["simulate"] = {"machines": network["capacity"]}
     ages = []
-    with scratch() as folder, Daemon(folder, config, "--demo") as daemon:
+    with ExitStack() as stack:
+        folder = stack.enter_context(scratch())
+        if "--mosquitto" in sys.argv:
+            config["mqtt"] = {"url": stack.enter_context(Mosquitto(folder)).url}
+        daemon = stack.enter_context(Daemon(folder, config, "--demo"))
         time.sleep(10)
         age, slots = totals(daemon)
         for _ in range(WINDOWS):
