@@ -69,7 +69,9 @@ def _inflate(body: bytearray, encoding: str, limits: Limits) -> bytes:
 def parse_json(body: bytes, limits: Limits) -> Any:
     _check_size(len(body), limits)
     containers = _brackets(body)
-    if containers > _MOST_CONTAINERS and _brackets(_without_strings(body)) > _MOST_CONTAINERS:
+    if containers > _MOST_CONTAINERS and _brackets(bare := _without_strings(body)) > _MOST_CONTAINERS:
+        if b"[" * min(limits.nesting + 1, len(bare) + 1) in bare:
+            raise _too_deep(limits)
         raise Refused("too_large", f"the body has more than {_MOST_CONTAINERS} arrays and objects")
     try:
         encoding = json.detect_encoding(body)  # Windows tools add a byte-order mark, or send UTF-16

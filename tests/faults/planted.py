@@ -78,12 +78,14 @@ def an_outcome_is_shown_before_it_is_stored(real, state, entry, *details, **name
     state.close(entry, entry.outcome)
 
 
-@plant(Reconciler, "_claim", breaks={"superseded"})
-def any_attempts_result_is_accepted(real, reconciler, agent, held, now):
-    entry = reconciler._jobs.entries.get(held.job)
-    if entry and entry.outcome is None and held.result != b"null" and held.state == "completed":
-        reconciler._jobs.finish(entry, now, "completed", held.result)
-    return real(reconciler, agent, held, now)
+@plant(Reconciler, "report", breaks={"superseded"})
+def any_attempts_result_is_accepted(real, reconciler, report, now):
+    for held in report.jobs:
+        entry = reconciler._jobs.entries.get(held.job)
+        stale = entry and entry.outcome is None and held.attempt != entry.job.attempt
+        if stale and held.state == "completed" and not held.brief:
+            reconciler._jobs.finish(entry, now, "completed", held.result)
+    return real(reconciler, report, now)
 
 
 @plant(Reconciler, "_take_progress", breaks={"log"})
