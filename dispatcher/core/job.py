@@ -23,6 +23,11 @@ class Usage(NamedTuple):
     # The limits of the engine where it last ran, which `fit` can't tell from timings.
     engine_slots: int | None = None
     engine_memory: int | None = None
+    engine_slotted: bool = False  # it keeps one conversation in each slot
+    ending: str | None = None  # "tool", "end" or "limit"
+    pausable: bool = True
+    session: str | None = None  # the id of its session's first job, if it continues one
+    gap: float | None = None  # the seconds from that session's last answer to its own arrival
 
 
 @dataclass(slots=True, eq=False)
