@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 from dispatcher.config.fields import Section
-from dispatcher.protocol.messages import EngineFacts, Mode
+from dispatcher.protocol.messages import Ending, EngineFacts, Mode
 
 __all__ = ["Backend", "Busy", "Counts", "JobFailed", "JobLost", "Mode", "Work"]
 
@@ -61,6 +61,8 @@ class Work:
     # Gives a future that is done when more output could be reported, or None if output is wanted at once.
     # The backend may complete the future itself.
     next_report: Callable[[], asyncio.Future[None] | None] = lambda: None
+    slot: int | None = None  # the engine's slot that the daemon chose, if `EngineFacts.slotted`
+    ending: Ending | None = None  # a backend sets it before it returns a generation's result
 
 
 class Backend(ABC):

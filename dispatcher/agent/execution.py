@@ -47,6 +47,7 @@ class Execution:
             count=self._count,
             # A first token must not wait.
             next_report=lambda: cadence.next_report() if job.written > 1 else None,
+            slot=start.slot,
         )
         self._too_long = False
         self._busy: Busy | None = None
@@ -142,7 +143,7 @@ class Execution:
         elif result is None:
             self._state.stopped(self.job, now(), self.fault)
         elif error is None:
-            self._state.completed(self.job, result, now())
+            self._state.completed(self.job, result, now(), self._work.ending)
         else:
             self._state.failed(self.job, error, result, now(), self._too_long)
         self._on_end(self)

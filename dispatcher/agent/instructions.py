@@ -15,6 +15,7 @@ class Start:
     processed: float
     output: list[Any]
     output_limit: int
+    slot: int | None = None
 
 
 @dataclass(frozen=True, slots=True)

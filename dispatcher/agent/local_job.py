@@ -6,7 +6,7 @@ from typing import Literal
 from msgspec import Raw
 
 from dispatcher.agent.backend import Counts, Mode
-from dispatcher.protocol.messages import NULL, JobReport, Order
+from dispatcher.protocol.messages import NULL, Ending, JobReport, Order
 
 State = Literal["running", "paused", "completed", "failed", "lost"]
 Fate = Literal["paused", "lost", "forgotten"]
@@ -28,6 +28,7 @@ class LocalJob:
         self.freezing = False
         self.fate: Fate | None = None  # while it is being stopped: what it becomes afterwards
         self.error: str | None = None
+        self.ending: Ending | None = None
         self.too_long = False
         self.blameless = False
         self.suspended = False  # the end of the lease paused it
@@ -113,6 +114,8 @@ class LocalJob:
         held.cached_tokens = self._cached_tokens
         held.too_long, held.blameless = self.too_long, self.blameless
         held.loading, held.suspended = self.loading is not None, self.suspended
+        if self.state == "completed":
+            held.ending = self.ending
         if in_full:
             held.offset, held.output = self._sent, self._log[self._sent :]
             self._sent = len(self._log)

@@ -16,7 +16,16 @@ from dispatcher.agent.contents import SMALL_JOB, describe_in_parts, describe_who
 from dispatcher.agent.instructions import Freeze, Instruction, Renew, Start, Stop, Thaw
 from dispatcher.agent.lease import Lease
 from dispatcher.agent.local_job import Fate, LocalJob
-from dispatcher.protocol.messages import COUNT_INTERVAL, REVISION, Command, JobReport, Offline, Order, Report
+from dispatcher.protocol.messages import (
+    COUNT_INTERVAL,
+    REVISION,
+    Command,
+    Ending,
+    JobReport,
+    Offline,
+    Order,
+    Report,
+)
 from dispatcher.protocol.parts import Channel, Frame, Part, Receipt
 
 _OUTPUT_INTERVAL = 0.05  # a report for each token costs the agent and the daemon a millisecond each
@@ -154,9 +163,10 @@ class AgentState:
             job.become("paused", now)
             self._report_at = _AT_ONCE
 
-    def completed(self, job_id: str, result: bytes, now: float) -> None:
+    def completed(self, job_id: str, result: bytes, now: float, ending: Ending | None = None) -> None:
         self._rest = _FIRST_REST
         if job := self._ended(job_id, now):
+            job.ending = ending
             job.finish(result, None, now)
 
     def failed(self, job_id: str, error: str, result: bytes, now: float, too_long: bool = False) -> None:
@@ -356,7 +366,16 @@ class AgentState:
             return
         job.alive = True
         self._instructions.append(
-            Start(job.id, job.attempt, order.user, payload, order.processed, output, job.output_limit)
+            Start(
+                job.id,
+                job.attempt,
+                order.user,
+                payload,
+                order.processed,
+                output,
+                job.output_limit,
+                order.slot,
+            )
         )
 
     def _pause(self, job: LocalJob, now: float) -> None:

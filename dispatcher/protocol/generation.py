@@ -84,6 +84,7 @@ class Request:
     stream: bool
     stops: tuple[str, ...] = ()
     include_usage: bool = False
+    slot: int | None = None  # the daemon's choice, and never the client's
 
     @property
     def chat(self) -> bool:

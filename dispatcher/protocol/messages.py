@@ -9,6 +9,7 @@ Seconds = Annotated[float, Meta(ge=0, le=1e9)]
 Token = Annotated[str, Meta(min_length=1, max_length=256)]
 
 Mode = Literal["portable", "pinned", "atomic"]
+Ending = Literal["tool", "end", "limit"]  # a tool call, the end of the turn or a stop string, the limit
 Action = Literal["start", "resume", "pause", "drop", "rewind"]
 
 REVISION = 2  # revision 1 has no parts, and its agents kill their work when the lease ends
@@ -24,6 +25,7 @@ class EngineFacts(Struct, omit_defaults=True, frozen=True):
     context: Count = 0  # the tokens of one request, prompt and output together
     memory: Count = 0  # the tokens of all running requests together
     batch: Count = 0  # the requests that it runs at once
+    slotted: bool = False  # it keeps one conversation in each slot, and a `start` may name the slot
 
 
 class JobReport(Struct, omit_defaults=True):
@@ -52,6 +54,7 @@ class JobReport(Struct, omit_defaults=True):
     loading: bool = False  # its `start` is still arriving in parts
     more: bool = False  # output or an outcome is on its way, so a gap needs no `rewind`
     parcel: Count | None = None  # this entry's output and outcome, which have arrived in parts
+    ending: Ending | None = None  # of a completed generation
 
 
 class Report(Struct, omit_defaults=True, tag="report"):
@@ -92,6 +95,7 @@ class Order(Struct, omit_defaults=True):
     output_limit: Count = 0  # start: bytes of log, and of result, past which the job fails
     offset: Count = 0  # rewind: send the log again from here, and the result if there is one
     parcel: Count | None = None  # start: the whole order follows in parts
+    slot: Count | None = None  # start: where to run, on an engine that is `slotted`
 
 
 class Command(Struct, omit_defaults=True):

@@ -19,6 +19,7 @@ class Dialect:
     completion_limit: int | None = None  # the engine's default `max_tokens` for a `prompt`
     reasoning_fields: tuple[str, ...] | None = None  # as in `Habits`
     reserves_answer = False  # it refuses a prompt that leaves too little room for `max_tokens`
+    slotted = False  # as in `EngineFacts`
 
     def __init__(self, engine: Engine, model: str | None) -> None:
         self.engine = engine

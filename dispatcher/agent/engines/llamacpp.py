@@ -31,6 +31,7 @@ class LlamaCpp(Generator):
 class _LlamaServer(Dialect):
     health_path = "/health"  # not /slots: polling that delays the server's cancellations
     reasoning_fields = ("reasoning_content",)
+    slotted = True
     _continues_chat = True
     _end_of_turn = ""
 

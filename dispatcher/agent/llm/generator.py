@@ -2,9 +2,12 @@
 
 import asyncio
 import logging
+import math
+import re
 import time
 from collections.abc import Callable
 from contextlib import aclosing
+from dataclasses import replace
 from typing import Any
 
 from dispatcher.agent.backend import Backend, Busy, Counts, JobLost, Mode, Work
@@ -24,6 +27,7 @@ from dispatcher.protocol.messages import EngineFacts
 log = logging.getLogger(__name__)
 
 _HEALTH_SECONDS = 5.0
+_NO_SUCH_SLOT = re.compile(r"id_slot|invalid slot", re.IGNORECASE)
 _MISSHAPEN = (LookupError, TypeError, AttributeError)  # from reading JSON that isn't this engine's
 
 
@@ -61,7 +65,7 @@ class Generator(Backend):
                 if work.output or self._met is None:  # a resume must know that the model is still the same
                     await self._meet()
                 try:
-                    return await self._answer(request, work, progressed)
+                    return await self._answer_in_slot(request, work, progressed)
                 except EngineError as error:
                     await self._dialect.blame(request, error)
                     raise
@@ -131,11 +135,23 @@ class Generator(Backend):
         given = {"context": self.options.context_tokens, "memory": self.options.memory_tokens}
         pairs = [*self._dialect.limits.items(), *given.items()]
         counts = {name: count for name, count in pairs if type(count) is int and 0 < count < 2**53}
-        return EngineFacts(str(self._dialect.identity)[:256].encode(errors="replace").decode(), **counts)
+        model = str(self._dialect.identity)[:256].encode(errors="replace").decode()
+        return EngineFacts(model, **counts, slotted=self._dialect.slotted)
 
     def _resumable(self, request: Request) -> bool:
         may = self.options.resume and not request.kind.relayed
         return may and parameters.resumable(request) and self._dialect.can_continue(request)
+
+    async def _answer_in_slot(self, request: Request, work: Work, progressed: Callable[[], None]) -> Any:
+        # Some builds wait for ever for a slot that they don't have.
+        slots = self._dialect.limits.get("batch") or math.inf
+        if self._dialect.slotted and request.kind.limits and work.slot is not None and work.slot < slots:
+            try:
+                return await self._answer(replace(request, slot=work.slot), work, progressed)
+            except (Rejected, EngineError) as error:
+                if not _NO_SUCH_SLOT.search(error.detail if isinstance(error, EngineError) else str(error)):
+                    raise
+        return await self._answer(request, work, progressed)
 
     async def _answer(self, request: Request, work: Work, progressed: Callable[[], None]) -> Any:
         def count(counts: Counts) -> None:
@@ -146,23 +162,34 @@ class Generator(Backend):
         if work.output and not (resumable and all(map(_is_checkpoint, work.output))):
             raise JobLost("this engine can't continue the job from where it was left")
         if request.kind.relayed and request.stream:
-            return await relay_stream(
-                self._engine, path, self._dialect.body(request), Tally(count), work.emit
-            )
+            body, tally = self._dialect.body(request), Tally(count)
+            events = await relay_stream(self._engine, path, body, tally, work.emit)
+            work.ending = tally.ending(request.limit)
+            return events
         if request.kind.relayed:
             tally = Tally(count if request.kind.runs_model else lambda _: None)
-            return await relay_whole(self._engine, path, self._dialect.body(request), tally)
+            relayed = await relay_whole(self._engine, path, self._dialect.body(request), tally)
+            work.ending = tally.ending(request.limit) if request.kind.limits else None
+            return relayed
+        answer = await self._complete(request, work, resumable, Tally(count), progressed)
+        reasons = {choice.get("finish_reason") for choice in answer["choices"]}
+        work.ending = "limit" if "length" in reasons else "tool" if "tool_calls" in reasons else "end"
+        return answer
+
+    async def _complete(
+        self, request: Request, work: Work, resumable: bool, tally: Tally, progressed: Callable[[], None]
+    ) -> dict[str, Any]:
         chunks = Chunks(request, work.job, request.body.get("model", self._dialect.model), int(time.time()))
         if resumable:
             return chunks.whole(await self._continue(request, work, progressed))
         if not request.whole:
             try:
-                return chunks.whole(await self._assemble(request, work, chunks, Tally(count), progressed))
+                return chunks.whole(await self._assemble(request, work, chunks, tally, progressed))
             except Rejected as refusal:
                 if request.stream or "stream" not in str(refusal).lower():
                     raise  # or else it was we who asked for what the engine can't do
-        answer = await self._engine.call(path, self._dialect.body(request))
-        Tally(count).add(0, answer.get("usage"))
+        answer = await self._engine.call(request.kind.path, self._dialect.body(request))
+        tally.add(0, answer.get("usage"))
         return chunks.whole(answer)
 
     async def _continue(self, request: Request, work: Work, progressed: Callable[[], None]) -> dict[str, Any]:
@@ -206,7 +233,8 @@ class Generator(Backend):
         assembly = Assembly()
         async with aclosing(self._dialect.chunks(request)) as stream:
             async for chunk in stream:
-                if "prompt_progress" in chunk:
+                if progress := chunk.get("prompt_progress"):
+                    tally.read(progress)
                     progressed()
                     continue
                 choices = chunk["choices"] = chunk.get("choices") or []

@@ -41,9 +41,10 @@ def passed_on(request: Request) -> dict[str, Any]:
     kind = request.kind
     own = (*kind.inputs, *kind.limits, "stream") if kind.relayed else kind.inputs
     # Ollama matches names in any letter case.
-    return {
+    body = {
         name: value for name, value in request.body.items() if name in own or name.casefold() not in _RESERVED
     }
+    return body if request.slot is None else body | {"id_slot": request.slot}
 
 
 def sampling(request: Request) -> dict[str, Any]:

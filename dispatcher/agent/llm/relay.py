@@ -10,10 +10,12 @@ import msgspec
 from dispatcher.agent.backend import Counts, JobLost
 from dispatcher.agent.llm.engine import Engine, decode, error_in
 from dispatcher.agent.llm.events import data_of
+from dispatcher.protocol.messages import Ending
 
 # The Responses API and Anthropic's name each event at its start, so a token needn't be parsed.
 _ADDS_TOKEN = re.compile(rb'(event: ?|data: ?\{"type": ?")(response\.[\w.]+\.delta|content_block_delta)\b')
 _LAST = ("response.completed", "response.incomplete", "response.failed", "message_stop")
+_TELL_ENDING = ("stop_reason", "status", "output")
 
 
 class Tally:
@@ -23,6 +25,29 @@ class Tally:
         self._count = count
         self._written = 0
         self._told: tuple[int | None, int | None] = None, None
+        self._ending: Ending = "end"
+
+    def read(self, progress: dict[str, int]) -> None:
+        """llama.cpp's `prompt_progress`."""
+        self.add(
+            0,
+            {
+                "prompt_tokens": progress["total"],
+                "prompt_tokens_details": {"cached_tokens": progress["cache"]},
+            },
+        )
+
+    def note(self, answer: dict[str, Any]) -> None:
+        """A message or a response, or an event that ends one."""
+        items = answer.get("output") or ()
+        if answer.get("stop_reason") == "max_tokens" or answer.get("status") == "incomplete":
+            self._ending = "limit"
+        elif answer.get("stop_reason") == "tool_use" or any(one["type"].endswith("_call") for one in items):
+            self._ending = "tool"
+
+    def ending(self, limit: int | None) -> Ending:
+        """llama.cpp calls a response complete even when the limit cut it short."""
+        return "limit" if self._ending == "end" and limit and self._written >= limit else self._ending
 
     def add(self, tokens: int, usage: Any = None) -> None:
         told, prompt, cached = _counts(usage) if isinstance(usage, dict) else Counts()
@@ -45,6 +70,7 @@ async def relay_whole(engine: Engine, path: str, body: dict[str, Any], tally: Ta
         if error and "id" not in answer:  # a response that failed is still a response
             raise error_in(path, error)
         tally.add(0, usage)
+        tally.note({name: msgspec.json.decode(answer[name]) for name in _TELL_ENDING if name in answer})
     return msgspec.Raw(data)
 
 
@@ -75,6 +101,7 @@ async def relay_stream(
                         usage = usage | {"output_tokens": 0}
                     begun |= tokens > 0
                     tally.add(tokens, usage)
+                    tally.note(fields["delta"] if kind == "message_delta" and "delta" in fields else inner)
                     tokens = 0
                     if kind in _LAST:
                         if held:
