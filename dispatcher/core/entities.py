@@ -6,12 +6,13 @@ import math
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
-from dispatcher.core.demand import Demand, Sizes
 from dispatcher.core.effects import AgentId
-from dispatcher.core.engine_state import EngineState
 from dispatcher.core.job import Job
 from dispatcher.protocol.messages import Action, Mode
-from dispatcher.protocol.prompt import Prompt
+from dispatcher.protocol.prompt import BYTES_PER_TOKEN, Prompt
+from policies.engines.demand import Demand, Sizes
+from policies.engines.engine import Engine
+from policies.engines.sessions import Sessions
 from policies.system import Profile
 
 UNSENT = 2**62  # in place of a command's number
@@ -37,8 +38,6 @@ class Entry:
     at_stake: float = 0.0  # the seconds of work that only that copy has
     held_until: float = 0.0  # while it waits for that copy's agent
     suspicion: Suspicion | None = None  # once a machine has gone down under it
-    insists: bool = False  # it takes the next free place, and isn't held for a better one
-    displaced: Assignment | None = None  # the job that was last told to stop for it
 
     @property
     def durable(self) -> bool:
@@ -140,6 +139,7 @@ class Assignment:
     restarting: bool = False  # it can't pause, so it is dropped, to start again later
     crowdings: int = -1  # its agent's count from before it took its place
     choice: Choice | None = None
+    slot: int | None = None  # of its engine, where we name it
 
     @property
     def ran_alone(self) -> bool:
@@ -166,7 +166,8 @@ class Network:
     ghosts: int = 0
     ghost_slots: int = 0
     found: int = 0  # the jobs that an earlier daemon's agents were running when they reported
-    sizes: Sizes = field(default_factory=Sizes)
+    sizes: Sizes = field(default_factory=lambda: Sizes(BYTES_PER_TOKEN))
+    sessions: Sessions = field(default_factory=Sessions)
     generates: bool = False  # an agent has shown that its jobs run on an LLM engine
     # The smallest and the largest context of the engines that take jobs, and the largest of all.
     contexts: tuple[float, float, float] = (math.inf, math.inf, math.inf)
@@ -180,9 +181,11 @@ class Network:
             usable = largest = max(able, default=largest)
         return usable, largest
 
-    def context_for(self, demand: Demand) -> float:
+    def context_for(self, entry: Entry) -> float:
         """The context that an engine must have for this job. The largest is left to judge for itself."""
-        largest_usable, largest = self.largest_contexts(demand.prompt)
+        demand, prompt = entry.demand, entry.job.prompt
+        assert demand and prompt
+        largest_usable, largest = self.largest_contexts(prompt)
         return max(min(demand.least_context, largest), min(demand.ample_context, largest_usable))
 
 
@@ -195,7 +198,7 @@ class Agent:
     expires_at: float
     deaf_at: float  # unless it shows by then that our commands reach it, its lease is left to run out
     first_seq: int  # once it has applied this command, its reports are current and it obeys only us
-    engine: EngineState
+    engine: Engine
     ghost: bool = False  # enrolled by an earlier daemon and not in step yet: all its slots count as busy
     found: int = 0  # the jobs that it was running when it stopped being one
     enrolled: bool = False
@@ -234,10 +237,10 @@ class Agent:
 
     def suits(self, entry: Entry) -> bool:
         """Whether its engine could run the job."""
-        demand, network = entry.demand, self.network
-        if demand is None or not network.generates:
+        prompt, network = entry.job.prompt, self.network
+        if prompt is None or entry.demand is None or not network.generates:
             return True
-        return self.engine.context >= network.context_for(demand) and self.can_serve(demand.prompt)
+        return self.engine.context >= network.context_for(entry) and self.can_serve(prompt)
 
     def may_take(self, entry: Entry) -> bool:
         if entry.suspicion and entry.suspicion.is_suspect and entry.suspicion.confined_to is not self:

@@ -1,16 +1,29 @@
 """Why a job is, or isn't, running."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
-from dispatcher.core.entities import Agent, Choice, Entry
+from dispatcher.core.entities import Choice, Entry
 from dispatcher.core.lifecycle import Lifecycle
-from dispatcher.core.placement import Placement
 from dispatcher.core.places import SERVER
-from dispatcher.core.quotes import Quotes
 from dispatcher.core.ranking import Phase
+from dispatcher.core.survey import Survey
+from policies.engines.plan import Decision, plan
+
+_OBSTACLES = {
+    "room": (
+        "has no room for it beside the sessions in its cache. It waits until one of those ends, "
+        "or for about {wait} more at most"
+    ),
+    "slots": "has no free slot",
+    "capacity": "must wait for a place within `capacity`",
+    "memory": "hasn't the memory for it yet",
+    "reading": "has other prompts to read for about {wait}",
+    "writing": "is first ending answers that a long run of prompts would slow",
+    "making_way": "has a job in the way, which is being stopped for it",
+}
 
 
 @dataclass(frozen=True)
@@ -32,7 +45,7 @@ class Explanation:
     limit: Limit | None = None
 
 
-def explain(state: Lifecycle, placement: Placement, entry: Entry, now: float) -> Explanation:
+def explain(state: Lifecycle, survey: Survey, entry: Entry, now: float) -> Explanation:
     job, assignment, ranking = entry.job, entry.assignment, state.ranking
     if entry.outcome or entry.awaits_store:
         return Explanation("It is being written to the store.")
@@ -74,8 +87,7 @@ def explain(state: Lifecycle, placement: Placement, entry: Entry, now: float) ->
         )
     full = state.fleet.places.full_group(int(ranking.group[entry.row]))
     network = state.fleet.networks[job.network]
-    in_tokens = entry.demand and network.generates and not assignment
-    if in_tokens and (why := _why_no_engine(state, placement, entry, full, now)):
+    if entry in ranking.generations and (why := _why_no_engine(state, survey, entry, full, now)):
         return Explanation(why, index, None, ahead)
     if full is None:
         return Explanation("A place is free, and it is about to start.", index, None, ahead)
@@ -105,45 +117,47 @@ def _why_there(choice: Choice) -> str:
 
 
 def _why_no_engine(
-    state: Lifecycle, placement: Placement, entry: Entry, full: int | None, now: float
+    state: Lifecycle, survey: Survey, entry: Entry, full: int | None, now: float
 ) -> str | None:
-    """The reason that lies with the engines, if capacity alone isn't the cause."""
-    assert entry.demand is not None
+    """The plan's reason, unless capacity alone is the cause."""
     network = state.fleet.networks[entry.job.network]
-    engines = Quotes(network, state.fleet.places, now)
-    engines.expect(
-        [one for one in state.ranking.waiting if one.demand and one.job.network == network.name][
-            : engines.budget
-        ]
-    )
-    quotes, context = engines.of(entry), network.context_for(entry.demand)
+    context = network.context_for(entry)
     needs = f"It needs a context of about {context:,.0f} tokens"
-    if not quotes:
+    decision = _decision(survey, entry, now)
+    if decision is None:
         return (
             f"{needs}, and no engine that has one is taking jobs." if context > network.contexts[1] else None
         )
-    if context > network.contexts[0] and all(quote.obstacle == "slots" for quote in quotes):
+    if context > network.contexts[0] and all(quote.obstacle == "slots" for quote in decision.quotes):
         return f"{needs}, and every engine that has one is busy."
-    if full is not None:
+    if full is not None and decision.reason in ("slots", "capacity"):
         return None
-    best = quotes[0]
-    if not best.obstacle or not placement.may_hold(entry, network):
+    if decision.action == "start":
         return None
-    engine: Agent = best.engine.agent
-    obstacle = {
-        "slots": "has no free slot",
-        "memory": "hasn't the memory for it yet",
-        "writing": "is first ending answers that a long run of prompts would slow",
-        "reading": f"has other prompts to read for about {best.engine.offer.unread:.2g} s",
-    }[best.obstacle]
-    cached = entry.demand.context - best.uncached
+    best = decision.quotes[0]
+    cached = best.spot.held
     merit = (
         f"probably has {cached:,.0f} of its tokens cached"
         if cached >= 1
         else "would run it at the least cost"
     )
-    end = f"It should end in {best.seconds:.3g} s."
-    return f"It is held for {engine.id.name}, which {merit} but {obstacle}. {end}"
+    obstacle = _OBSTACLES[decision.reason].format(wait=_seconds(best.wait))
+    name = survey.agent_at(best.standing.site).id.name
+    return f"It is held for {name}, which {merit} but {obstacle}. It should end in {_seconds(best.seconds)}."
+
+
+def _decision(survey: Survey, entry: Entry, now: float) -> Decision | None:
+    """What a plan would say now. If it wouldn't get as far as this job, what it would say of it alone."""
+    snapshot = survey.snapshot([], True, now)
+    for calls in (snapshot.calls, [survey.call(entry, now)]):
+        for decision in plan(replace(snapshot, calls=calls, movers=())):
+            if decision.job == entry.job.id:
+                return decision
+    return None
+
+
+def _seconds(seconds: float) -> str:
+    return f"{seconds:,.0f} s" if seconds >= 10 else f"{seconds:.2g} s"
 
 
 def _describe(state: Lifecycle, entry: Entry, group: int) -> Limit:

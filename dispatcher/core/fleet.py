@@ -6,13 +6,15 @@ from collections import Counter
 from msgspec import Raw
 
 from dispatcher.core.effects import AgentId, Enrolment, Send
-from dispatcher.core.engine_state import EngineState
 from dispatcher.core.entities import Agent, Assignment, Network
 from dispatcher.core.job import Job
 from dispatcher.core.places import SERVER, Places
 from dispatcher.core.settings import Settings
 from dispatcher.protocol.messages import REVISION, Action, Command, Order
+from policies.engines.engine import Engine
 from policies.system import SystemSpec
+
+_PAUSE_PATIENCE = 0.1  # of the lease; after that a job that won't pause no longer counts as making way
 
 
 class Fleet:
@@ -46,7 +48,7 @@ class Fleet:
     def add(self, enrolment: Enrolment, now: float, lease: float) -> Agent:
         agent_id, slots, network = enrolment.agent, enrolment.slots, self.network(enrolment.network)
         group, ends = self.places.add(network.group), now + lease
-        agent = Agent(agent_id, network, slots, group, ends, ends, self.next_seq, EngineState(now))
+        agent = Agent(agent_id, network, slots, group, ends, ends, self.next_seq, Engine(now))
         self.agents[agent_id] = agent
         network.agents[agent] = None
         if enrolment.machine is not None:
@@ -106,16 +108,15 @@ class Fleet:
         self._resize(agent, size)
         return True
 
-    def measure_contexts(self, network: Network) -> bool:
-        """Bring `network.contexts` up to date, and say whether they changed."""
+    def measure_contexts(self, network: Network) -> None:
+        """Bring `network.contexts` up to date."""
         staying = [agent for agent in network.agents if agent.id.name not in self.draining]
         # An agent whose engine has never been up has no context to wait for.
         known = [agent.engine.context for agent in staying if agent.pooled or agent.engine.facts] or [
             math.inf
         ]
         usable = [agent.engine.context for agent in staying if agent.pooled] or known
-        before, network.contexts = network.contexts, (min(usable), max(usable), max(known))
-        return network.contexts != before
+        network.contexts = min(usable), max(usable), max(known)
 
     def occupy(self, assignment: Assignment, occupies: bool, now: float) -> None:
         if occupies != assignment.occupies:
@@ -134,6 +135,11 @@ class Fleet:
         self.occupy(assignment, False, now)
         del assignment.agent.assignments[assignment.job_id]
 
+    def making_way(self, now: float, lease: float) -> list[Assignment]:
+        """The jobs whose places are about to come free."""
+        recent = now - _PAUSE_PATIENCE * lease
+        return [one for one in self.pausing if one.ordered_at >= recent and one.agent.usable]
+
     def order(self, assignment: Assignment, action: Action) -> None:
         job = assignment.entry.job if assignment.entry else None
         assignment.agent.orders[assignment.job_id, action == "rewind"] = action, assignment.attempt, job
@@ -148,6 +154,9 @@ class Fleet:
         commands = []
         for agent in self._to_contact:
             orders = [_order(job_id, *given, settings) for (job_id, _), given in agent.orders.items()]
+            for order in orders:
+                if order.action == "start" and (assignment := agent.assignments.get(order.job)):
+                    order.slot = assignment.slot
             # Drops go first, since a start may need the slot.
             orders.sort(key=lambda order: order.action != "drop")
             command = Command(

@@ -6,7 +6,7 @@ import math
 from typing import Literal
 
 from dispatcher.core.buffers import Buffers, Queue
-from dispatcher.core.demand import Demand
+from dispatcher.core.continuity import Continuity
 from dispatcher.core.effects import Effect, Finished, Output, Save, Started, Stopped, WorkLost
 from dispatcher.core.entities import UNSENT, Agent, Assignment, Entry, Network
 from dispatcher.core.fleet import Fleet
@@ -14,6 +14,8 @@ from dispatcher.core.job import Job
 from dispatcher.core.open_age import OpenAge
 from dispatcher.core.ranking import Phase, Ranking
 from dispatcher.core.settings import Plan, Settings
+from policies.engines.demand import Demand
+from policies.engines.residents import Spot
 from policies.learning import Learner
 from policies.system import Profile
 
@@ -37,11 +39,13 @@ class Lifecycle:
         self.held: dict[Entry, None] = {}
         self.effects: list[Effect] = []
         self._orders = itertools.count()
+        self._continuity = Continuity(self.fleet.networks)
 
     def enter(self, job: Job, profile: Profile, now: float) -> Entry:
         entry = self.entries[job.id] = Entry(job, profile, next(self._orders), now, job.submitted_at)
         if job.prompt:
             entry.demand = Demand(job.prompt, written=len(job.output))
+            self._continuity.arrive(entry, now)
         self.open_age.add(profile.weight, job.submitted_at, now)
         if job.deadline is not None:
             heapq.heappush(self.deadlines, (job.deadline, job.id))
@@ -96,10 +100,12 @@ class Lifecycle:
         """Call it when an agent comes, goes, or says something new of its engine."""
         generated = network.generates
         network.generates = generated or any(one.engine.facts or one.engine.pace for one in network.agents)
-        if network.generates and (self.fleet.measure_contexts(network) or not generated):
+        if network.generates:
+            self.fleet.measure_contexts(network)
+        if network.generates and not generated:
             for entry in self.ranking.entries:
                 if entry.demand and entry.job.network == network.name:
-                    (self.refresh if generated else self.estimate)(entry)
+                    self.estimate(entry)
 
     def refresh(self, entry: Entry) -> None:
         """Put the job's row in the ranking in line with its state."""
@@ -122,13 +128,14 @@ class Lifecycle:
             phase = Phase.ASIDE
         self.ranking.update(entry, phase, group)
 
-    def start(self, entry: Entry, agent: Agent, now: float) -> None:
+    def start(self, entry: Entry, agent: Agent, now: float, spot: Spot | None = None) -> None:
+        """`spot` is where a generation is to lie in its engine's cache."""
         job, assignment = entry.job, entry.assignment
         if entry.reclaimable:
             self.supersede(entry)
         if assignment is None:
             assignment = entry.assignment = agent.assignments[job.id] = Assignment(
-                agent, job.id, job.attempt, entry, "run", now
+                agent, job.id, job.attempt, entry, "run", now, slot=spot.slot if spot and spot.named else None
             )
             self.send_start(entry, assignment)
         else:
@@ -136,8 +143,7 @@ class Lifecycle:
             self.fleet.order(assignment, "resume")
             assignment.run_seq = self.fleet.next_seq
         self.fleet.occupy(assignment, True, now)
-        entry.insists, entry.displaced = False, None
-        self.note_running(entry, agent, now, "resumed" if job.state == "preempted" else "started")
+        self.note_running(entry, agent, now, "resumed" if job.state == "preempted" else "started", spot)
         self.refresh(entry)
 
     def send_start(self, entry: Entry, assignment: Assignment) -> None:
@@ -147,7 +153,9 @@ class Lifecycle:
         else:
             assignment.run_seq = UNSENT
 
-    def note_running(self, entry: Entry, agent: Agent, now: float, event: str) -> None:
+    def note_running(
+        self, entry: Entry, agent: Agent, now: float, event: str, spot: Spot | None = None
+    ) -> None:
         job = entry.job
         self.effects.append(Started(job, agent.id.name, first=job.started_at is None))
         if job.started_at is None:
@@ -159,7 +167,7 @@ class Lifecycle:
                 agent.network.sizes.estimate(entry.demand)
             blocks = _CACHE_BLOCKS // len(self.fleet.agents)
             run = agent.engine.start(
-                job.id, entry.demand, entry.profile.weight, entry.ranked_from, now, blocks
+                job.id, entry.demand, entry.profile.weight, entry.ranked_from, spot, blocks, now
             )
             entry.demand.uncached = run.uncached
 
@@ -285,6 +293,8 @@ class Lifecycle:
         """Settle the outcome. Nobody sees it, and the agent keeps its copy, until it is durable."""
         job = entry.job
         record(job, now, state, error or "")
+        if entry.demand:
+            self._continuity.leave(entry, state == "cancelled", now)
         outcome = entry.outcome = job.copy()
         outcome.state, outcome.finished_at, outcome.output = state, now, []
         outcome.result, outcome.error = result, error

@@ -1,11 +1,11 @@
 """Learns from the token counts in agents' reports."""
 
 from dispatcher.core.effects import FirstToken, Tokens
-from dispatcher.core.engine_state import Run
 from dispatcher.core.entities import Agent, Entry
 from dispatcher.core.job import Usage
 from dispatcher.core.lifecycle import Lifecycle
 from dispatcher.protocol.messages import JobReport, Report
+from policies.engines.engine import Run
 
 _FASTEST = 10_000  # tokens a second for one job; a count that would need more is nonsense
 _DISTRUST_SECONDS = 600.0  # after nonsense, an agent teaches its network nothing for this long
@@ -41,7 +41,7 @@ def meter(state: Lifecycle, agent: Agent, report: Report, applied: int, now: flo
     engine.observe(progress, busy, now)
     for reported in report.jobs:
         if reported.cached_tokens is not None or reported.state == "completed":
-            _count_cached(state, agent, reported, totals)
+            _count_cached(state, agent, reported, totals, now)
     if totals.output or totals.prompt or totals.cached:
         state.effects.append(totals)
 
@@ -63,9 +63,18 @@ def _review(
     if run.written and first_token_at is None:
         first_token_at = now
         state.effects.append(FirstToken(job))
-    memory = agent.engine.facts and agent.engine.facts.memory
+    facts = agent.engine.facts
+    assert facts is not None
     job.usage = Usage(
-        first_token_at, prompt_tokens, cached_tokens, demand.written, agent.ceiling, memory or None
+        first_token_at,
+        prompt_tokens,
+        cached_tokens,
+        demand.written,
+        engine_slots=agent.ceiling,
+        engine_memory=facts.memory or None,
+        engine_slotted=facts.slotted,
+        ending=reported.ending,
+        pausable=reported.mode == "portable",
     )
     if run.written:
         if now > agent.engine.distrusted_until:
@@ -75,7 +84,7 @@ def _review(
         state.refresh(entry)
 
 
-def _count_cached(state: Lifecycle, agent: Agent, reported: JobReport, totals: Tokens) -> None:
+def _count_cached(state: Lifecycle, agent: Agent, reported: JobReport, totals: Tokens, now: float) -> None:
     run, engine = agent.engine.runs.get(reported.job), agent.engine
     if run is None or run.cache_told or not (run.written or run.prompt_told):
         return
@@ -87,4 +96,4 @@ def _count_cached(state: Lifecycle, agent: Agent, reported: JobReport, totals: T
         entry = state.entries.get(reported.job)
         if entry and (usage := entry.job.usage) and usage.cached_tokens is None:
             entry.job.usage = usage._replace(cached_tokens=min(cached, round(run.demand.prompt_tokens)))
-    engine.learn_cache(run, cached)
+    engine.learn_cache(run, cached, now)

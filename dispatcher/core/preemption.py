@@ -1,16 +1,17 @@
-"""Who stops at a slot boundary. `Placement` hands each place on once its job has really stopped."""
+"""Who stops at a slot boundary, by rank alone. For a waiting generation, the engines' plan decides instead.
+
+`Placement` hands each place on once its job has really stopped.
+"""
 
 import numpy as np
 
 from dispatcher.core.entities import Agent
-from dispatcher.core.exchanges import Exchanges
 from dispatcher.core.lifecycle import Lifecycle
 from dispatcher.core.ranking import Phase
 from policies.arrays import Floats
 from policies.guards import OUTWEIGHS, OVERDUE
 from policies.selection import select
 
-_PAUSE_PATIENCE = 0.1  # of the lease; after that a job that won't pause no longer counts as making way
 # A frozen process keeps its memory. An agent with so many for each slot freezes no more.
 _FROZEN, _FROZEN_FOR_URGENT = 2, 3
 
@@ -21,29 +22,18 @@ class Preemption:
         self._ranking = jobs.ranking
         self._fleet = jobs.fleet
         self._places = jobs.fleet.places
-        self._exchanges = Exchanges(jobs)
 
     def decide(self, now: float) -> None:
         ranking = self._ranking
         ranking.forget_priorities()
-        quotes = self._exchanges.survey(now)
         self._move_off_draining_agents(now)
         room = self._places.room()
-        if ranking.waiting or ranking.plan.policy.idles or min(room) < 0:
-            priority = self._spare_crowded_agents(ranking.priority(now))
-            choosy = ranking.choosy()
-            if choosy is None:
-                self._keep_the_best(priority, room, now)
-            else:
-                choosy &= ranking.phase == Phase.WAITING
-                if (
-                    np.count_nonzero(choosy) < len(ranking.waiting)
-                    or ranking.plan.policy.idles
-                    or min(room) < 0
-                ):
-                    self._keep_the_best(np.where(choosy, -np.inf, priority), room, now)
-                self._exchanges.make_way(np.flatnonzero(choosy), priority, quotes, now)
-        self._exchanges.move(quotes, now)
+        if len(ranking.waiting) > len(ranking.generations) or ranking.plan.policy.idles or min(room) < 0:
+            priority = self.priority(now)
+            if ranking.generations:
+                priority = priority.copy()
+                priority[[entry.row for entry in ranking.generations]] = -np.inf
+            self._keep_the_best(priority, room, now)
 
     def _keep_the_best(self, priority: Floats, room: list[int], now: float) -> None:
         """Pause the running jobs that aren't among the best that the capacities allow."""
@@ -51,12 +41,7 @@ class Preemption:
         running = (ranking.phase == Phase.RUNNING).nonzero()[0]
         if not len(running):
             return
-        recent = now - _PAUSE_PATIENCE * self._jobs.settings.lease
-        making_way = [
-            assignment.agent.group
-            for assignment in self._fleet.pausing
-            if assignment.ordered_at >= recent and assignment.agent.usable
-        ]
+        making_way = [one.agent.group for one in self._fleet.making_way(now, self._jobs.settings.lease)]
         for group in ranking.group[running].tolist() + making_way:
             while group >= 0:
                 room[group] += 1
@@ -67,8 +52,10 @@ class Preemption:
             if row not in chosen and priority[row] < np.inf:
                 self._jobs.pause(ranking.entries[row], now)
 
-    def _spare_crowded_agents(self, priority: Floats) -> Floats:
+    def priority(self, now: float) -> Floats:
+        """The ranking's, except that an agent with too many frozen jobs keeps its running ones."""
         ranking = self._ranking
+        priority = ranking.priority(now)
         if not ranking.plan.guards.live:
             return priority
         for agent in self._fleet.agents.values():

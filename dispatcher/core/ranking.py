@@ -24,9 +24,8 @@ class Phase:
 # Times are in slots. `_PRIORITY` is NaN until it is needed.
 _BORN, _RANKED_FROM, _SINCE, _PROCESSED, _REPORTED, _WEIGHT, _ARRIVAL, _RESUME_COST, _PRIORITY = range(9)
 # A generation's tokens, as in `Demand`, and 1 while it reads its prompt. All are 0 for other jobs.
-_UNCACHED, _LEFT, _UNCUT, _CONTEXT, _NEEDS_CONTEXT, _READING = range(9, 15)
-_RELAYED = 15  # 1 if some agents may be unable to serve it
-_NO_TOKENS = (0.0,) * 7
+_UNCACHED, _LEFT, _UNCUT, _CONTEXT, _READING = range(9, 14)
+_NO_TOKENS = (0.0,) * 5
 _PHASE, _GROUP, _NETWORK, _SERVICE, _LIMIT, _TIEBREAK = range(6)
 
 _ROUNDING = 1e-4  # slots; Unix time divided by a short slot keeps only a few decimals
@@ -39,10 +38,11 @@ class Ranking:
     def __init__(self, plan: Plan, slot: float, networks: Mapping[str, Network]) -> None:
         self.entries: list[Entry] = []
         self.waiting: dict[Entry, int] = {}  # with each one's group
+        self.generations: dict[Entry, None] = {}  # those of them that wait for the engines' plan
         self.suspects: list[Entry] = []  # each holds a machine's places back, so it goes first
         self._unwritten: dict[Entry, tuple[int, int]] = {}
         self._slot = slot
-        self._floats: Floats = np.empty((16, 64))
+        self._floats: Floats = np.empty((14, 64))
         self._ints: Ints = np.empty((6, 64), dtype=np.int64)
         self._networks = networks
         self._has_limits = False
@@ -90,10 +90,16 @@ class Ranking:
     def update(self, entry: Entry, phase: int, group: int) -> None:
         """The row is written when the arrays are next read. A short job on a free machine is gone by then."""
         self._unwritten[entry] = phase, group
-        if phase == Phase.WAITING:
-            self.waiting[entry] = group
-        else:
+        if phase != Phase.WAITING:
             self.waiting.pop(entry, None)
+            self.generations.pop(entry, None)
+            return
+        self.waiting[entry] = group
+        # One that is frozen on its agent can only go on there.
+        if entry.demand and entry.assignment is None and self._networks[entry.job.network].generates:
+            self.generations[entry] = None
+        else:
+            self.generations.pop(entry, None)
 
     def _catch_up(self) -> None:
         for entry, (phase, group) in self._unwritten.items():
@@ -141,8 +147,7 @@ class Ranking:
         reading = assignment is not None and run in assignment.agent.engine.readers
         # Progress never lowers a job's rank, or equal jobs would take turns.
         left = min(demand.left, demand.fresh)
-        needs = network.context_for(demand)
-        return demand.uncached, left, demand.uncut, demand.context, needs, reading, demand.prompt.relayed
+        return demand.uncached, left, demand.uncut, demand.context, reading
 
     def remove(self, entry: Entry) -> None:
         last = self.entries.pop()
@@ -155,6 +160,7 @@ class Ranking:
         entry.row = -1
         self._unwritten.pop(entry, None)
         self.waiting.pop(entry, None)
+        self.generations.pop(entry, None)
 
     @property
     def phase(self) -> Ints:
@@ -182,24 +188,12 @@ class Ranking:
     def weight(self) -> Floats:
         return self._column(_WEIGHT)
 
-    @property
-    def needs_context(self) -> Floats:
-        """Above 0 for exactly the jobs that are counted in tokens."""
-        return self._column(_NEEDS_CONTEXT)
-
-    def choosy(self) -> Bools | None:
-        """The jobs that won't take just any free place in their network, if there can be such jobs."""
-        self._catch_up()
-        if not self._has_tokens:
-            return None
-        if self.plan.policy.prices:
-            return self.needs_context > 0
-        networks = [self._networks[name] for name in self.plan.system.spec.networks]
-        # Capacities that networks share aren't nested, so selection can't see who is in the way there.
-        shares = [any(len(agent.sharing) > 1 for agent in network.agents) for network in networks]
-        smallest = np.where(shares, 0.0, [network.contexts[0] for network in networks])
-        choosy: Bools = (self.needs_context > smallest[self.network]) | (self._column(_RELAYED) > 0)
-        return choosy
+    def queue_sums(self, rows: Ints, now: float) -> tuple[float, float, float]:
+        """The weights, the rates and the unread tokens of these generations, which are of one network."""
+        floats, gap = self._floats[:, rows], self._paces[self.network[rows[0]], 2]
+        end_age = now - floats[_RANKED_FROM] * self._slot + floats[_LEFT] * gap
+        weight = floats[_WEIGHT]
+        return float(weight.sum()), float((weight * end_age).sum()), float(floats[_UNCACHED].sum())
 
     def scores(self, now: float) -> Floats:
         """Every row's score, before guards."""

@@ -239,12 +239,12 @@ class Reconciler:
 
     def _may_fit_elsewhere(self, entry: Entry, agent: Agent) -> bool:
         """An engine has refused a job that we expected to fit, or had to let it judge."""
-        if entry.demand is None:
+        if entry.demand is None or entry.job.prompt is None:
             return False
         agent.engine.refused_context = min(agent.engine.refused_context, entry.demand.ample_context - 1)
         self._jobs.review_engines(agent.network)
         entry.demand.outgrew = agent.engine.context
-        return agent.network.largest_contexts(entry.demand.prompt)[0] > agent.engine.context
+        return agent.network.largest_contexts(entry.job.prompt)[0] > agent.engine.context
 
     def _take_progress(self, entry: Entry, assignment: Assignment, reported: JobReport, now: float) -> bool:
         """Record time and output, and say whether the log is whole."""

@@ -12,6 +12,7 @@ from dispatcher.core.preemption import Preemption
 from dispatcher.core.reconciler import Reconciler
 from dispatcher.core.refusal import Refused
 from dispatcher.core.settings import Plan, Settings
+from dispatcher.core.survey import Survey
 from dispatcher.core.views import Views
 from dispatcher.protocol.messages import Offline, Report
 from policies.learning import Learner
@@ -31,16 +32,18 @@ class Scheduler:
         self.state = Lifecycle(settings, plan, learner or Learner())
         self.state.fleet.resize(plan.system.spec)
         self._reconciler = Reconciler(self.state)
-        self._placement = Placement(self.state)
         self._preemption = Preemption(self.state)
-        self.views = Views(self.state, self._placement)
-        self._may_fill = False
+        self._survey = Survey(self.state, self._preemption.priority)
+        self._placement = Placement(self.state, self._survey)
+        self.views = Views(self.state, self._survey)
+        self._may_fill = self._at_boundary = False
 
     def effects(self, now: float) -> list[Effect]:
         if self._reconciler.blame.stale:
             self._reconciler.blame.confine()
         if self._may_fill:
-            self._may_fill = self._placement.fill(now)
+            self._placement.fill(self._at_boundary, now)
+            self._may_fill = self._at_boundary = False
         effects, self.state.effects = self.state.effects, []
         effects += self.state.fleet.commands(self.state.settings)
         return effects
@@ -143,8 +146,9 @@ class Scheduler:
         self.state.rescue_backlog(now)
         if self._reconciler.blame.stale:
             self._reconciler.blame.confine()
+        self._survey.refresh(now)
         self._preemption.decide(now)
-        self._may_fill = True
+        self._may_fill = self._at_boundary = True
         return self.state.ranking.weighted_age(now, slots)
 
     def take_open_age(self, now: float) -> float:

@@ -1,5 +1,6 @@
 """Read-only answers about the core, for everything outside it."""
 
+import math
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
@@ -10,10 +11,11 @@ from dispatcher.core.entities import Agent
 from dispatcher.core.explain import Explanation, explain
 from dispatcher.core.job import Job
 from dispatcher.core.lifecycle import Lifecycle
-from dispatcher.core.placement import Placement
 from dispatcher.core.places import SERVER
-from dispatcher.core.quotes import Quotes, Standing
 from dispatcher.core.settings import Plan, Settings
+from dispatcher.core.survey import Survey
+from policies.engines.slot_cache import SlotCache
+from policies.engines.standing import Standing
 from policies.learning import Learner
 
 AgentStatus = Literal["live", "draining", "set_aside", "unavailable", "offline"]
@@ -25,6 +27,12 @@ class EngineView(NamedTuple):
     price: float  # the sum of its jobs' rates
     read_tokens_per_second: float | None  # this and the next are None until it has been measured
     write_tokens_per_second: float | None  # for one job, beside those that it has now
+    residents: float  # the sessions in its cache, each counted by the chance that it is wanted soon
+    resident_tokens: float
+    room_slots: int | None  # where it keeps one conversation in each slot
+    room_tokens: float | None  # beyond those; None until it has told or shown a limit
+    rereading: float  # the share of its last few minutes that went on tokens which had been read before
+    reread_seconds: float  # all such time
 
 
 class AgentView(NamedTuple):
@@ -52,9 +60,9 @@ class RankedJob(NamedTuple):
 
 
 class Views:
-    def __init__(self, state: Lifecycle, placement: Placement) -> None:
+    def __init__(self, state: Lifecycle, survey: Survey) -> None:
         self._state = state
-        self._placement = placement
+        self._survey = survey
 
     @property
     def settings(self) -> Settings:
@@ -128,9 +136,7 @@ class Views:
 
     def explain(self, job: Job, now: float) -> Explanation:
         entry = self._state.entries.get(job.id)
-        return (
-            explain(self._state, self._placement, entry, now) if entry else Explanation(f"It is {job.state}.")
-        )
+        return explain(self._state, self._survey, entry, now) if entry else Explanation(f"It is {job.state}.")
 
     def network(self, name: str) -> NetworkView | None:
         network, places = self._state.fleet.networks.get(name), self._state.fleet.places
@@ -163,10 +169,10 @@ class Views:
     def agents(self, now: float) -> list[AgentView]:
         fleet = self._state.fleet
         standings = {
-            standing.agent: standing
+            site: standing
             for network in fleet.networks.values()
             if network.generates
-            for standing in Quotes(network, fleet.places, now).engines
+            for site, standing in self._survey.market(network, now).standings.items()
         }
         return [
             AgentView(
@@ -177,7 +183,7 @@ class Views:
                 agent.slots,
                 sum(one.occupies for one in agent.assignments.values()),
                 sum(one.occupies or one.entry is not None for one in agent.assignments.values()),
-                _engine(agent, standings.get(agent)),
+                _engine(agent, standings.get(agent.group), now),
             )
             for _, agent in sorted(fleet.agents.items(), key=lambda pair: pair[0])
         ]
@@ -191,15 +197,22 @@ def _status(agent: Agent) -> AgentStatus:
     return "unavailable" if agent.online and not agent.ghost else "offline"
 
 
-def _engine(agent: Agent, standing: Standing | None) -> EngineView | None:
+def _engine(agent: Agent, standing: Standing | None, now: float) -> EngineView | None:
     engine = agent.engine
     if engine.facts is None:
         return None
-    pace = engine.fit.pace
+    pace, cache, occupancy = engine.fit.pace, engine.cache, engine.occupancy(now)
+    slots, room = (cache.slots, cache.spare.room) if isinstance(cache, SlotCache) else (None, cache.room)
     return EngineView(
         engine.facts.model,
         engine.facts.context or None,
-        standing.offer.price if standing else 0.0,
+        standing.price if standing else 0.0,
         1 / pace.read if pace else None,
         1 / pace.gap(max(1, len(engine.runs)), engine.load.context) if pace else None,
+        occupancy.sessions,
+        occupancy.tokens,
+        slots,
+        room if room < math.inf else None,
+        min(1.0, engine.rereading.at(now)),
+        engine.reread_seconds,
     )

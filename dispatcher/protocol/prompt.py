@@ -2,8 +2,10 @@
 
 import zlib
 from array import array
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
+
+import msgspec
 
 BYTES_PER_TOKEN = 4  # until an engine has counted some prompts
 BLOCK_BYTES = 512
@@ -11,8 +13,12 @@ BLOCK_BYTES = 512
 _MOST_BLOCKS = 4096
 _TEMPLATE_BYTES = 64  # about what a chat template adds
 _MEDIA_BYTES = 2048  # an image costs some hundreds of tokens, however long its encoding is
-# In the order that engines read them.
-_FIELDS = ("tools", "system", "instructions", "messages", "input", "prompt", "query", "documents")
+# In the order that engines read them, after `tools` and `system`.
+_FIELDS = ("instructions", "messages", "input", "prompt", "query", "documents")
+# Clients move or renew these from one call to the next, and no template reads them. Without `type`, a string
+# equals a list of one block.
+_UNREAD = frozenset({"type", "id", "status", "cache_control", "signature", "encrypted_content"})
+_BILLING = b"x-anthropic-billing-header:"
 
 
 class Prompt(NamedTuple):
@@ -27,25 +33,55 @@ class Prompt(NamedTuple):
 
 
 def measure(body: Mapping[str, Any], limit: int | None = None) -> Prompt:
-    """The prompt in a request's body."""
-    text = memoryview(b"\n".join(_texts([body.get(name) for name in _FIELDS])))
-    blocks, checksum = array("I"), 0
+    """The prompt in a request's body. Only what the engine reads counts, however a client spells it."""
+    tools = body.get("tools")
+    texts = [_as_json(tool) for tool in tools] if isinstance(tools, list) else []
+    texts += _system(body.get("system"))
+    for name in _FIELDS:
+        value = body.get(name)
+        if name == "input" and isinstance(value, str):
+            value = [{"role": "user", "content": value}]
+        _gather(value, name, texts)
+    text = memoryview(b"\n".join(texts))
+    # Prompts with different salts share no hash, as they share nothing in an engine that honours them.
+    salt = body.get("cache_salt")
+    blocks, checksum = array("I"), 0 if salt is None else zlib.crc32(_as_json(salt))
     for end in range(BLOCK_BYTES, min(len(text), _MOST_BLOCKS * BLOCK_BYTES) + 1, BLOCK_BYTES):
         checksum = zlib.crc32(text[end - BLOCK_BYTES : end], checksum)
         blocks.append(checksum)
     return Prompt(len(text) + _TEMPLATE_BYTES, blocks, BLOCK_BYTES, limit)
 
 
-def _texts(value: Any, name: str = "") -> Iterator[bytes]:
+def _gather(value: Any, name: str, texts: list[bytes]) -> None:
     if isinstance(value, str):
         text = value.encode(errors="replace")
-        is_media = name == "data" or name.endswith("url")
-        yield (b"%08x" % zlib.crc32(text)).ljust(_MEDIA_BYTES) if is_media else text
+        if name == "data" or name.endswith("url"):
+            text = (b"%08x" % zlib.crc32(text)).ljust(_MEDIA_BYTES)
+        if text:
+            texts.append(text)
     elif isinstance(value, dict):
-        for key, inner in value.items():
-            yield from _texts(inner, key)
+        for key in sorted(value.keys() - _UNREAD):
+            _gather(value[key], key, texts)
     elif isinstance(value, list) and value and all(type(one) is int for one in value):
-        yield array("I", [token % 2**32 for token in value]).tobytes()  # token ids, at four bytes each
+        texts.append(array("I", [token % 2**32 for token in value]).tobytes())  # ids, at four bytes each
     elif isinstance(value, list):
         for inner in value:
-            yield from _texts(inner, name)
+            _gather(inner, name, texts)
+
+
+def _as_json(value: Any) -> bytes:
+    """A template reads a tool's whole schema, names and all."""
+    if isinstance(value, dict) and "cache_control" in value:
+        value = {key: inner for key, inner in value.items() if key != "cache_control"}
+    try:
+        return msgspec.json.encode(value)
+    except UnicodeEncodeError:
+        return ascii(value).encode()
+
+
+def _system(value: Any) -> list[bytes]:
+    """Claude Code begins with a billing line whose stamp changes in every request. Engines ignore it."""
+    texts: list[bytes] = []
+    _gather(value, "system", texts)
+    texts = [text.partition(b"\n")[2] if text.startswith(_BILLING) else text for text in texts]
+    return [text for text in texts if text]

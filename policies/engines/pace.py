@@ -1,5 +1,7 @@
 """How long an engine's steps take, fitted to the work that it is seen to do."""
 
+from dataclasses import dataclass
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +35,13 @@ class Work(NamedTuple):
 # The proportions of a small model on a GPU. They only fill in what the traffic hasn't yet told apart.
 TYPICAL = Pace(0.02, 2e-4, 1e-7, 2e-4)
 
+_NO_WORK = Work(0.0, 0.0, 0.0, 0.0)
+
+CHUNK = 2048  # engines commonly read this many prompt tokens in a step
+
+_SPAN_SECONDS = 0.5  # a span is timed to within a step, so a shorter one says little
+_BUSY_SPAN_PROMPTS = 6  # a span that ends while a prompt is half read needs this many whole ones
+_YOUNG_SECONDS = 2.0  # of measured work; until then a rough span is better than none
 _HALF_LIFE = 60.0  # seconds of work
 _LONGEST_SPAN = 10.0  # seconds; a longer one counts as this long
 _SURPRISE = 4.0  # a span further than this factor from the fit counts as if it were this far
@@ -81,3 +90,22 @@ class PaceFit:
                 break
             prior[lowest], pull[lowest] = _LEAST_SHARE, 1e9  # pin it, and fit the others again
         return Pace(*(np.clip(shares, _LEAST_SHARE, 1e3) * scale * TYPICAL).tolist())
+
+
+@dataclass(slots=True)
+class Span:
+    """A stretch of time in which an engine has been busy, and its work in it."""
+
+    began: float
+    work: Work = _NO_WORK
+    prompts: int = 0
+
+    def add(self, work: Work, prompts: int) -> None:
+        self.work, self.prompts = Work(*map(add, self.work, work)), self.prompts + prompts
+
+    def is_ripe(self, fit: PaceFit, is_reading: bool, has_just_read: bool, now: float) -> bool:
+        """Whether it can be timed well enough if it ends here."""
+        enough = _BUSY_SPAN_PROMPTS if fit.seconds > _YOUNG_SECONDS else 1
+        is_whole = not is_reading or (has_just_read and self.prompts >= enough)
+        # The first spans are short, so that reading and writing are soon told apart.
+        return is_whole and now - self.began >= min(_SPAN_SECONDS, fit.seconds / 4)

@@ -1,74 +1,82 @@
-"""What it costs, in weighted age, to run a generation on one engine. `docs/priced.md` derives it.
+"""What it costs, in weighted age, to run a generation on one engine. `docs/priced.md` gives an example.
 
 A job that is open for T seconds costs w·T²/2, so delaying it by a second costs its rate, w·T.
 An engine's price is the sum of its jobs' rates.
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
-from policies.engines.pace import Pace
+from policies.engines import constants as k
+from policies.engines.demand import Demand
+from policies.engines.residents import Spot
+from policies.engines.snapshot import Call, Limit, Rival
+from policies.engines.standing import Standing
 
-_WRITING = 1.5  # a step's share of work also lengthens the steps that arrive meanwhile; chosen by trial
+Obstacle = Literal["room", "slots", "capacity", "memory", "reading", "writing"]
 
-
-class Bid(NamedTuple):
-    """A generation that wants an engine."""
-
-    weight: float
-    age: float  # seconds
-    context: float  # the tokens of its prompt, and of its answer so far
-    left: float  # the tokens that it is expected to write yet
+_HEADROOM = 256  # tokens of memory that are left free beyond a prompt
 
 
-@dataclass(slots=True)
-class Offer:
-    """An engine as it stands, with the jobs that this decision has given it or holds for it."""
-
-    pace: Pace
-    jobs: int
-    context: float  # of those jobs
-    price: float
-    left: float  # their tokens yet to write: the mean, weighted by rate
-    unread: float  # seconds until it has read their prompts
-    stretch: float  # how much longer its steps will be for prompts that arrive meanwhile
-
-    def gap(self, bid: Bid) -> float:
-        """The time between the bid's tokens here."""
-        return self.pace.gap(self.jobs + 1, self.context + bid.context + bid.left / 2) * self.stretch
+class Quote(NamedTuple):
+    cost: float
+    standing: Standing
+    seconds: float  # until the call's end
+    uncached: float  # the tokens that it would have to read
+    spot: Spot
+    obstacle: Obstacle | None  # what keeps the engine from beginning it now
+    wait: float  # the seconds until that should have passed
+    full: Limit | None  # the limit that is in the way, if one is
+    victim: Rival | None = None  # the job that must stop first
 
 
-class Market(NamedTuple):
-    """What an engine's time is worth to the jobs that aren't on it."""
+def quote(call: Call, demand: Demand, standing: Standing, spot: Spot | None = None) -> Quote:
+    """`spot` is given only for a job that is in the engine already."""
+    pace, market = standing.pace, standing.market
+    horizon = k.HORIZON * demand.context * pace.read
+    spot = spot or standing.engine.cache.spot(demand, standing.claims, horizon, market.now)
+    uncached = demand.context - spot.held
+    reading = (uncached - k.DOUBT * (spot.known - spot.held)) * pace.read
+    running = reading + demand.left * standing.gap_for(demand)
+    full = standing.full_limit()
+    obstacle, wait = _obstacle(call, demand, standing, spot, full, running)
+    seconds = max(wait, standing.unread) + running
 
-    waiting: float  # the waiting jobs' rates, shared over the engines
-    future: float  # for each token read, the cost to jobs that are yet to come
-
-
-def cost(bid: Bid, offer: Offer, market: Market, uncached: float, wait: float) -> tuple[float, float]:
-    """The weighted age that the bid adds here, and the seconds until its end."""
-    pace = offer.pace
-    reading = uncached * pace.read
-    seconds = max(wait, offer.unread) + reading + bid.left * offer.gap(bid)
-    own = bid.weight * (bid.age + seconds) ** 2 / 2
-    # Each step that it shares with the others is longer by its own share.
-    shared_steps = bid.left * offer.left / (bid.left + offer.left)
-    writing = shared_steps * (pace.write + pace.context * (bid.context + bid.left / 2)) * _WRITING
-    others = offer.price * (reading + writing) + market.waiting * reading
-    return own + others + market.future * uncached, seconds
-
-
-class Claim(NamedTuple):
-    """One side of an exchange. Times are seconds."""
-
-    weight: float
-    end_age: float  # its age at its end, if it isn't delayed
-    occupies: float  # for how long it would keep the other side waiting
-
-    def delayed_by(self, seconds: float) -> float:
-        return self.weight * seconds * (self.end_age + seconds / 2)
+    own = call.weight * (call.age + seconds) ** 2 / 2
+    # Each step that it shares with the engine's jobs is longer by its own share.
+    shared_steps = demand.left * standing.left / (demand.left + standing.left)
+    writing = shared_steps * (pace.write + pace.context * (demand.context + demand.left / 2))
+    others = standing.price * (reading + k.WRITING * writing) + market.waiting * reading
+    # What it pushes out of the cache must be read again, by sessions that are taken to be like it.
+    again = k.EVICTION * spot.eviction.tokens
+    if demand.session and len(call.sites) > 1:
+        again += k.CROWDING * uncached * standing.engine.occupancy(market.now).share
+    evicted = again * pace.read * (standing.price + market.waiting + call.weight * running)
+    future = market.future * (reading / pace.read + again)
+    return Quote(own + others + evicted + future, standing, seconds, uncached, spot, obstacle, wait, full)
 
 
-def exchange_gain(waiting: Claim, running: Claim, redo: float, price: float) -> float:
-    """What stopping a job for another saves, if `redo` seconds of an engine at `price` are spent again."""
-    return waiting.delayed_by(running.occupies) - running.delayed_by(waiting.occupies + redo) - price * redo
+def _obstacle(
+    call: Call, demand: Demand, standing: Standing, spot: Spot, full: Limit | None, running: float
+) -> tuple[Obstacle | None, float]:
+    """What is in the call's way, and the seconds until it should no longer be."""
+    may_hold = standing.market.prices and not call.overdue
+    if may_hold and (wait := _patience(call, demand, standing, spot) - call.age - running) > 0:
+        return "room", wait
+    if full:
+        return "slots" if full is standing.site.limits[0] else "capacity", standing.wait_for_place(call, full)
+    lacking = standing.context + demand.context + _HEADROOM - standing.engine.memory
+    if lacking > 0 and standing.jobs and standing.market.prices:
+        return "memory", standing.wait_for_memory(call, lacking)
+    if may_hold and standing.is_reading:
+        return "reading", standing.unread
+    return "writing" if may_hold and standing.is_finishing else None, 0.0
+
+
+def _patience(call: Call, demand: Demand, standing: Standing, spot: Spot) -> float:
+    """The age at which the call's own rate outweighs the reading that it would cause others."""
+    eviction, new = spot.eviction, demand.context - spot.held
+    # A warm call or a short chat would gain nobody much by waiting: it brings too little to crowd a cache.
+    if new < k.SMALL * max(demand.context, eviction.largest):
+        return 0.0
+    delayed = eviction.weight + standing.engine.load.weight + standing.market.waiting_weight
+    return k.PATIENCE * eviction.tokens * standing.pace.read * delayed / call.weight

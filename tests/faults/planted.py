@@ -8,7 +8,6 @@ from dispatcher.agent.lease import Lease
 from dispatcher.agent.state import AgentState
 from dispatcher.core.blame import Blame
 from dispatcher.core.buffers import Buffers
-from dispatcher.core.exchanges import Exchanges
 from dispatcher.core.fleet import Fleet
 from dispatcher.core.health import HealthWatch
 from dispatcher.core.lifecycle import Lifecycle
@@ -16,6 +15,7 @@ from dispatcher.core.reconciler import Reconciler
 from dispatcher.core.recovery import Recovery
 from dispatcher.core.refusal import Refused
 from dispatcher.core.scheduler import Scheduler
+from dispatcher.core.survey import Survey
 from dispatcher.protocol.parts import Channel, Window
 from policies.system import NetworkSpec
 
@@ -123,10 +123,10 @@ def a_user_gets_a_buffer_too_many(real, network, user):
     return real(network, user) + 1
 
 
-@plant(Exchanges, "_may_stop", breaks={"restart"})
-def a_stream_that_has_begun_is_restarted(real, exchanges, entry, priority, now):
+@plant(Survey, "_may_stop", breaks={"restart"})
+def a_stream_that_has_begun_is_restarted(real, survey, entry, now):
     output, entry.job.output = entry.job.output, []
-    may_stop = real(exchanges, entry, priority, now)
+    may_stop = real(survey, entry, now)
     entry.job.output = output
     return may_stop
 

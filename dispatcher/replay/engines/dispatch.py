@@ -52,7 +52,9 @@ class Dispatch:
         for machine in cluster.machines:
             slots = min(planner.spec.networks[machine.network].capacity, MOST_SLOTS)
             engine = machine.batcher.settings
-            facts = EngineFacts("simulated", memory=engine.memory_tokens, batch=engine.slots or 0)
+            facts = EngineFacts(
+                "simulated", memory=engine.memory_tokens, batch=engine.slots or 0, slotted=engine.slotted
+            )
             report = Report("replay", 1, 0, machine.network, slots, 1, 0, True, engine=facts)
             self._agents[machine.name] = agent = _Agent(machine, report)
             self._report(agent, 0.0)
@@ -109,7 +111,7 @@ class Dispatch:
             request = self._open[order.job]
             request.buffered_at = self._core.views.ranked_from(order.job) or request.arrived_at
             report = JobReport(order.job, order.attempt, "running", "portable", order.processed)
-            generation = self._cluster.send(agent.machine, request)
+            generation = self._cluster.send(agent.machine, request, order.slot)
             agent.jobs[order.job] = _Running(request, generation, report, now - order.processed)
         elif order.action == "pause" and (running := agent.jobs.pop(order.job, None)):
             report = _updated(running, agent.machine, now)
@@ -134,6 +136,6 @@ def _updated(running: _Running, machine: Machine, now: float) -> JobReport:
     report, generation = running.report, running.generation
     report.processed, report.tokens = now - running.zero, machine.batcher.written(generation)
     if running.request.finished_at is not None:
-        report.state = "completed"
+        report.state, report.ending = "completed", running.request.ending
         report.prompt_tokens, report.cached_tokens = generation.prompt, generation.cached
     return report

@@ -1,10 +1,12 @@
 """A generation's size in tokens, and what a network has learned about such sizes."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
-from dispatcher.protocol.prompt import BYTES_PER_TOKEN, Prompt
 from policies.engines.lengths import Lengths
+from policies.engines.sessions import Session
 
 _RATIO_PROMPTS = 100  # about so many of the latest prompts give the tokens in a byte
 _LEAST_RATIO = 0.05
@@ -12,9 +14,25 @@ _MOST_TEMPLATE_TOKENS = 2**16  # that an engine adds to a prompt, for its templa
 _ESTIMATE_MARGIN = 1.15  # on a prompt's tokens, until an engine has counted them
 
 
+class Prompt(Protocol):
+    """All that is known of a request: sizes in bytes, and hashes that each cover all the text before them."""
+
+    @property
+    def size(self) -> int: ...
+    @property
+    def blocks(self) -> Sequence[int]: ...
+    @property
+    def block_size(self) -> int: ...
+    @property
+    def limit(self) -> int | None: ...
+    @property
+    def counted_at_end(self) -> bool: ...
+
+
 @dataclass(slots=True, eq=False)
 class Demand:
     prompt: Prompt
+    session: Session | None = None  # None if its prompt is too short to be known again
     prompt_tokens: float = 0.0
     counted: bool = False  # `prompt_tokens` is an engine's count, not an estimate
     kind: int = 0
@@ -45,9 +63,9 @@ class Demand:
         prompt = self.prompt_tokens * (1 if self.counted else _ESTIMATE_MARGIN)
         return max(prompt + answer, self.least_context)
 
-    def shares_block(self, other: "Demand", position: int) -> bool:
-        ours, theirs = self.prompt.blocks, other.prompt.blocks
-        return position < min(len(ours), len(theirs)) and ours[position] == theirs[position]
+    @property
+    def block_tokens(self) -> float:
+        return self.prompt_tokens * self.prompt.block_size / self.prompt.size
 
     def could_have(self, prompt_tokens: int) -> bool:
         return prompt_tokens <= self.prompt.size + _MOST_TEMPLATE_TOKENS
@@ -61,16 +79,16 @@ class Demand:
 class Sizes:
     """One network's tokens in a byte, and its answers' lengths."""
 
-    def __init__(self) -> None:
+    def __init__(self, bytes_per_token: float) -> None:
         self._lengths = Lengths()
-        self._ratio = 1 / BYTES_PER_TOKEN
+        self._assumed_ratio = self._ratio = 1 / bytes_per_token
         self._prompts = 0
 
     def estimate(self, demand: Demand) -> None:
         if not demand.counted:
             demand.prompt_tokens = max(1.0, demand.prompt.size * self._ratio)
         if not demand.learned:
-            demand.kind = Lengths.kind(demand.prompt.size / BYTES_PER_TOKEN)
+            demand.kind = Lengths.kind(demand.prompt.size * self._assumed_ratio)
         left, limit = self._lengths.left, demand.prompt.limit
         demand.left = left(demand.kind, demand.written, limit)
         if not demand.written:

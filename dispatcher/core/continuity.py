@@ -1,0 +1,56 @@
+"""What a request takes over from earlier ones: its session, and the place of a client that gave up."""
+
+from collections import OrderedDict
+from collections.abc import Hashable, Mapping
+from typing import NamedTuple
+
+from dispatcher.core.entities import Entry, Network
+
+_RETRY_SECONDS = 120.0  # clients back off for up to about a minute before they ask again
+_MOST_PLACES = 4096
+
+
+class _Place(NamedTuple):
+    left_at: float
+    ranked_from: float
+    since: float
+
+
+class Continuity:
+    def __init__(self, networks: Mapping[str, Network]) -> None:
+        self._networks = networks
+        self._places: OrderedDict[Hashable, _Place] = OrderedDict()
+
+    def arrive(self, entry: Entry, now: float) -> None:
+        job, demand = entry.job, entry.demand
+        assert demand is not None
+        if network := self._networks.get(job.network):
+            blocks = demand.prompt.blocks
+            demand.session = network.sessions.arrive(job.id, job.user, entry.profile.weight, blocks, now)
+        place = self._places.pop(_request(entry), None) if self._places else None
+        if place and now - place.left_at < _RETRY_SECONDS:
+            entry.ranked_from, entry.since = place.ranked_from, place.since
+
+    def leave(self, entry: Entry, cancelled: bool, now: float) -> None:
+        """Call it before the outcome is copied, since it completes the job's `usage`."""
+        job, demand = entry.job, entry.demand
+        assert demand is not None
+        if job.usage:
+            job.usage = job.usage._replace(output_tokens=demand.written)
+        if session := demand.session:
+            if job.usage and session.calls > 1:
+                job.usage = job.usage._replace(session=session.name, gap=session.waited)
+            if demand.written:
+                session.context = demand.context
+            ending = job.usage.ending if job.usage else None
+            self._networks[job.network].sessions.rest(session, job.user, demand.prompt.blocks, ending, now)
+        if cancelled and not demand.written:
+            self._places[_request(entry)] = _Place(now, entry.ranked_from, entry.since)
+            if len(self._places) > _MOST_PLACES:
+                self._places.popitem(last=False)
+
+
+def _request(entry: Entry) -> Hashable:
+    job = entry.job
+    assert job.prompt is not None
+    return job.network, job.user, job.prompt.size, tuple(job.prompt.blocks[-1:])

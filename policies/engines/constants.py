@@ -1,0 +1,45 @@
+"""The plan's constants. `python -m benchmarks.ablation` shows what each one is worth."""
+
+# Reading prompts
+
+# An engine gets another prompt when it has so many steps' time of reading left. That keeps it reading until
+# the next prompt can reach it, and more could no longer be reordered.
+LEAD_STEPS = 4.0
+# Reading costs the jobs that are yet to come this many times what it costs the present ones.
+FUTURE = 3.0
+# Prompts that arrive later lengthen an engine's steps. They are taken to need this share of it at most.
+MOST_READING = 0.6
+# A job's share of a step also lengthens the steps of jobs that arrive meanwhile.
+WRITING = 1.5
+
+# Ending answers before a long run of prompts
+
+# The share of what those answers gain that counts, since later answers meet the prompts instead.
+FINISHING = 0.25
+# The time, in empty steps, that such a run takes at least. A shorter one is only the usual flow.
+BACKLOG_STEPS = 100.0
+# The share of its time that an engine may spend on near-empty steps. With more it would keep its backlog.
+MOST_STEPPING = 0.2
+
+# The cache
+
+# A cold call is held until its rate is this many times the weighted reading that it would cause others.
+PATIENCE = 2.0
+# A resident counts by its chance of being wanted within this many times the time to read the cold call.
+HORIZON = 3.0
+# A call is small, and never held for room, if it brings less than this share of its own prompt, or of the
+# session that it would push out.
+SMALL = 0.5
+# What is evicted costs this many times its reading.
+EVICTION = 1.0
+# Filling a cache that others want costs this many times the reading, even before anything is evicted.
+CROWDING = 1.0
+# The chance that an engine still holds what we think it has dropped. It sends a session back to find out.
+DOUBT = 0.1
+
+# Stopping
+
+# Work that is done again costs this many times an engine's price.
+REDO = 2.0
+# A running job moves only if that saves this share of its remaining cost.
+MOVE_MARGIN = 0.2
