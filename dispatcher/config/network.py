@@ -95,9 +95,21 @@ class SimulatedEngine(Section):
         default=0.00000008, le=1, description="Added for each token of context of the requests that write."
     )
     memory_tokens: Count = Field(default=450_000, description="The context of all running requests.")
-    cache_tokens: Whole = Field(default=450_000, description="The size of the prefix cache.")
+    cache_tokens: Whole = Field(
+        default=450_000,
+        description="The size of the prefix cache. If `slotted`, what it saves beside the slots.",
+    )
     slots: Count | None = Field(default=None, description="The most requests that it runs at once.")
+    slotted: bool = Field(
+        default=False, description="Each of its `slots` caches one conversation, as in llama.cpp."
+    )
     chunk: Count = Field(default=2048, description="The most prompt tokens that one step reads.")
+
+    @model_validator(mode="after")
+    def _slotted_has_slots(self) -> Self:
+        if self.slotted and self.slots is None:
+            raise ValueError("a `slotted` engine needs `slots`, as in {slotted: true, slots: 4}")
+        return self
 
 
 class Simulate(Section):

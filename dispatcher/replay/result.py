@@ -35,6 +35,9 @@ class EngineFigures:
     """A run on simulated engines. Times are seconds, and every open request counts, waiting or not."""
 
     weighted_age_seconds: float
+    weighted_age_per_request: float  # in seconds squared
+    sessions: int  # of two or more calls
+    session_wait_mean: float | None  # the sum of such a session's completion times
     completion_mean_seconds: float
     completion_p50_seconds: float
     completion_p99_seconds: float

@@ -6,38 +6,35 @@ held. A step reads up to `chunk` prompt tokens, oldest first, and writes a token
 was read before it. `docs/replay.md` gives a step's length. A request's first token comes at the end of the
 step that finishes its prompt.
 
-At admission a request skips its leading cached blocks, and its blocks enter a cache that drops the least
-recently used. A request that is stopped leaves only what was read in the cache. When it resumes, it reads
-its answer so far again.
+At admission a request skips what the cache holds of its prompt. A request that is stopped leaves only what
+was read in the cache. When it resumes, it reads its answer so far again.
 """
 
-from collections import OrderedDict, deque
-from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import takewhile
+from collections import deque
+from typing import Protocol
 
 from dispatcher.config.network import SimulatedEngine
+from dispatcher.simulation.generation import BLOCK_TOKENS, Generation
+from dispatcher.simulation.slot_cache import SlotCache
+from dispatcher.simulation.token_cache import TokenCache
 
-BLOCK_TOKENS = 512
+__all__ = ["BLOCK_TOKENS", "Batcher", "Cache", "Generation"]
+
 _HEADROOM = 256  # tokens of memory that a request must find free beyond its prompt
 
 
-@dataclass(slots=True, eq=False)
-class Generation:
-    """One request to one engine. A resumed answer is a new request, which reads what was `carried` too."""
+class Cache(Protocol):
+    def holds(self, generation: Generation) -> int:
+        """The tokens of its prompt that are cached anywhere."""
 
-    prompt: int
-    output: int  # the whole answer's length
-    blocks: Sequence[int] = ()
-    block_tokens: int = BLOCK_TOKENS
-    carried: int = 0
-    cached: int = 0
-    unread: int = 0
-    first_step: int | None = None  # the step that wrote its first token
+    def can_begin(self, generation: Generation) -> bool:
+        """False while it must wait for a slot."""
 
-    @property
-    def context(self) -> int:
-        return self.prompt + self.carried
+    def begin(self, generation: Generation) -> int:
+        """It is admitted. Returns the tokens that it skips."""
+
+    def end(self, generation: Generation, written: int) -> None:
+        """It has finished or was stopped, after writing so many tokens."""
 
 
 class Batcher:
@@ -50,8 +47,11 @@ class Batcher:
         self._reading: deque[Generation] = deque()
         self._beginning: list[Generation] = []  # their prompts end in this step
         self._ending: dict[int, list[Generation]] = {}  # by the step that writes their last token
-        self._cache: OrderedDict[int, int] = OrderedDict()  # each block's tokens, least recently used first
-        self._cache_tokens = 0
+        self._cache: Cache = (
+            SlotCache(settings.slots, settings.cache_tokens)
+            if settings.slotted and settings.slots
+            else TokenCache(settings.cache_tokens)
+        )
         self._steps = 0  # that have ended
         self._unread = 0
         self._read_context = 0  # of the requests that are reading
@@ -66,9 +66,8 @@ class Batcher:
         return self._unread + sum(waiting.context - self.cached(waiting) for waiting in self._queue)
 
     def cached(self, generation: Generation) -> int:
-        """The tokens that it would skip if it were admitted now."""
-        blocks = sum(1 for _ in takewhile(self._cache.__contains__, generation.blocks))
-        return max(0, min(blocks * generation.block_tokens, generation.prompt, generation.context - 1))
+        """The tokens of its prompt that the cache holds now."""
+        return self._cache.holds(generation)
 
     def written(self, generation: Generation) -> int:
         """Its tokens so far, less those carried."""
@@ -84,14 +83,12 @@ class Batcher:
         if generation in self.writing:
             del self.writing[generation]
             self._write_context -= generation.context + self.written(generation)
+            self._cache.end(generation, self.written(generation))
         elif generation in self._reading:
             self._reading.remove(generation)
             self._unread -= generation.unread
             self._read_context -= generation.context
-            # Otherwise stopping a request and sending it again would read its prompt for free.
-            read = max(generation.cached, generation.context - generation.unread)
-            for block in generation.blocks[read // generation.block_tokens :]:
-                self._cache_tokens -= self._cache.pop(block, 0)
+            self._cache.end(generation, 0)
         elif generation in self._queue:
             self._queue.remove(generation)
 
@@ -125,25 +122,21 @@ class Batcher:
         return began, ended
 
     def _admit(self) -> None:
-        while self._queue and self._unread < self.settings.chunk:
-            generation, held = self._queue[0], self._read_context + self._write_context
-            if held and held + generation.context + _HEADROOM > self.settings.memory_tokens:
+        settings = self.settings
+        while self._unread < settings.chunk and len(self._reading) + len(self.writing) != settings.slots:
+            # One that waits for a particular slot doesn't hold up the others.
+            generation = next(filter(self._cache.can_begin, self._queue), None)
+            if generation is None:
                 return
-            if len(self._reading) + len(self.writing) == self.settings.slots:
+            held = self._read_context + self._write_context
+            if held and held + generation.context + _HEADROOM > settings.memory_tokens:
                 return
-            self._reading.append(self._queue.popleft())
-            generation.cached = self.cached(generation)
+            self._queue.remove(generation)
+            self._reading.append(generation)
+            generation.cached = self._cache.begin(generation)
             generation.unread = generation.context - generation.cached
             self._unread += generation.unread
             self._read_context += generation.context
-            self._remember(generation)
-
-    def _remember(self, generation: Generation) -> None:
-        for block in reversed(generation.blocks):
-            self._cache_tokens += generation.block_tokens - self._cache.pop(block, 0)
-            self._cache[block] = generation.block_tokens
-        while self._cache_tokens > self.settings.cache_tokens:
-            self._cache_tokens -= self._cache.popitem(last=False)[1]
 
     def _begin_writing(self, generation: Generation) -> None:
         generation.first_step = self._steps

@@ -10,6 +10,7 @@ from dispatcher.core import invariants
 from dispatcher.replay.engines.cluster import Cluster
 from dispatcher.replay.engines.dispatch import Dispatch
 from dispatcher.replay.planner import Planner
+from dispatcher.replay.traces.sessions import ENDINGS, NONE
 from policies.base import Guards, PolicySpec
 from policies.system import NetworkSpec, SystemSpec, UserSpec
 
@@ -25,6 +26,9 @@ class Ask(NamedTuple):
     output: int = 50
     user: str = "light"
     chat: int | None = None  # prompts of one chat share their prefixes
+    follows: int = NONE  # the position of an earlier ask; `at` then counts from the end of its answer
+    ending: str = "end"
+    pausable: bool = True
 
 
 class Watched(Dispatch):
@@ -51,6 +55,10 @@ def play(engines, asks, policy="priced", capacity=512, watch=lambda views, now: 
         buffers=[("n", user) for user in WEIGHTS],
         buffer=[list(WEIGHTS).index(ask.user) for ask in asks],
         time=np.array([ask.at / SLOT for ask in asks]),
+        delay=np.array([ask.at / SLOT for ask in asks]),
+        follows=np.array([ask.follows for ask in asks]),
+        ending=[ENDINGS.index(ask.ending) for ask in asks],
+        pausable=[ask.pausable for ask in asks],
         prompt_tokens=[ask.prompt for ask in asks],
         output_tokens=[ask.output for ask in asks],
         block_tokens=[512] * len(asks),
@@ -67,6 +75,7 @@ def play(engines, asks, policy="priced", capacity=512, watch=lambda views, now: 
 
     cluster = Cluster({"n": engines})
     front = Watched(Planner(spec, PolicySpec(policy), Guards(live=True)), cluster, SLOT, watch=look)
+    requests = cluster.play(recording, list(range(len(asks))), SLOT, front, lambda done: None)
     return [
         SimpleNamespace(
             starts=[(at, int(name.split("-")[-1])) for at, name, row in front.sent if row == request.row],
@@ -75,5 +84,5 @@ def play(engines, asks, policy="priced", capacity=512, watch=lambda views, now: 
             cached=request.cached,
             preemptions=request.preemptions,
         )
-        for request in cluster.play(recording, list(range(len(asks))), SLOT, front, lambda done: None)
+        for request in sorted(requests, key=lambda request: request.row)
     ]

@@ -44,3 +44,60 @@ def test_a_prompt_that_is_stopped_leaves_only_what_was_read_in_the_cache(taken, 
     steps(batcher, taken)
     batcher.remove(generation)
     assert batcher.cached(generation) == cached
+
+
+def chat(name, blocks, output=1, **more):
+    """Prompts of one name begin alike."""
+    return Generation(512 * blocks + 1, output, [1000 * name + block for block in range(blocks)], **more)
+
+
+def run(batcher, *generations):
+    """Serves them one after another, and returns how many blocks each found cached."""
+    for generation in generations:
+        batcher.add(generation)
+        while batcher.open:
+            steps(batcher, 1)
+    return [generation.cached // 512 for generation in generations]
+
+
+def test_a_running_requests_blocks_take_room_and_are_the_newest_when_it_ends():
+    batcher = engine(cache_tokens=4 * 512)
+    for generation in (chat(1, 3, output=100), chat(2, 2), chat(3, 1)):
+        batcher.add(generation)
+    steps(batcher, 50)
+    assert [batcher.cached(chat(name, 3)) // 512 for name in (1, 2, 3)] == [3, 0, 1]
+    steps(batcher, 100)
+    assert run(batcher, chat(4, 2), chat(1, 3)) == [0, 2]
+
+
+def test_stopping_a_request_leaves_the_blocks_that_another_uses():
+    batcher, stopped = Batcher(SimulatedEngine()), chat(1, 8)
+    batcher.add(chat(1, 1, output=100))
+    steps(batcher, 1)
+    batcher.add(stopped)
+    steps(batcher, 1)
+    batcher.remove(stopped)
+    assert batcher.cached(stopped) == 5 * 512
+
+
+def test_a_slot_keeps_one_conversation_whatever_its_size():
+    batcher = engine(slotted=True, slots=2, cache_tokens=0)
+    assert run(batcher, chat(1, 20), chat(2, 1), chat(1, 21), chat(2, 2)) == [0, 0, 20, 1]
+    # A short chat takes the least recently used slot, and the long session with it.
+    assert run(batcher, chat(3, 0), chat(2, 2), chat(1, 21)) == [0, 2, 0]
+
+
+def test_a_conversation_that_loses_its_slot_is_saved_while_there_is_room():
+    batcher = engine(slotted=True, slots=1, cache_tokens=9 * 512)
+    assert run(batcher, chat(1, 4), chat(2, 4), chat(1, 4), chat(2, 4)) == [0, 0, 4, 4]
+    assert run(batcher, chat(3, 4), chat(1, 4)) == [0, 0]
+
+
+def test_a_request_that_names_a_slot_waits_for_it_and_overwrites_it():
+    batcher = engine(slotted=True, slots=2)
+    first, second, other = chat(1, 1, output=30, slot=0), chat(2, 1, slot=0), chat(3, 1, slot=1)
+    for generation in (first, second, other):
+        batcher.add(generation)
+    steps(batcher, 60)
+    assert other.first_step < first.first_step + 30 < second.first_step
+    assert run(batcher, chat(2, 1, slot=1), chat(2, 1, slot=0), chat(1, 1)) == [0, 1, 0]

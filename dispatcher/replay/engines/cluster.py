@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from dispatcher.config.network import SimulatedEngine
+from dispatcher.replay.arrivals import Arrivals
 from dispatcher.replay.planner import Fraction
 from dispatcher.replay.traces.recording import Recording
+from dispatcher.replay.traces.sessions import ENDINGS, Ending
 from dispatcher.simulation.engine import Batcher, Generation
-
-_PROGRESS_EVERY = 64  # requests
 
 
 @dataclass(slots=True, eq=False)
@@ -27,12 +27,15 @@ class Request:
     output: int
     blocks: Sequence[int]
     block_tokens: int
+    ending: Ending = "end"  # which a scheduler may learn only when the answer ends
+    pausable: bool = True
     written: int = 0  # when it last stopped
     cached: int = 0  # on the engine that wrote its first token
     first_token_at: float | None = None
     buffered_at: float = 0.0  # the end of its wait in the backlog
     finished_at: float | None = None
     preemptions: int = 0
+    refused: bool = False
 
 
 class Machine:
@@ -46,16 +49,17 @@ class Machine:
         self.completed = 0
 
     @staticmethod
-    def generation_for(request: Request) -> Generation:
+    def generation_for(request: Request, slot: int | None = None) -> Generation:
         return Generation(
-            request.prompt, request.output, request.blocks, request.block_tokens, request.written
+            request.prompt, request.output, request.blocks, request.block_tokens, request.written, slot
         )
 
 
 class Front(Protocol):
     """What stands between the users and the engines."""
 
-    def arrive(self, requests: Sequence[Request], now: float) -> None: ...
+    def arrive(self, requests: Sequence[Request], now: float) -> None:
+        """It marks those that it turns away as `refused`."""
 
     def stepped(self, machine: Machine, eventful: bool, now: float) -> None:
         """A step has ended. It was `eventful` if it wrote some request's first token or its last."""
@@ -77,8 +81,8 @@ class Cluster:
         self._step_ends: list[tuple[float, int]] = []
         self._woken: dict[Machine, None] = {}
 
-    def send(self, machine: Machine, request: Request) -> Generation:
-        generation = machine.generation_for(request)
+    def send(self, machine: Machine, request: Request, slot: int | None = None) -> Generation:
+        generation = machine.generation_for(request, slot)
         machine.requests[generation] = request
         machine.batcher.add(generation)
         self._woken[machine] = None
@@ -94,29 +98,30 @@ class Cluster:
         self, recording: Recording, rows: Sequence[int], slot: float, front: Front, progress: Fraction
     ) -> list[Request]:
         """Until every request that was let in has finished."""
-        times = [*(recording.time[rows] * slot).tolist(), math.inf]
+        arrivals = Arrivals(recording, rows, slot)
         requests: list[Request] = []
         tick = math.inf
         while (
-            now := min(times[len(requests)], tick, self._step_ends[0][0] if self._step_ends else math.inf)
+            now := min(arrivals.next_time, tick, self._step_ends[0][0] if self._step_ends else math.inf)
         ) < math.inf:
-            if now == times[len(requests)]:
-                first = len(requests)
-                while times[len(requests)] == now:
-                    requests.append(_request(recording, rows[len(requests)], now))
-                    if len(requests) % _PROGRESS_EVERY == 0:
-                        progress(len(requests) / len(rows))
-                front.arrive(requests[first:], now)
+            if now == arrivals.next_time:
+                arrived = [_request(recording, row, now) for row in arrivals.take(now)]
+                requests += arrived
+                progress(len(requests) / len(rows))
+                front.arrive(arrived, now)
+                for request in arrived:
+                    if request.refused:
+                        arrivals.ended(request.row, now)
                 tick = min(tick, front.next_tick(now))
             elif now == tick:
                 front.tick(now)
                 tick = front.next_tick(now)
             else:
-                self._end_step(self.machines[heapq.heappop(self._step_ends)[1]], front, now)
+                self._end_step(self.machines[heapq.heappop(self._step_ends)[1]], front, arrivals, now)
             self._begin_steps(now)
         return requests
 
-    def _end_step(self, machine: Machine, front: Front, now: float) -> None:
+    def _end_step(self, machine: Machine, front: Front, arrivals: Arrivals, now: float) -> None:
         began, ended = machine.batcher.end_step()
         for generation in began:
             request = machine.requests[generation]
@@ -126,6 +131,7 @@ class Cluster:
             request = machine.requests.pop(generation)
             request.finished_at, request.blocks = now, ()
             machine.completed += 1
+            arrivals.ended(request.row, now)
         machine.stepping, self._woken[machine] = False, None
         front.stepped(machine, bool(began or ended), now)
 
@@ -140,9 +146,17 @@ class Cluster:
 
 def _request(recording: Recording, row: int, now: float) -> Request:
     buffer = int(recording.buffer[row])
-    # Every request reads and writes at least one token.
-    prompt, output = max(1, int(recording.prompt_tokens[row])), max(1, int(recording.output_tokens[row]))
-    blocks, block_tokens = recording.blocks(row), int(recording.block_tokens[row])
     return Request(
-        row, buffer, *recording.buffers[buffer], now, prompt, output, blocks, block_tokens, buffered_at=now
+        row,
+        buffer,
+        *recording.buffers[buffer],
+        arrived_at=now,
+        # Every request reads and writes at least one token.
+        prompt=max(1, int(recording.prompt_tokens[row])),
+        output=max(1, int(recording.output_tokens[row])),
+        blocks=recording.blocks(row),
+        block_tokens=int(recording.block_tokens[row]),
+        ending=ENDINGS[recording.ending[row]],
+        pausable=bool(recording.pausable[row]),
+        buffered_at=now,
     )

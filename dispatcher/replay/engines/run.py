@@ -14,7 +14,8 @@ from dispatcher.replay.machines import Task
 from dispatcher.replay.planner import Fraction
 from dispatcher.replay.result import EngineFigures, EngineUse, Result
 from dispatcher.replay.traces.recording import Recording
-from policies.arrays import Floats
+from dispatcher.replay.traces.sessions import NONE
+from policies.arrays import Floats, Ints
 from policies.system import SystemSpec
 
 Engines = Mapping[str, Sequence[SimulatedEngine]]  # by network, one element for each
@@ -55,11 +56,13 @@ def run_engines(
         preemptions=sum(request.preemptions for request in requests),
         busy=round(sum(machine.busy for machine in cluster.machines) / slot),
         stints=None,
-        engines=_figures(requests, weight, cluster, end * slot),
+        engines=_figures(requests, recording.session, weight, cluster, end * slot),
     )
 
 
-def _figures(requests: list[Request], weight: Floats, cluster: Cluster, seconds: float) -> EngineFigures:
+def _figures(
+    requests: list[Request], session: Ints, weight: Floats, cluster: Cluster, seconds: float
+) -> EngineFigures:
     done = [request for request in requests if request.finished_at is not None]
     arrived = np.array([request.arrived_at for request in done])
     took = np.array([request.finished_at for request in done]) - arrived
@@ -67,8 +70,12 @@ def _figures(requests: list[Request], weight: Floats, cluster: Cluster, seconds:
     area = float((weight[[request.buffer for request in done]] * took**2).sum() / 2)
     # Requests that all come at once have no span of their own.
     span = requests[-1].arrived_at - requests[0].arrived_at or float(took.max())
+    waits = _session_waits(session[[request.row for request in done]], took)
     return EngineFigures(
         weighted_age_seconds=area / span,
+        weighted_age_per_request=area / len(done),
+        sessions=len(waits),
+        session_wait_mean=float(waits.mean()) if len(waits) else None,
         completion_mean_seconds=float(took.mean()),
         completion_p50_seconds=float(np.quantile(took, 0.5)),
         completion_p99_seconds=float(np.quantile(took, 0.99)),
@@ -80,3 +87,9 @@ def _figures(requests: list[Request], weight: Floats, cluster: Cluster, seconds:
             EngineUse(one.name, one.completed, min(1.0, one.busy / seconds)) for one in cluster.machines
         ],
     )
+
+
+def _session_waits(session: Ints, took: Floats) -> Floats:
+    """For each session of two or more calls, the sum of their times."""
+    session, took = session[session != NONE], took[session != NONE]
+    return np.bincount(session, took).astype(np.float64)[np.bincount(session) > 1]

@@ -16,6 +16,7 @@ from dispatcher.replay.traces.values import MICROSECONDS, Numbers, Times, span_s
 _Value = TypeVar("_Value")
 
 _LONGEST_JOB = 1_000_000  # slots
+_LONGEST_DELAY = 365 * 86400  # seconds
 _TIMER_SLACK = 0.1  # slots by which a measured job may overshoot a boundary, as in the daemon's learning
 _ATTEMPTS = re.compile(r", | : ")  # nginx lists a time for each server that it tried
 _WITH_UNIT = re.compile(r"(.*\d) ?(ns|us|[\u00b5\u03bc]s|ms|s|min|h)")
@@ -94,6 +95,27 @@ class Cells:
         unit = MICROSECONDS[row.layout.units["latency"] or "s"]
         return round(min(self._read(row, "latency", self._numbers["latency"]) * unit, 1e15))
 
+    def delay_unit(self, layout: Layout) -> str:
+        return layout.units["delay"] or self._reading.duration_unit or "ms"
+
+    def delay(self, row: Row) -> float:
+        """The seconds from the end of its session's last answer, or NaN if it has none."""
+        if not row.cells.get("delay"):
+            return math.nan
+        if not row.cells.get("session"):
+            if row.cells.get("time"):
+                return math.nan  # Outside a session, a column of this name means something else.
+            raise self._table.error(row.line, "this row has a delay, but no session to follow and no time")
+        return self._read(row, "delay", self._delay, self.delay_unit(row.layout))
+
+    def _delay(self, text: str, unit: str) -> float:
+        if spelled := _WITH_UNIT.fullmatch(text):
+            text, unit = spelled[1], spelled[2] if spelled[2] in MICROSECONDS else "us"
+        seconds = self._numbers["delay"](text) * MICROSECONDS[unit] / 1e6
+        if seconds > _LONGEST_DELAY:
+            raise ValueError("is over a year. Check its unit (--duration-unit)")
+        return seconds
+
     def tokens(self, row: Row, role: str) -> int:
         """A count that the size needs was checked by `work`. Any other may be missing."""
         if not (text := row.cells.get(role)):
@@ -142,9 +164,8 @@ class Cells:
     def _read(self, row: Row, role: str, parse: Callable[..., _Value], *arguments: object) -> _Value:
         text = row.cells.get(role)
         if text is None:
-            raise self._table.error(
-                row.line, f"no column for {role} tokens. Name one with --column {role}=NAME"
-            )
+            what = "the time of a request" if role == "time" else f"{role} tokens"
+            raise self._table.error(row.line, f"no column for {what}. Name one with --column {role}=NAME")
         try:
             if not text:
                 raise ValueError("is empty. Fill it in or remove the row")

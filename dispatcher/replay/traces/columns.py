@@ -28,6 +28,10 @@ _NAMES = {
     "input": "context_tokens input_length request_tokens input_tokens prompt_tokens num_prefill_tokens "
     "usage.prompt_tokens usage.input_tokens input_len gen_ai.usage.input_tokens query_length",
     "blocks": "hash_ids",
+    "session": "session_id session conversation_id",
+    "delay": "delay",
+    "ending": "finish_reason stop_reason done_reason",
+    "pausable": "pausable",
     "user": "user user_id username tenant tenant_id client client_id",
     "network": "network model gen_ai.request.model",
     "state": "state status status_code response_code",
@@ -43,7 +47,7 @@ ROLES = tuple(_NAMES)
 CLOCKS = ("time", "started", "first_token", "finished")
 # Tokens come before seconds, since a log's duration often includes waiting.
 _SIZES = ("slots", "output", "duration", "finished")
-_TIMED = (*CLOCKS, "duration", "latency")
+_TIMED = (*CLOCKS, "duration", "latency", "delay")
 _SUFFIXES = {
     **dict.fromkeys(("s", "sec", "secs", "seconds"), "s"),
     **dict.fromkeys(("ms", "msec", "millis", "milliseconds"), "ms"),
@@ -107,7 +111,7 @@ class Layout:
     def logs_at_end(self) -> bool:
         """nginx stamps a line when it writes it, once the answer is sent."""
         clocks = map(key, formats.NGINX_CLOCKS.split())
-        return "latency" in self.positions and (
+        return {"latency", "time"} <= self.positions.keys() and (
             bool(self.chosen.get("latency")) or key(self.name("time")) in clocks
         )
 
@@ -122,6 +126,11 @@ class Layout:
             return []
         known, own = _known(self.format, "time"), (self.positions["time"], self.positions.get("date"))
         return [at for at, name in enumerate(self.names) if key(name) in known and at not in own]
+
+    @property
+    def timed(self) -> bool:
+        """In JSON, a session's later rows have a delay in place of a time."""
+        return "time" in self.positions or "delay" in self.positions
 
     @property
     def complete(self) -> bool:

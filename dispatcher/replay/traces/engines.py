@@ -1,13 +1,13 @@
 """Fits a simulated engine to the generations that one machine served."""
 
-from collections import OrderedDict
 from collections.abc import Sequence
-from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
 
 from dispatcher.config.network import SimulatedEngine
+from dispatcher.simulation.generation import Generation
+from dispatcher.simulation.token_cache import TokenCache
 from policies.arrays import Bools, Floats, Ints
 
 _USUAL = SimulatedEngine()
@@ -139,17 +139,21 @@ def _least_squares(work: Floats, seconds: Floats, trust: Floats) -> Floats:
 
 
 def cache_hits(jobs: Served, size: float) -> Floats:
-    """Each job's cached tokens, had the cache held so many, least recently used out first."""
-    cache: OrderedDict[int, float] = OrderedDict()
-    held, hits = 0.0, []
-    for blocks, tokens in zip(jobs.blocks, jobs.block_tokens.tolist(), strict=True):
-        hits.append(tokens * sum(1 for _ in takewhile(cache.__contains__, blocks)))
-        for block in reversed(blocks):
-            held += tokens - cache.pop(block, 0)
-            cache[block] = tokens
-        while held > size and cache:
-            held -= cache.popitem(last=False)[1]
-    return np.array(hits)
+    """Each job's cached tokens, had a simulated engine's cache of this size seen them begin and end."""
+    cache, count = TokenCache(size), len(jobs.started)
+    columns = jobs.prompt.tolist(), jobs.output.tolist(), jobs.blocks, jobs.block_tokens.tolist()
+    generations = [
+        Generation(int(prompt), int(output), blocks, int(block_tokens))
+        for prompt, output, blocks, block_tokens in zip(*columns, strict=True)
+    ]
+    hits = np.zeros(count)
+    for event in np.argsort(np.concatenate([jobs.finished, jobs.started]), kind="stable").tolist():
+        generation = generations[event % count]
+        if event < count:
+            cache.end(generation, generation.output)
+        else:
+            hits[event - count] = cache.begin(generation)
+    return hits
 
 
 def fit_cache(jobs: Served, most: float) -> float | None:
@@ -159,10 +163,11 @@ def fit_cache(jobs: Served, most: float) -> float | None:
         return None
     # An engine's blocks may be smaller than the trace's, so only hits that the hashes explain count.
     possible = cache_hits(jobs, np.inf)[told]
-    allowed = np.minimum(jobs.cached[told], possible).sum() * (1 + _TOLERANCE)
+    seen = np.minimum(jobs.cached[told], possible).sum()
+    allowed = seen * (1 + _TOLERANCE)
     if possible.sum() <= allowed:
         return most
-    if not allowed:
+    if cache_hits(jobs, 0)[told].sum() * (1 + _TOLERANCE) >= seen:
         return 0.0
     low, high = 1.0, most
     while high > low * (1 + _TOLERANCE):

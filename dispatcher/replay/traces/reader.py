@@ -1,6 +1,7 @@
 """Reads one trace file into compact arrays."""
 
 import hashlib
+import math
 import re
 import unicodedata
 from array import array
@@ -22,9 +23,11 @@ from dispatcher.replay.traces.blocks import BAILIAN_BLOCK, MOONCAKE_BLOCK, Block
 from dispatcher.replay.traces.cells import Cells
 from dispatcher.replay.traces.columns import Layout
 from dispatcher.replay.traces.history import unguard
+from dispatcher.replay.traces.sessions import NONE, UNTIMED, SessionColumns, ending_code
 from dispatcher.replay.traces.summary import summary
 from dispatcher.replay.traces.table import Row, Table
 from dispatcher.replay.traces.trace import CALENDAR, NEVER, NOBODY, History, Reading, Trace
+from policies.arrays import Ints
 
 __all__ = ["Reading", "config_name", "read_trace"]
 
@@ -48,8 +51,9 @@ def read_trace(path: Path, reading: Reading, progress: Callable[[int, float], No
             raise ReplayError(
                 f"{path} has no requests" + "".join(f", only {what}" for what in left_out) + "."
             )
-        requests = _Requests(table, reading, sample)
-        if doubt := doubts.doubt_of_clock(sample, requests.cells, reading):
+        timed = [row for row in sample if row.cells.get("time")]
+        requests = _Requests(table, reading, timed)
+        if timed and (doubt := doubts.doubt_of_clock(timed, requests.cells, reading)):
             raise ReplayError(f"{path}: {doubt}.")
         for row in chain(sample, rows):
             requests.add(row)
@@ -90,13 +94,16 @@ def _requests(
 
 class _Requests:
     def __init__(self, table: Table, reading: Reading, sample: list[Row]) -> None:
-        self._path = table.path
+        self._table = table
+        self._slot = reading.slot
         self.cells = Cells(table, reading, sample)
         self.layouts: dict[Layout, None] = {}
         self.lines, self.latency, self._time = (array("q") for _ in range(3))
         self._prompt, self._output = array("i"), array("i")
         self._work, self._censored = array("d"), array("b")
         self._blocks = Blocks(reading.most_blocks)
+        self._sessions = SessionColumns()
+        self._ending, self._pausable = array("b"), array("b")
         self._history = _History(table, self.cells)
         self._users, self._networks = _Names(table, "user"), _Names(table, "network")
 
@@ -106,7 +113,11 @@ class _Requests:
             self.layouts[layout] = None
         cut_short = layout.format.cut_short(row.cells)
         self.lines.append(row.line)
-        self._time.append(cells.time(row, "time"))
+        delay = cells.delay(row)
+        self._time.append(cells.time(row, "time") if row.cells.get("time") or math.isnan(delay) else UNTIMED)
+        self._sessions.add(row.cells.get("session", ""), delay)
+        self._ending.append(ending_code(row.cells.get("ending", "")))
+        self._pausable.append(row.cells.get("pausable", "").casefold() not in ("false", "0", "no"))
         self.latency.append(cells.latency(row) if layout.logs_at_end else 0)
         self._work.append(cells.work(row, cut_short))
         self._censored.append(cut_short)
@@ -119,22 +130,36 @@ class _Requests:
             self._history.add(row)
 
     def trace(self, layout: Layout) -> Trace:
-        time, prompt = np.asarray(self._time), np.asarray(self._prompt)
+        prompt, work = np.asarray(self._prompt), np.asarray(self._work)
+        sessions, time = self._sessions.link(
+            np.asarray(self._time),
+            np.maximum(work, 0) * self._slot,
+            lambda row, problem: self._table.error(self.lines[row], problem),
+        )
+
+        def inherited(names: _Names) -> Ints:
+            """A session's later rows needn't repeat its user and network."""
+            codes = np.asarray(names.codes)
+            return np.where((codes == NOBODY) & (sessions.follows != NONE), codes[sessions.session], codes)
+
         # Qwen-Bailian hashes each block by itself, so one id may follow different beginnings.
         self._blocks.chained = layout.format is not formats.BAILIAN
         return Trace(
-            path=self._path,
+            path=self._table.path,
             dated=bool(time.min() > CALENDAR),
             time=time,
-            work=np.asarray(self._work),
+            work=work,
             censored=np.asarray(self._censored).astype(np.bool_),
             history=self._history.whole(len(time)),
             prompt_tokens=prompt,
             output_tokens=np.asarray(self._output),
             blocks=self._blocks,
             block_tokens=self._blocks.size(prompt, MOONCAKE_BLOCK if self._blocks.chained else BAILIAN_BLOCK),
-            user=np.asarray(self._users.codes),
-            network=np.asarray(self._networks.codes),
+            sessions=sessions,
+            ending=np.asarray(self._ending),
+            pausable=np.asarray(self._pausable).astype(np.bool_),
+            user=inherited(self._users),
+            network=inherited(self._networks),
             users=self._users.lines,
             networks=self._networks.lines,
         )

@@ -10,6 +10,7 @@ import numpy as np
 
 from dispatcher.replay.errors import ReplayError, quote
 from dispatcher.replay.traces.blocks import Blocks
+from dispatcher.replay.traces.sessions import NONE
 from dispatcher.replay.traces.sizes import in_slots
 from dispatcher.replay.traces.summary import count, length
 from dispatcher.replay.traces.trace import NOBODY, Trace
@@ -37,6 +38,11 @@ class Recording:
     prompt_tokens: Ints  # -1 where the trace doesn't tell
     output_tokens: Ints  # likewise
     block_tokens: Ints  # the tokens in each of the request's `blocks`
+    session: Ints  # the position of its session's first call, or `NONE`
+    follows: Ints  # the position of the call whose answer it waits for, or `NONE`
+    delay: Floats  # after that answer; its `time` is then only an estimate
+    ending: Ints  # position in `ENDINGS`
+    pausable: Bools
     file: Ints  # position among the sources
     row: Ints  # position in its own file
     blocks_by_file: Sequence[Blocks]
@@ -80,7 +86,7 @@ def merge(
             rows = order[network_of == position]
             if not len(rows):
                 continue
-            users, user_of = _users(trace, trace.user[rows], name, network, random, made_up)
+            users, user_of = _users(trace, rows, name, network, random, made_up)
             positions = [buffers.setdefault((name, user), len(buffers)) for user in users]
             buffer = np.array(positions)[user_of]
             unnamed = trace.user[rows] == NOBODY
@@ -106,6 +112,11 @@ def merge(
                     "prompt_tokens": trace.prompt_tokens[rows],
                     "output_tokens": trace.output_tokens[rows],
                     "block_tokens": block_tokens,
+                    "session": trace.sessions.session[rows],
+                    "follows": trace.sessions.follows[rows],
+                    "delay": trace.sessions.delay[rows] / slot,
+                    "ending": trace.ending[rows],
+                    "pausable": trace.pausable[rows],
                     "file": np.full(len(rows), file, np.int32),
                     "row": rows,
                 }
@@ -116,6 +127,11 @@ def merge(
     # Simultaneous requests are shuffled: left sorted, the shortest would always get the buffer.
     order = np.lexsort((random.random(len(time)), time))
     columns = {name: np.concatenate([part.pop(name) for part in parts])[order] for name in list(parts[0])}
+    # Sessions refer to rows of their own file, which have now moved.
+    position_of = np.lexsort((columns["row"], columns["file"])).astype(np.int32)
+    file_start = np.cumsum([0, *(len(trace.time) for trace, _ in sources)])[columns["file"]]
+    for name in ("session", "follows"):
+        columns[name] = np.where(columns[name] == NONE, NONE, position_of[file_start + columns[name]])
     return Recording(
         list(buffers), blocks_by_file=[trace.blocks for trace, _ in sources], notes=notes, **columns
     )
@@ -171,10 +187,10 @@ def _named_in(file_name: str, networks: list[str]) -> str | None:
 
 
 def _users(
-    trace: Trace, codes: Ints, name: str, network: NetworkSpec, random: np.random.Generator, made_up: int
+    trace: Trace, rows: Ints, name: str, network: NetworkSpec, random: np.random.Generator, made_up: int
 ) -> tuple[list[str], Ints]:
     """The users of one network's rows, and each row's position among them."""
-    everyone = list(trace.users)
+    everyone, codes = list(trace.users), trace.user[rows]
     named = {everyone[code]: code for code in np.unique(codes[codes != NOBODY]).tolist()}
     # Where anyone is admitted, names that differ in case are different users, as they are live.
     listed = _match(named, network.users, any_case=not network.default_user)
@@ -189,9 +205,15 @@ def _users(
         position[code] = len(users)
         users.append(listed.get(user, user))
     user_of = position[codes]
-    if unnamed := int(np.count_nonzero(codes == NOBODY)):
+    if len(unnamed := rows[codes == NOBODY]):
         pool, shares = _pool(network, set(users), made_up)
-        user_of[codes == NOBODY] = len(users) + random.choice(len(pool), unnamed, p=shares / shares.sum())
+        drawn = random.choice(len(pool), len(unnamed), p=shares / shares.sum())
+        # All of a session's calls go to the user who was drawn for its first.
+        session = trace.sessions.session[unnamed]
+        _, first, number = np.unique(
+            np.where(session == NONE, unnamed, session), return_index=True, return_inverse=True
+        )
+        user_of[codes == NOBODY] = len(users) + drawn[first][number]
         users += pool
     return users, user_of
 

@@ -63,12 +63,14 @@ def _figure(value: float) -> str:
 
 def _sources(trace: Trace, layout: Layout, cells: Cells, reading: Reading) -> dict[str, str]:
     columns = {role: quote(layout.name(role)) for role in layout.positions}
-    if cells.times["time"].kind == "date":
-        clock = "dates"
-    else:
+    sources = {}
+    if "time" in columns and cells.times["time"].kind == "date":
+        sources["time"] = f"{columns['time']} (dates)"
+    elif "time" in columns:
         unit = cells.time_unit(layout) or unix_unit(cells.times["time"].last_number)
-        clock = ("Unix " if trace.dated else "") + _UNITS[unit]
-    sources = {"time": f"{columns['time']} ({clock})"}
+        sources["time"] = f"{columns['time']} ({'Unix ' * trace.dated}{_UNITS[unit]})"
+    if "delay" in columns and "session" in columns:
+        sources["delay"] = f"{columns['delay']} ({_UNITS[cells.delay_unit(layout)]})"
     if layout.size == "output":
         sources["size"] = f"{columns['output']} (tokens, at {reading.tokens_per_second:g} a second)"
     elif layout.size == "duration":
@@ -84,7 +86,9 @@ def _sources(trace: Trace, layout: Layout, cells: Cells, reading: Reading) -> di
     if "blocks" in columns and not layout.exported:
         sources["blocks"] = f"{columns['blocks']} ({trace.block_tokens} tokens each)"
     return sources | {
-        role: columns[role] for role in ("user", "network", "state", "error") if role in columns
+        role: columns[role]
+        for role in ("user", "network", "session", "ending", "state", "error")
+        if role in columns
     }
 
 

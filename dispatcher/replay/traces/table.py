@@ -49,7 +49,7 @@ class Table:
             checked = None
             for line, layout, values in self._records(file):
                 if layout is not checked:
-                    if "time" not in layout.positions or layout.repeated:
+                    if not layout.timed or layout.repeated:
                         raise self.error(line, str(layout.problem))
                     checked, as_text = layout, str.strip if self.separator else text
                     fields = [(role, at) for role, at in layout.positions.items() if role != "blocks"]

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from dispatcher.replay.traces.blocks import Blocks
+from dispatcher.replay.traces.sessions import Sessions
 from policies.arrays import Bools, Floats, Ints
 
 NOBODY = -1  # the code of a blank user or network
@@ -60,6 +61,9 @@ class Trace:
     output_tokens: Ints
     blocks: Blocks
     block_tokens: int
+    sessions: Sessions
+    ending: Ints  # position in `ENDINGS`
+    pausable: Bools
     user: Ints  # position in `users`
     network: Ints
     users: Mapping[str, int]  # the line where each first appears
