@@ -67,6 +67,7 @@ class Dispatch:
             try:
                 self._core.submit(job, now)
             except Refused:
+                request.refused = True
                 continue
             self._open[job.id] = request
         self._settle(now)
