@@ -50,6 +50,7 @@ MIGRATIONS = [
         WHEN (old.state IN ('completed', 'failed', 'cancelled')) EXECUTE FUNCTION dispatcher_keep_outcome();
     """,
     "ALTER TABLE dispatcher_jobs ADD COLUMN usage bytea",
+    "-- `usage` has more fields, which an older release would take for damage.",
 ]
 
 _TABLES = """

@@ -2,8 +2,8 @@
 
 A payload is written once, and output as it grows, so an update stays small. In text columns a backslash, NUL
 or lone surrogate is stored as a backslash, `u` and four hex digits. `history` is JSON. Output is MessagePack
-arrays of pieces, and `usage`, which format 2 added, is MessagePack too: a generation's token counts and, once
-it has finished, its prompt's size and checksums.
+arrays of pieces, and `usage`, which format 2 added, is MessagePack too: a generation's `Usage` and, once it
+has finished, its `Prompt`. Both are stored by position, so add fields only at their ends, in a new format.
 
 To change the format, append to `MIGRATIONS` in `_sqlite_schema.py` and `_postgres_schema.py`, and add a dump
 of the released format to `tests/data/store/`, where the tests open it.

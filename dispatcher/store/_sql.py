@@ -10,6 +10,8 @@ IS_OPEN = f"state IN {OPEN}"
 JOB_COLUMNS = ", ".join(COLUMNS)
 UPDATE_CHANGING = ", ".join(f"{name} = excluded.{name}" for name in CHANGING)
 NOTES = "SELECT key, value FROM dispatcher_notes"
+# Format 1 lacks only `usage`, and format 2 only some of its fields, so `find` reads them as they are.
+_STILL_READ = (1, 2)
 
 
 def find(query: Query, mark: str, store_format: int, unindexed: str = "") -> tuple[str, list[object]]:
@@ -58,8 +60,8 @@ def refuse_newer(name: str, found: int, migrations: Sequence[object]) -> None:
 
 
 def require_current(name: str, found: int, migrations: Sequence[object]) -> None:
-    """Readers neither create nor migrate. Format 1 lacks only `usage`, which `find` can do without."""
+    """Readers neither create nor migrate."""
     if found == 0:
         raise StoreUnusable(f"there is no store at {name}: the daemon makes it when it first runs")
-    if 1 < found < len(migrations):
+    if found < len(migrations) and found not in _STILL_READ:
         raise StoreUnusable(f"{name} has the older format {found}: run the daemon once to migrate it")

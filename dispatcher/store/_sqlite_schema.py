@@ -56,6 +56,7 @@ MIGRATIONS: list[tuple[str, ...]] = [
         END""",
     ),
     ("ALTER TABLE dispatcher_jobs ADD COLUMN usage BLOB",),
+    (),  # `usage` has more fields, which an older release would take for damage.
 ]
 
 _EVERY_COLUMN = f"""

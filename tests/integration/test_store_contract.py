@@ -38,6 +38,9 @@ class Sqlite:
         with closing(sqlite3.connect(self.path)) as db:
             db.executescript(text)
 
+    def format(self):
+        return self.sql("PRAGMA user_version")[0][0]
+
     def set_format(self, number):
         self.sql(f"PRAGMA user_version = {number}")
 
@@ -65,6 +68,9 @@ class Postgres:
         return self.server.sql(self.url, statement)
 
     script = sql
+
+    def format(self):
+        return self.sql("SELECT format FROM dispatcher_meta")[0][0]
 
     def set_format(self, number):
         self.sql(f"UPDATE dispatcher_meta SET format = {number}")
@@ -451,3 +457,18 @@ async def test_a_store_of_format_1_opens_whole(place, opened):
     assert added.usage in [each.usage for each in await reader.find(Query())]
     assert fields([await store.get("done"), await store.get(added.id)]) == fields([FORMAT_1_DONE, added])
     assert await store.prune(9.0, 9) == 1
+
+
+async def test_a_store_of_format_2_is_read_as_it_is_and_then_migrated(place, opened):
+    place.script((ROOT / f"tests/data/store/{place.name}-2.sql").read_text(encoding="utf-8"))
+    usage, prompt = Usage(1.5, 300, 128, 7, 4, 8192), Prompt(1200, [1, 2**32 - 1], 512, 64, True, True, "gpu")
+    reader, store = opened(place.url), opened(place.url)
+    (done,) = await reader.find(Query(states=FINISHED))  # as `export` reads it
+    assert (done.usage, done.prompt, place.format()) == (usage, prompt, 2)
+    await store.lead()
+    assert place.format() == 3  # which the release before refuses by name
+    (paused,) = await store.open_jobs()
+    assert (paused.usage, paused.output) == (Usage(1.5, output_tokens=1), [b'"a"'])
+    paused.usage = usage._replace(engine_slotted=True, ending="tool", pausable=False, session="done", gap=0.5)
+    await store.write([paused], {})
+    assert {each.usage for each in await reader.find(Query())} == {usage, paused.usage}
