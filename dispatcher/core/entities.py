@@ -37,6 +37,7 @@ class Entry:
     reclaimable: bool = False  # a copy of this attempt may yet turn up, so a start needs a new attempt
     at_stake: float = 0.0  # the seconds of work that only that copy has
     held_until: float = 0.0  # while it waits for that copy's agent
+    awaits_room: Agent | None = None  # the engines' plan last held it for room in this one's cache
     suspicion: Suspicion | None = None  # once a machine has gone down under it
 
     @property

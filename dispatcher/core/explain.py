@@ -151,7 +151,7 @@ def _decision(survey: Survey, entry: Entry, now: float) -> Decision | None:
     snapshot = survey.snapshot([], True, now)
     for calls in (snapshot.calls, [survey.call(entry, now)]):
         for decision in plan(replace(snapshot, calls=calls, movers=())):
-            if decision.job == entry.job.id:
+            if decision.job == entry.job.id and decision.quotes:
                 return decision
     return None
 

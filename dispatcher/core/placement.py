@@ -98,6 +98,8 @@ class Placement:
         others = self._choose(now, [])
         for decision in plan(self.survey.snapshot(others, at_boundary, now)):
             entry = self._jobs.entries[decision.job]
+            site = decision.site if decision.reason == "room" else None
+            entry.awaits_room = self.survey.agent_at(site) if site else None
             if decision.action == "stop":
                 self._jobs.pause(entry, now)
             elif decision.action == "start" and decision.quotes:

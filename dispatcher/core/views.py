@@ -1,6 +1,7 @@
 """Read-only answers about the core, for everything outside it."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
@@ -27,6 +28,8 @@ class EngineView(NamedTuple):
     price: float  # the sum of its jobs' rates
     read_tokens_per_second: float | None  # this and the next are None until it has been measured
     write_tokens_per_second: float | None  # for one job, beside those that it has now
+    kind: str  # such as llamacpp or vllm; empty if its agent doesn't say
+    held: int  # the calls that wait for room in its cache
     residents: float  # the sessions in its cache, each counted by the chance that it is wanted soon
     resident_tokens: float
     room_slots: int | None  # where it keeps one conversation in each slot
@@ -44,6 +47,7 @@ class AgentView(NamedTuple):
     running: int
     jobs: int  # that it runs or keeps
     engine: EngineView | None
+    machine: str | None  # agents that name one share its slots
 
 
 class NetworkView(NamedTuple):
@@ -174,6 +178,7 @@ class Views:
             if network.generates
             for site, standing in self._survey.market(network, now).standings.items()
         }
+        held = Counter(entry.awaits_room for entry in self._state.ranking.generations)
         return [
             AgentView(
                 agent.id,
@@ -183,7 +188,8 @@ class Views:
                 agent.slots,
                 sum(one.occupies for one in agent.assignments.values()),
                 sum(one.occupies or one.entry is not None for one in agent.assignments.values()),
-                _engine(agent, standings.get(agent.group), now),
+                _engine(agent, standings.get(agent.group), held[agent], now),
+                agent.machine,
             )
             for _, agent in sorted(fleet.agents.items(), key=lambda pair: pair[0])
         ]
@@ -197,7 +203,7 @@ def _status(agent: Agent) -> AgentStatus:
     return "unavailable" if agent.online and not agent.ghost else "offline"
 
 
-def _engine(agent: Agent, standing: Standing | None, now: float) -> EngineView | None:
+def _engine(agent: Agent, standing: Standing | None, held: int, now: float) -> EngineView | None:
     engine = agent.engine
     if engine.facts is None:
         return None
@@ -209,6 +215,8 @@ def _engine(agent: Agent, standing: Standing | None, now: float) -> EngineView |
         standing.price if standing else 0.0,
         1 / pace.read if pace else None,
         1 / pace.gap(max(1, len(engine.runs)), engine.load.context) if pace else None,
+        engine.facts.kind,
+        held,
         occupancy.sessions,
         occupancy.tokens,
         slots,

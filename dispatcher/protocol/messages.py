@@ -26,6 +26,7 @@ class EngineFacts(Struct, omit_defaults=True, frozen=True):
     memory: Count = 0  # the tokens of all running requests together
     batch: Count = 0  # the requests that it runs at once
     slotted: bool = False  # it keeps one conversation in each slot, and a `start` may name the slot
+    kind: Annotated[str, Meta(max_length=64)] = ""  # such as llamacpp, vllm, sglang or ollama
 
 
 class JobReport(Struct, omit_defaults=True):

@@ -16,6 +16,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="llama.cpp's server, with a tiny model")
     parser.add_argument("--port", type=int, default=8081)
     parser.add_argument("--slots", type=int, default=1)
+    parser.add_argument("--cache-ram", type=int, default=512, help="MiB, for conversations outside the slots")
+    parser.add_argument("--similarity", type=float, default=0, help="llama.cpp's --slot-prompt-similarity")
+    parser.add_argument("--unified", action="store_true", help="the slots share one context")
     parser.add_argument("--threads", type=int, default=1)
     parser.add_argument("--context", type=int, default=2048, help="tokens, for each slot")
     parser.add_argument("--embeddings", action="store_true", help="serve /v1/embeddings too")
@@ -34,8 +37,9 @@ def main() -> None:
     params.n_ctx = args.context * args.slots
     params.cpuparams.n_threads = params.cpuparams_batch.n_threads = args.threads
     params.n_batch = params.n_ubatch = 64  # a prompt can be interrupted only between batches
-    params.cache_ram_mib = 512
-    params.slot_prompt_similarity = 0  # so that a preempted job is always saved to that cache
+    params.cache_ram_mib = args.cache_ram
+    params.slot_prompt_similarity = args.similarity  # with 0, a preempted job is always saved to that cache
+    params.kv_unified = args.unified
     params.offline = True
     if args.embeddings:
         params.embedding = True

@@ -24,12 +24,12 @@ MOST_STEPPING = 0.2
 # The cache
 
 # A cold call is held until its rate is this many times the weighted reading that it would cause others.
-PATIENCE = 2.0
+PATIENCE = 6.0
 # A resident counts by its chance of being wanted within this many times the time to read the cold call.
-HORIZON = 3.0
+HORIZON = 5.0
 # A call is small, and never held for room, if it brings less than this share of its own prompt, or of the
 # session that it would push out.
-SMALL = 0.5
+SMALL = 0.2
 # What is evicted costs this many times its reading.
 EVICTION = 1.0
 # Filling a cache that others want costs this many times the reading, even before anything is evicted.
@@ -39,7 +39,7 @@ DOUBT = 0.1
 
 # Stopping
 
-# Work that is done again costs this many times an engine's price.
-REDO = 2.0
+# A stop must gain this many times what it loses, since the loss is sure and the gain is an estimate.
+STOPPING = 2.5
 # A running job moves only if that saves this share of its remaining cost.
 MOVE_MARGIN = 0.2

@@ -58,6 +58,7 @@ class PaceFit:
         self._products = np.zeros((4, 4))
         self._moments = np.zeros(4)
         self.seconds = 0.0  # of work that the fit rests on
+        self.spans = 0
         self._typical_seconds = 0.0
 
     def add(self, seconds: float, work: Work) -> None:
@@ -77,7 +78,7 @@ class PaceFit:
         self._moments = kept * self._moments + typical
         self.seconds = kept * self.seconds + seconds
         self._typical_seconds = kept * self._typical_seconds + float(typical.sum())
-        self.pace = self._solve()
+        self.pace, self.spans = self._solve(), self.spans + 1
 
     def _solve(self) -> Pace:
         scale = min(max(self.seconds / self._typical_seconds, _SCALES[0]), _SCALES[1])

@@ -13,7 +13,7 @@ A running job that ranks lower and is in the way is one more cost: it stops if t
 """
 
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from operator import attrgetter
 from typing import Literal, NamedTuple
 
@@ -31,7 +31,8 @@ class Decision(NamedTuple):
     action: Literal["start", "hold", "stop"]
     job: str
     reason: Obstacle | Literal["cheapest", "any_place", "making_way", "in_the_way", "faster_elsewhere"]
-    quotes: tuple[Quote, ...] = ()  # the one that it goes with, and then the others
+    site: Site | None = None  # where it starts, or what it is held for
+    quotes: Sequence[Quote] = ()  # the one that it goes with, and then the others
 
 
 def plan(snapshot: Snapshot) -> list[Decision]:
@@ -44,6 +45,9 @@ def plan(snapshot: Snapshot) -> list[Decision]:
             continue
         if board.is_closed(call):
             break
+        if ahead := board.smaller_call_held_for_room(call):
+            decisions.append(Decision("hold", call.job, "room", ahead.standing.site))
+            continue
         if not board.is_worth_quoting(call):
             continue
 
@@ -53,15 +57,18 @@ def plan(snapshot: Snapshot) -> list[Decision]:
             best = with_a_stop(call, quotes, snapshot, board.stopped)
         board.book(call, best)
 
-        choice = (best, *(one for one in quotes if one.standing is not best.standing))
+        site, quotes = (
+            best.standing.site,
+            [best, *(one for one in quotes if one.standing is not best.standing)],
+        )
         if best.victim:
             if not best.victim.stopping:
                 decisions.append(Decision("stop", best.victim.call.job, "in_the_way"))
-            decisions.append(Decision("hold", call.job, "making_way", choice))
+            decisions.append(Decision("hold", call.job, "making_way", site, quotes))
         elif best.obstacle:
-            decisions.append(Decision("hold", call.job, best.obstacle, choice))
+            decisions.append(Decision("hold", call.job, best.obstacle, site, quotes))
         else:
-            decisions.append(Decision("start", call.job, "cheapest", choice))
+            decisions.append(Decision("start", call.job, "cheapest", site, quotes))
 
     for rival in snapshot.movers:
         if rival.call.job not in board.stopped and pays_to_move(rival, board.markets[rival.call.network]):
@@ -80,6 +87,7 @@ class _Board:
             for name, queue in snapshot.queues.items()
         }
         self.stopped: set[str] = set()
+        self._held_for_room: dict[tuple[Site, ...], Quote] = {}
         self._quotes_left = _QUOTES
         self._challenges_left = _CHALLENGES if snapshot.at_boundary else 0
         # Within one plan, an engine that has closed never opens again.
@@ -92,17 +100,19 @@ class _Board:
             self._maybe_open.pop()
         return self._quotes_left <= 0 or not (self._maybe_open or self._challenges_left or call.overdue)
 
+    def smaller_call_held_for_room(self, call: Call) -> Quote | None:
+        """A call doesn't overtake one that ranks higher and needs less room, where that one could go."""
+        assert call.demand is not None
+        ahead = self._held_for_room.get(call.sites)
+        return ahead if ahead and ahead.uncached <= call.demand.uncached and not call.overdue else None
+
     def is_worth_quoting(self, call: Call) -> bool:
         """Calls that can't start are passed over cheaply, so that any number of them block nobody."""
         assert call.demand is not None
         market = self.markets[call.network]
         if not call.sites:
             return False
-        if call.overdue:
-            return True
-        if call.demand.uncached >= market.smallest_held:
-            return False  # it doesn't overtake a smaller call that waits for room
-        if self._challenges_left:
+        if call.overdue or self._challenges_left:
             return True
         if call.sites not in self._closed_to and not any(
             market.standings[one.id].is_open for one in call.sites
@@ -130,14 +140,14 @@ class _Board:
     def book(self, call: Call, best: Quote) -> None:
         """A held call keeps its claim, so that later ones spill over to other engines."""
         assert call.demand is not None
-        standing, market = best.standing, best.standing.market
+        standing = best.standing
         if best.victim:
             self.stopped.add(best.victim.call.job)
         elif best.obstacle and self._challenges_left:
             self._challenges_left -= 1
         standing.claims.tokens += best.uncached
         if best.obstacle == "room":
-            market.smallest_held = min(market.smallest_held, best.uncached)
+            self._held_for_room[call.sites] = best
             return
         if best.spot.slot is not None:
             standing.claims.slots.add(best.spot.slot)

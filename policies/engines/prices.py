@@ -64,7 +64,7 @@ def _obstacle(
         return "room", wait
     if full:
         return "slots" if full is standing.site.limits[0] else "capacity", standing.wait_for_place(call, full)
-    lacking = standing.context + demand.context + _HEADROOM - standing.engine.memory
+    lacking = standing.context + demand.context + _HEADROOM - standing.memory
     if lacking > 0 and standing.jobs and standing.market.prices:
         return "memory", standing.wait_for_memory(call, lacking)
     if may_hold and standing.is_reading:

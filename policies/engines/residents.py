@@ -86,6 +86,7 @@ class Claims:
 
     tokens: float = 0.0
     slots: set[int] = field(default_factory=set)
+    stopping: Resident | None = None  # a running call's, whose slot is taken to be free
 
 
 class Occupancy(NamedTuple):

@@ -51,8 +51,11 @@ class _Gaps:
         watched = np.minimum(seconds, [now - gap.began for gap in self.recent])
         returns = np.histogram(seconds[seconds < np.inf], _EDGES)[0]
         passed = len(watched) - np.searchsorted(np.sort(watched), _EDGES[1:])
-        hazard = (returns + _PRIOR) / (returns + passed + 1)
-        self._away = [1.0, *np.cumprod(1 - hazard).tolist()]
+        self._away = away = [1.0]
+        for returned, stayed_away in zip(returns.tolist(), passed.tolist(), strict=True):
+            # Once most sessions are back, those that aren't have probably ended.
+            hazard = (returned + _PRIOR * away[-1]) / (returned + stayed_away + 1)
+            away.append(away[-1] * (1 - hazard))
         self._stale_at = now + min(_STALE_SHARE * (now - self.recent[0].began), 60.0)
 
 

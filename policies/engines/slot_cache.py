@@ -58,7 +58,10 @@ class SlotCache:
         return max(known, in_slot), max(held, in_slot)
 
     def spot(self, demand: Demand, claims: Claims, horizon: float, now: float) -> Spot:
-        free = [slot for slot in self._idle if slot not in claims.slots] or range(self.slots)
+        free = [slot for slot in self._idle if slot not in claims.slots]
+        if claims.stopping and claims.stopping in self._slots:
+            free.append(self._slots.index(claims.stopping))
+        free = free or list(range(self.slots))
         shared = {slot: self._shared(demand, slot) for slot in free}
 
         def overwriting(slot: int, named: bool) -> Spot:

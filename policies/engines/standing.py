@@ -4,6 +4,7 @@ import copy
 import math
 from collections import Counter
 from collections.abc import Hashable
+from dataclasses import replace
 from statistics import median
 
 from policies.engines import constants as k
@@ -33,7 +34,6 @@ class Market:
         mean_price = share * sum(one.price for one in self.standings.values())
         fastest = min((one.pace.read for one in self.standings.values()), default=0.0)
         self.future = k.FUTURE * mean_price * fastest  # for each token read, the cost to jobs yet to come
-        self.smallest_held = math.inf  # the fewest new tokens of a call that is held for room
 
     @property
     def batch(self) -> float:
@@ -54,6 +54,7 @@ class Standing:
         self.pace = pace = _doubted(engine, market.typical, now)
         self.jobs, self.context = len(engine.runs), load.context
         self.left = load.weighted_left / load.weight if load.weight else 0.0  # their mean tokens to write
+        self.memory = engine.memory
         self.claims = Claims()
         self.queued = 0  # the calls that are held for a place here
         self.freed: tuple[Hashable, ...] = ()  # the limits in which a job is taken to have stopped
@@ -104,16 +105,23 @@ class Standing:
         self.jobs, self.context, self.price = self.jobs + 1, self.context + demand.context, self.price + rate
 
     def without(self, run: Run | None, limits: tuple[Hashable, ...]) -> "Standing":
-        """As it would stand once a job had stopped, which has a place in these limits."""
+        """With one job out of the way. Its steps stay as long, since that job or another will be back."""
         after = copy.copy(self)
         after.freed = limits
         if run:
-            demand, age = run.demand, self.market.now - run.born
-            after.jobs, after.context = self.jobs - 1, self.context - demand.context
-            after.price = max(0.0, self.price - run.weight * (age + demand.left * self.gap_for(demand)))
+            after.memory = self.memory + run.demand.context
+            after.claims = replace(self.claims, stopping=run.resident)
             if run in self.engine.readers:
                 after.unread = max(0.0, self.unread - self.engine.reading_time(self.pace, run.uncached))
         return after
+
+    def before(self, run: Run) -> "Standing":
+        """As it would stand if this job weren't on it."""
+        before, demand = self.without(run, tuple(limit.name for limit in self.site.limits)), run.demand
+        before.jobs, before.context = self.jobs - 1, self.context - demand.context
+        rate = run.weight * (self.market.now - run.born + demand.left * self.gap_for(demand))
+        before.price = max(0.0, self.price - rate)
+        return before
 
     def _at_least_again(self, call: Call, seconds: float) -> float:
         """Answers can far outlast our estimates, so a call that has waited in vain expects as long again."""

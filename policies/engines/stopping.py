@@ -12,6 +12,7 @@ from policies.engines.standing import Market
 from policies.guards import OUTWEIGHS
 
 _VICTIMS = 4  # that are weighed against one call, which bounds the work of a plan
+_MEASURED_SPANS = 8  # with fewer, an engine's reading can still pass for slow writing
 
 
 def with_a_stop(call: Call, quotes: list[Quote], snapshot: Snapshot, stopped: Container[str]) -> Quote:
@@ -31,8 +32,9 @@ def with_a_stop(call: Call, quotes: list[Quote], snapshot: Snapshot, stopped: Co
         standing = waiting.standing
         run = rival.run if rival.site == standing.site.id else None
         after = quote(call, call.demand, standing.without(run, rival.limits))
-        cost = after.cost + _loss(rival, call, waiting, after, snapshot.margin)
-        if cost < quotes[0].cost or _must_yield(rival, call, snapshot):
+        cost = after.cost + k.STOPPING * _loss(rival, call, waiting, after, snapshot.margin)
+        pays = cost < quotes[0].cost and after.obstacle is None
+        if pays or _must_yield(rival, call, snapshot):
             options.append(after._replace(cost=cost, standing=standing, victim=rival))
     if not options:
         return quotes[0]
@@ -41,13 +43,15 @@ def with_a_stop(call: Call, quotes: list[Quote], snapshot: Snapshot, stopped: Co
 
 def pays_to_move(rival: Rival, market: Market) -> bool:
     call, home = rival.call, market.standings[rival.site]
-    assert call.demand is not None
+    assert call.demand and rival.run
     elsewhere = (quote(call, call.demand, market.standings[site.id]) for site in call.sites)
     best = min(elsewhere, key=lambda one: one.cost, default=None)
     if best is None or best.obstacle:
         return False
+    if min(home.engine.fit.spans, best.standing.engine.fit.spans) < _MEASURED_SPANS:
+        return False
     in_place = Spot(call.demand.context, call.demand.context)
-    staying = quote(call, call.demand, home.without(rival.run, rival.limits), in_place)
+    staying = quote(call, call.demand, home.before(rival.run), in_place)
     spent = call.weight * call.age**2 / 2
     trips = rival.redo + 2 * best.standing.site.round_trip
     moving = best.cost + call.weight * (call.age + best.seconds) * trips
@@ -95,4 +99,4 @@ def _loss(rival: Rival, call: Call, waiting: Quote, after: Quote, margin: float)
     else:  # with n places, one comes free n times as often as each job ends
         delay = redo + after.seconds / max(1, standing.jobs)
     others = max(0.0, standing.price - rival.call.weight * end_age)
-    return rival.call.weight * (1 + margin) * delay * (end_age + delay / 2) + k.REDO * others * redo
+    return rival.call.weight * (1 + margin) * delay * (end_age + delay / 2) + others * redo

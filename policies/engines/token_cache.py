@@ -24,6 +24,7 @@ class TokenCache:
 
     def __init__(self, room: float = math.inf, slack: float = 512.0) -> None:
         self.room = room
+        self._has_missed = False  # until then, `room` is only what the engine said of its memory
         self._slack = slack  # engines cache in blocks of their own size, which can hide this much of a hit
         self._owners: dict[int, Resident] = {}  # by hash, the last to have used the block
         self._running: dict[Resident, None] = {}
@@ -78,7 +79,8 @@ class TokenCache:
         """Who would lose how much if so many tokens came in, after those that are `claimed` already."""
         begin = self._tokens + claimed - self.room
         end = begin + tokens
-        for resident in self._kept:
+        # A running call can't lose anything yet, but it will as soon as it ends.
+        for resident in chain(self._kept, self._running):
             if end <= 0:
                 return
             if spared is None or resident.session is not spared:
@@ -142,8 +144,12 @@ class TokenCache:
         if cached < match.held - slack:
             # A miss may have other causes, so it halves the room at most.
             self.room = min(self.room, max(shown, min(self.room, self._tokens) / 2))
+            self._has_missed = True
         elif cached > match.held + slack:
-            self.room = max(self.room, shown * (_GROWTH if cached > match.tokens - slack else 1.0))
+            if cached < match.tokens - slack:  # the cache ended within this prompt
+                self.room = max(self.room, shown)
+            else:
+                self.room = max(self.room, shown * _GROWTH) if self._has_missed else math.inf
         self._fit()
 
     def _known(self, blocks: Sequence[int]) -> int:

@@ -2,11 +2,7 @@ import random
 
 import pytest
 
-from dispatcher.core.demand import Demand
-from dispatcher.core.engine_state import EngineState
-from dispatcher.protocol.messages import EngineFacts
-from dispatcher.protocol.prompt import BLOCK_BYTES, Prompt, measure
-from policies.engines.cache import PrefixCache
+from dispatcher.protocol.prompt import BLOCK_BYTES, measure
 from policies.engines.lengths import Lengths
 from policies.engines.pace import Pace, PaceFit, Work
 
@@ -41,45 +37,6 @@ def test_the_fit_shrugs_off_wild_spans_and_follows_a_real_change():
     assert fit.pace.gap(8, 20_000) == pytest.approx(10 * GPU.gap(8, 20_000), rel=0.3)
 
 
-def blocks(chat, count=10):
-    return [1000 * chat + block for block in range(count)]
-
-
-def test_the_cache_knows_leading_blocks_in_bounded_memory():
-    cache = PrefixCache()
-    for chat in range(1000):
-        cache.use(blocks(chat), 1000, most_blocks=100)
-        assert len(cache) <= 100
-    assert [cache.held(one) for one in (blocks(999, 30), blocks(999, 4), blocks(0), [])] == [10, 4, 0, 0]
-
-
-@pytest.mark.parametrize("kept", [0, 20])
-def test_the_cache_learns_how_far_back_it_reaches(kept):
-    """The engine keeps the last `kept` chats."""
-    cache, chance, used = PrefixCache(), random.Random(3), []
-    for _ in range(600):
-        chat = chance.randrange(60)
-        hit = chat in used[len(used) - kept :]
-        match = cache.use(blocks(chat), 5000 * (not cache.held(blocks(chat))), most_blocks=10**6)
-        cache.learn(match, 500 * match.blocks, 5000 * hit)
-        used = [*(other for other in used if other != chat), chat]
-    right = [bool(cache.held(blocks(chat))) == (chat in used[len(used) - kept :]) for chat in used]
-    assert sum(right) >= 50
-
-
-@pytest.mark.parametrize(("seconds", "still_held"), [(0.05, True), (1.0, False)])
-def test_with_no_count_of_cached_tokens_the_first_tokens_time_tells_a_miss(seconds, still_held):
-    engine, demand = EngineState(0), Demand(Prompt(40_000, blocks(1, 78)), prompt_tokens=10_000)
-    engine.describe(EngineFacts("m"))
-    teach(engine.fit, GPU, 50, random.Random(4))
-    for now in range(0, 200, 10):
-        run = engine.start("job", demand, 1, now, now, most_blocks=999)
-        engine.observe([(run, 1)], False, now + seconds)
-        engine.learn_cache(run, None)
-        engine.stop("job", now + seconds)
-    assert (engine.uncached(demand) < 100) == still_held
-
-
 def test_lengths_depend_on_the_prompts_class_on_progress_and_on_the_limit():
     lengths, short, long = Lengths(), Lengths.kind(100), Lengths.kind(10_000)
     for number in range(400):
@@ -109,3 +66,46 @@ def test_prompts_share_hashes_for_as_long_as_they_share_text():
     assert chat([{"type": "image_url", "image_url": {"url": "data:," + "A" * 10**6}}]).size < 3000
     assert len(chat("a" * 10**7).blocks) == 4096
     assert measure({"prompt": [2**31 - 1] * 1000}).size == pytest.approx(4000, abs=100)
+
+
+TASK, SYSTEM = "Mend the parser. " * 100, "Be careful. " * 100
+TOOL = {"name": "read", "input_schema": {"type": "object"}}
+MARK = {"cache_control": {"type": "ephemeral"}}
+
+
+def text(words, **more):
+    return {"type": "text", "text": words, **more}
+
+
+def stamp(number):
+    return f"x-anthropic-billing-header: cc_version=1; cch={number};"
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"system": [text(SYSTEM)]},
+        {"system": [text(stamp(1)), text(SYSTEM, **MARK)]},
+        {"system": f"{stamp(22)}\n{SYSTEM}"},
+        {"tools": [TOOL | MARK]},
+        {"messages": [{"content": [text(TASK, **MARK)], "role": "user"}]},
+        {
+            "messages": [
+                {"id": "msg_7", "type": "message", "status": "completed", "role": "user", "content": TASK}
+            ]
+        },
+        {"messages": None, "input": TASK},
+    ],
+)
+def test_what_the_engine_ignores_changes_no_hash(change):
+    body = {"tools": [TOOL], "system": SYSTEM, "messages": [{"role": "user", "content": TASK}]}
+    assert measure(body | change) == measure(body) and len(measure(body).blocks) == 5
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"cache_salt": "ann"}, {"cache_salt": ""}, {"tools": [TOOL | {"input_schema": {"type": "array"}}]}],
+)
+def test_a_salt_or_another_schema_changes_every_hash(change):
+    body = {"tools": [TOOL], "messages": [{"role": "user", "content": TASK}], "cache_salt": "bob"}
+    assert not set(measure(body | change).blocks) & set(measure(body).blocks)

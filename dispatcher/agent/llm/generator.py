@@ -134,7 +134,9 @@ class Generator(Backend):
         """One count out of range would make the daemon refuse every report."""
         given = {"context": self.options.context_tokens, "memory": self.options.memory_tokens}
         pairs = [*self._dialect.limits.items(), *given.items()]
-        counts = {name: count for name, count in pairs if type(count) is int and 0 < count < 2**53}
+        counts: dict[str, Any] = {
+            name: count for name, count in pairs if type(count) is int and 0 < count < 2**53
+        }
         model = str(self._dialect.identity)[:256].encode(errors="replace").decode()
         return EngineFacts(model, **counts, slotted=self._dialect.slotted)
 
