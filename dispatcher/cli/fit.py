@@ -1,6 +1,8 @@
 """`dispatcher fit`: turn traces into a config."""
 
 import os
+import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +16,13 @@ from dispatcher.replay.terminal import progress
 from dispatcher.replay.traces.fit import fit
 from dispatcher.replay.traces.reader import Reading
 
-_MOST_BLOCKS = 300_000  # ids; enough to tell the size of a block, and of an engine's cache
+_MOST_BLOCKS = 1_000_000  # ids; enough to tell the size of a block, and of an engine's cache
+
+
+def _cache(text: str) -> Callable[[int], float]:
+    if not (size := re.fullmatch(r"(\d{1,9}(?:\.\d+)?)([x×]?)", text.strip().lower())):
+        raise ValueError("give a multiple of the cache that they had, such as 2x, or tokens, such as 900000")
+    return lambda had: float(size[1]) * (had if size[2] else 1)
 
 
 @click.command()
@@ -32,6 +40,12 @@ _MOST_BLOCKS = 300_000  # ids; enough to tell the size of a block, and of an eng
     metavar="N",
     help="Of an export's engines, keep the N fastest, or add more like the fastest.",
 )
+@click.option(
+    "--cache",
+    type=_cache,
+    metavar="2x|TOKENS",
+    help="Give each of an export's engines this multiple of its cache, or a cache of so many tokens.",
+)
 @users_option
 @click.option("--seed", type=int, default=0, show_default=True, help="For dealing rows to made-up users.")
 @reading_options
@@ -43,6 +57,7 @@ def command(
     slot: float,
     capacity: int | None,
     machines: int | None,
+    cache: Callable[[int], float] | None,
     users: int,
     seed: int,
     **reading: Any,
@@ -61,7 +76,7 @@ def command(
         with progress() as tell:
             sources = read_sources(files + traces, Reading(slot, most_blocks=_MOST_BLOCKS, **reading), tell)
         refuse_overwriting(path, [source.trace.path for source in sources])
-        fitted = fit(sources, slot, seed, users, capacity, machines)
+        fitted = fit(sources, slot, seed, users, capacity, machines, cache)
         file.write(fitted.config)
     for note in fitted.notes:
         click.echo(printable(note), err=True)

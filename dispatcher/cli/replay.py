@@ -251,6 +251,8 @@ def _print(study: Study, comparison: Comparison, sweep: list[Comparison], slot: 
         click.echo(json.dumps(document, indent=2, allow_nan=False))
         return
     grids = [tables.policy_grid(comparison), tables.user_grid(comparison, _USERS_SHOWN)]
+    if comparison.sessions:
+        grids.insert(0, tables.session_grid(comparison))
     if study.why_no_engines is None:
         grids.append(tables.machine_grid(comparison))
     if sweep:

@@ -1,44 +1,47 @@
-"""When a trace's requests come. A session's later calls come only once the call before them has ended."""
+"""When requests come. A session's later calls come only once the call before them has ended."""
 
 import heapq
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator
+from typing import Generic, TypeVar
 
-from dispatcher.replay.traces.recording import Recording
-from dispatcher.replay.traces.sessions import NONE
+_Request = TypeVar("_Request")
 
 
-class Arrivals:
-    """Hands out `rows` of a recording, given in order of time, on a clock where a slot lasts `slot`."""
+class Arrivals(Generic[_Request]):
+    """`timed` gives requests with their times, in order. `followers` gives those that wait for one, with
+    their delays.
+    """
 
-    def __init__(self, recording: Recording, rows: Sequence[int], slot: float) -> None:
-        self._due: list[tuple[float, int, int]] = []  # a heap of (time, place among the rows, row)
-        # The same with a delay for the time, by the row that they follow.
-        self._waiting: dict[int, list[tuple[float, int, int]]] = {}
-        columns = recording.time[rows] * slot, recording.follows[rows], recording.delay[rows] * slot
-        for place, (time, follows, delay) in enumerate(
-            zip(*(each.tolist() for each in columns), strict=True)
-        ):
-            if follows == NONE:
-                self._due.append((time, place, rows[place]))
-            else:
-                self._waiting.setdefault(follows, []).append((delay, place, rows[place]))
-        self.next_time = math.inf
-        self._look_ahead()
+    def __init__(
+        self,
+        timed: Iterator[tuple[float, _Request]],
+        followers: Callable[[_Request], Iterable[tuple[float, _Request]]],
+    ) -> None:
+        self._timed = timed
+        self._followers = followers
+        self._order = itertools.count()
+        self._due: list[tuple[float, int, bool, _Request]] = []  # a heap; the flag marks the next of `timed`
+        self._take_timed()
 
-    def take(self, now: float) -> list[int]:
-        """The rows that have come by now."""
-        rows = []
-        while self._due and self._due[0][0] <= now:
-            rows.append(heapq.heappop(self._due)[2])
-        self._look_ahead()
-        return rows
+    @property
+    def next_time(self) -> float:
+        return self._due[0][0] if self._due else math.inf
 
-    def ended(self, row: int, now: float) -> None:
+    def take(self, now: float) -> Iterator[_Request]:
+        """Those that have come by now."""
+        while self.next_time <= now:
+            _, _, is_timed, request = heapq.heappop(self._due)
+            if is_timed:
+                self._take_timed()
+            yield request
+
+    def ended(self, request: _Request, now: float) -> None:
         """Its session goes on even if it was refused, so that every policy meets the same calls."""
-        for delay, place, follower in self._waiting.pop(row, ()):
-            heapq.heappush(self._due, (now + delay, place, follower))
-        self._look_ahead()
+        for delay, follower in self._followers(request):
+            heapq.heappush(self._due, (now + delay, next(self._order), False, follower))
 
-    def _look_ahead(self) -> None:
-        self.next_time = self._due[0][0] if self._due else math.inf
+    def _take_timed(self) -> None:
+        for time, request in itertools.islice(self._timed, 1):
+            heapq.heappush(self._due, (time, next(self._order), True, request))

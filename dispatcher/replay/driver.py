@@ -1,5 +1,6 @@
 """Drives the daemon's own scheduler on a virtual clock, on which a slot lasts one second."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable
 
@@ -14,7 +15,7 @@ from dispatcher.replay.ledger import Ledger
 from dispatcher.replay.machines import Machines, Task
 from dispatcher.replay.planner import Fraction, Planner
 from dispatcher.replay.result import Result
-from dispatcher.replay.workload import Workload, copy_name
+from dispatcher.replay.workload import Request, Workload, copy_name
 from policies.base import PolicyError
 
 _SETTINGS = Settings(slot=1.0, lease=1e15, max_unlisted_users=2**62)
@@ -47,6 +48,8 @@ class _Run:
             for network, user in workload.buffers
         ]
         self._core = Scheduler(_SETTINGS, planner.plan, planner.learner)
+        self._arrivals = workload.arrivals()
+        self._requests: dict[str, Request] = {}  # of the open jobs
         self._submitted = 0
         self._last_change = 0
         self._largest = 0
@@ -66,18 +69,19 @@ class _Run:
 
     def play(self, progress: Fraction | None) -> int:
         """Returns the slot at which the run ended."""
-        workload, requests = self._workload, self._workload.requests()
-        request = next(requests, None)
+        workload, arrivals = self._workload, self._arrivals
         now = steps = last_active = 0
         while True:
             for task in self.machines.advance(now):
                 self.note_buffered([task.id])
                 self.ledger.leave(self.tasks.pop(task.id), now)
-            if now >= workload.end and not (workload.drains and self.tasks):
+                arrivals.ended(self._requests.pop(task.id), now)
+            work_left = bool(self.tasks) or arrivals.next_time < math.inf
+            goes_on = work_left if workload.drains else now < workload.end
+            if not goes_on:
                 return now
-            while request and request[0] == now:
-                self._submit(*request)
-                request = next(requests, None)
+            for request in arrivals.take(now):
+                self._submit(request, now)
             self._planner.keep_up(self._core, now)
             self._core.tick(now)
             self._settle(now)
@@ -86,13 +90,14 @@ class _Run:
             alarm = self.machines.next_alarm
             if progress and steps % _PROGRESS_EVERY == 0:
                 progress(now / max(workload.end, alarm or 0, now))
-            if alarm is not None or now < workload.end:
+            arrival = int(arrivals.next_time) if arrivals.next_time < math.inf else None
+            if alarm is not None or arrival is not None or now < workload.end:
                 last_active = now
             elif now - last_active > _PATIENCE + 100 * self._largest:  # `ngm` waits in proportion to sizes
                 raise PolicyError(
                     f"the policy served nothing for {now - last_active:,} slots while jobs waited."
                 )
-            events = [alarm, request and request[0], workload.end]
+            events = [alarm, arrival, workload.end]
             # While nobody waits there is nothing to decide.
             if self._core.views.has_waiting_jobs or (self._planner.plan.policy.idles and self.tasks):
                 calm = now - self._last_change if workload.drains else 0
@@ -104,18 +109,20 @@ class _Run:
             if (since := self._core.views.ranked_from(job_id)) is not None:
                 self.tasks[job_id].buffered = int(since)
 
-    def _submit(self, now: int, buffer: int, size: int) -> None:
-        network, user = self._buffers[buffer]
+    def _submit(self, request: Request, now: int) -> None:
+        network, user = self._buffers[request.buffer]
         job = Job(str(self._submitted), user, network, b"null", now)
         try:
             self._core.submit(job, now)
         except Refused:
-            self.ledger.drop(buffer, now)
+            self.ledger.drop(request.buffer, now)
+            self._arrivals.ended(request, now)
             return
         self._submitted += 1
-        self._largest = max(self._largest, size)
+        self._largest = max(self._largest, request.size)
         self._last_change = now
-        self.tasks[job.id] = Task(job.id, buffer, now, size)
+        self._requests[job.id] = request
+        self.tasks[job.id] = Task(job.id, request.buffer, now, request.size, request.pausable)
         self._core.stored([job])
 
     def _settle(self, now: int) -> None:

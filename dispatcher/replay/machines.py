@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from dispatcher.core.effects import AgentId, Send
-from dispatcher.protocol.messages import JobReport, Report
+from dispatcher.protocol.messages import JobReport, Mode, Report
 
 
 @dataclass(slots=True)
@@ -18,6 +18,7 @@ class Task:
     buffer: int
     born: int
     size: int
+    pausable: bool = True
     processed: int = 0  # when it last stopped
     buffered: int | None = None  # when it left the backlog, if it has
 
@@ -107,7 +108,8 @@ class Machines:
         self._carry_on(machine, task, now)
 
     def _carry_on(self, machine: _Machine, task: Task, now: int) -> None:
-        self._tell(machine, now, JobReport(task.id, machine.attempt, "running", "portable", task.processed))
+        mode: Mode = "portable" if task.pausable else "atomic"
+        self._tell(machine, now, JobReport(task.id, machine.attempt, "running", mode, task.processed))
         # The core assumes progress between reports, so a resuming machine reports in every slot.
         due = now + 1 if now < machine.works_from else now + task.size - task.processed
         machine.alarm = next(self._alarm_numbers)

@@ -90,9 +90,17 @@ def engines(comparison: Comparison) -> Figure:
     """The weighted age, beside what a policy may have paid for it."""
     ranked = sorted(comparison.results.items(), key=lambda item: item[1].objective)
     names, runs = [name for name, _ in ranked], [result.engines for _, result in ranked if result.engines]
-    panels = {
-        "weighted age, s": [run.weighted_age_seconds for run in runs],
-        "first token, p50, s": [run.first_token_p50 for run in runs],
+    if comparison.sessions:
+        panels = {
+            "weighted age per request, s²": [run.weighted_age_per_request for run in runs],
+            "session wait, s": [run.session_wait_mean or 0.0 for run in runs],
+        }
+    else:
+        panels = {
+            "weighted age, s": [run.weighted_age_seconds for run in runs],
+            "first token, p50, s": [run.first_token_p50 for run in runs],
+        }
+    panels |= {
         "completion, p99, s": [run.completion_p99_seconds for run in runs],
         "cache hits, %": [100 * run.cache_hits for run in runs],
     }

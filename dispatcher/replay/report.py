@@ -51,6 +51,7 @@ def _on_engines(study: Study, comparison: Comparison, sweep: Sequence[Comparison
                 "Policies and routers",
                 "Each met the same requests on the same engines. Lower is better, but for cache hits.",
                 plots.engines(comparison),
+                _table(tables.session_grid(comparison)) if comparison.sessions else "",
                 _table(tables.policy_grid(comparison)),
                 _table(tables.machine_grid(comparison)),
                 _table(tables.series_grid(sweep, "capacity")) if sweep else "",
@@ -157,17 +158,17 @@ def _verdict(comparison: Comparison) -> str:
         if not best.engines
         and result.weighted_age - best.weighted_age <= max(result.ci95 or 0, best.ci95 or 0)
     ]
-    age, remark = (
-        tables.figure(best.objective),
-        "seconds" if best.engines else f"± {tables.figure(best.ci95)} slots",
-    )
+    if comparison.sessions:
+        unit = "seconds squared for each request"
+    else:
+        unit = "seconds" if best.engines else f"± {tables.figure(best.ci95)} slots"
     cards = [
         (
             "Lowest weighted age" if others else "Policy",
             name,
             f"within noise of {', '.join(level)}" if level else "",
         ),
-        ("Weighted age", age, remark),
+        ("Weighted age", tables.figure(best.objective), unit),
         ("Requests dropped", f"{best.drop_rate:.1%}", "they found a full buffer"),
         ("Capacity in use", f"{best.use:.0%}", f"of {best.capacity}" + " engines" * bool(best.engines)),
     ]

@@ -41,6 +41,7 @@ class EngineFigures:
     completion_mean_seconds: float
     completion_p50_seconds: float
     completion_p99_seconds: float
+    completion_max_seconds: float
     first_token_mean: float
     first_token_p50: float
     first_token_p99: float
@@ -70,7 +71,9 @@ class Result:
 
     @property
     def objective(self) -> float:
-        """What policies are compared by."""
+        """What policies are compared by. With sessions the span depends on the policy, so it is left out."""
+        if self.engines and self.engines.sessions:
+            return self.engines.weighted_age_per_request
         return self.engines.weighted_age_seconds if self.engines else self.weighted_age
 
     @property

@@ -19,6 +19,7 @@ from dispatcher.replay.planner import Fraction, Planner, with_tuning
 from dispatcher.replay.result import Result
 from dispatcher.replay.traces.estimate import model_of
 from dispatcher.replay.traces.recording import Recording
+from dispatcher.replay.traces.summary import count
 from policies.base import Guards, PolicyError, PolicySpec
 from policies.learning import Learner
 from policies.registry import build_policy
@@ -45,6 +46,11 @@ class Comparison:
     scale: int
     lower_bound: float | None  # None on engines, which the paper's model doesn't describe
     results: Mapping[str, Result]  # by policy
+
+    @property
+    def sessions(self) -> int:
+        """Those of two or more calls, if the run was on engines."""
+        return max((result.engines.sessions for result in self.results.values() if result.engines), default=0)
 
     def gap(self, policy: str) -> float | None:
         """How far above the bound the policy is, as a fraction of it."""
@@ -156,6 +162,11 @@ class Study:
     def notes(self) -> list[str]:
         """What a reader must know to take the figures rightly."""
         notes = list(self.recording.notes) if self.recording else []
+        if self.recording and self.recording.followers:
+            notes.append(
+                f"{count(sum(map(len, self.recording.followers.values())), 'call')} came a delay after their "
+                "session's last answer, so a faster policy meets them sooner."
+            )
         if self.why_no_engines is None:
             return (
                 notes

@@ -7,6 +7,7 @@ import numpy as np
 
 from dispatcher.replay.result import Result
 from dispatcher.replay.study import Comparison, Study
+from dispatcher.replay.traces.summary import count
 
 
 class Grid(NamedTuple):
@@ -54,6 +55,21 @@ def engine_grid(comparison: Comparison) -> Grid:
         if (run := result.engines)
     ]
     return Grid("Ages, completion times (mean, p99) and first tokens in seconds", columns, rows)
+
+
+def session_grid(comparison: Comparison) -> Grid:
+    columns = ["policy", "age per request", "session wait", "median call", "longest call"]
+    rows = [
+        [
+            name,
+            *map(figure, (run.weighted_age_per_request, run.session_wait_mean)),
+            *map(figure, (run.completion_p50_seconds, run.completion_max_seconds)),
+        ]
+        for name, result in sorted(comparison.results.items(), key=lambda item: item[1].objective)
+        if (run := result.engines)
+    ]
+    title = f"{count(comparison.sessions, 'session')}: weighted age in seconds squared, and times in seconds"
+    return Grid(title, columns, rows)
 
 
 def machine_grid(comparison: Comparison) -> Grid:
@@ -126,7 +142,8 @@ def series_grid(points: Sequence[Comparison], by: str) -> Grid:
         ]
         for point in points
     ]
-    return Grid(f"Weighted age by {by} (requests dropped)", [by, "bound", *points[0].results], rows)
+    title = f"Weighted age{' per request' * bool(points[0].sessions)} by {by} (requests dropped)"
+    return Grid(title, [by, "bound", *points[0].results], rows)
 
 
 def oldest_users(comparison: Comparison, limit: int) -> list[int]:

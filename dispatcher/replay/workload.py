@@ -2,17 +2,25 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from dispatcher.replay.arrivals import Arrivals
 from dispatcher.replay.traces.recording import Recording
+from dispatcher.replay.traces.sessions import NONE
 from policies.simulation import Draws
 from policies.simulation.plan import settling_time
 from policies.system import System, SystemSpec
 
-Request = tuple[int, int, int]  # slot, buffer, size
-
 _CHUNK = 4096
+
+
+class Request(NamedTuple):
+    buffer: int
+    size: int  # slots
+    pausable: bool = True
+    row: int = NONE  # in the recording
 
 
 @dataclass(frozen=True)
@@ -20,9 +28,9 @@ class Workload:
     """At a scale, copy c of buffer b is number c * len(buffers) + b."""
 
     buffers: Sequence[tuple[str, str]]  # (network, user), of one copy
-    requests: Callable[[], Iterator[Request]]  # in order of slot; the same each time
+    arrivals: Callable[[], Arrivals[Request]]  # in whole slots; the same each time
     warmup: int
-    end: int  # no request comes in this slot or later
+    end: int  # from this slot on, only the later calls of sessions can come
     drains: bool  # the run goes on until every job has finished
     scale: int = 1
 
@@ -34,31 +42,41 @@ def synthetic(
     if warmup is None:
         warmup = min(settling_time(system), slots)
 
-    def requests() -> Iterator[Request]:
+    def requests() -> Iterator[tuple[int, Request]]:
         draws = Draws(system, replications=1, seed=seed, scale=scale)
         step = max(1, _CHUNK // max(1, len(system.buffers) * scale))
         for first in range(0, warmup + slots, step):
             columns = draws.next_submissions(min(step, warmup + slots - first))
-            yield from zip(*(column.tolist() for column in columns), strict=True)
+            for slot, buffer, size in zip(*(column.tolist() for column in columns), strict=True):
+                yield slot, Request(buffer, size)
 
-    return Workload(list(system.buffers), requests, warmup, warmup + slots, drains=False, scale=scale)
+    def arrivals() -> Arrivals[Request]:
+        return Arrivals(requests(), lambda request: ())
+
+    return Workload(list(system.buffers), arrivals, warmup, warmup + slots, drains=False, scale=scale)
 
 
 def recorded(recording: Recording, *, slots: int | None = None, scale: int = 1) -> Workload:
     """The first `slots` of a recording, or all of it. Every copy meets the same requests."""
     drains = slots is None or slots >= recording.span
     end = recording.span if slots is None or drains else slots
-    columns = recording.slot, recording.buffer, recording.size
-    count = int(np.searchsorted(columns[0], end))
+    slot, size, users = recording.slot, recording.size, len(recording.buffers)
 
-    def requests() -> Iterator[Request]:
-        for first in range(0, count, _CHUNK):
-            chunk = [column[first : min(first + _CHUNK, count)].tolist() for column in columns]
-            for slot, buffer, size in zip(*chunk, strict=True):
-                for copy in range(scale):
-                    yield slot, copy * len(recording.buffers) + buffer, size
+    def request(row: int, copy: int) -> Request:
+        return Request(
+            copy * users + recording.buffer.item(row), size.item(row), recording.pausable.item(row), row
+        )
 
-    return Workload(recording.buffers, requests, 0, end, drains, scale)
+    def timed() -> Iterator[tuple[int, Request]]:
+        for row in np.flatnonzero((recording.follows == NONE) & (slot < end)).data:
+            for copy in range(scale):
+                yield slot.item(row), request(row, copy)
+
+    def followers(ended: Request) -> Iterator[tuple[int, Request]]:
+        for row in recording.followers.get(ended.row, ()):
+            yield int(recording.delay[row] + 1e-9), request(row, ended.buffer // users)
+
+    return Workload(recording.buffers, lambda: Arrivals(timed(), followers), 0, end, drains, scale)
 
 
 def copy_name(network: str, copy: int) -> str:

@@ -57,6 +57,10 @@ def play(engines, asks, policy="priced", capacity=512, watch=lambda views, now: 
         time=np.array([ask.at / SLOT for ask in asks]),
         delay=np.array([ask.at / SLOT for ask in asks]),
         follows=np.array([ask.follows for ask in asks]),
+        followers={
+            row: [later for later, ask in enumerate(asks) if ask.follows == row]
+            for row in {ask.follows for ask in asks} - {NONE}
+        },
         ending=[ENDINGS.index(ask.ending) for ask in asks],
         pausable=[ask.pausable for ask in asks],
         prompt_tokens=[ask.prompt for ask in asks],

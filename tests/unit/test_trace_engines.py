@@ -132,8 +132,9 @@ def test_hashes_show_shared_prefixes_within_one_export_and_nothing_else():
         return [yaml.safe_load(row["hash_ids"]) for row in csv.DictReader(io.StringIO(exported(jobs)))]
 
     one, other = hashes()
-    assert one[:2] == other[:2]
-    assert one[2] != other[2]
+    shared = len("secret " * 600) // prompts[0].block_size
+    assert one[:shared] == other[:shared]
+    assert one[shared] != other[shared]
     assert not set(one) & {*hashes()[0], *prompts[0].blocks}
 
 

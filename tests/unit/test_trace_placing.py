@@ -130,3 +130,14 @@ def test_names_that_differ_in_normal_form_are_one(source, default_user):
     network = NetworkSpec(1, None, {decomposed: UserSpec(5)}, default_user)
     rows = placed([trace], SystemSpec(1, {"other": OPEN, decomposed: network}))
     assert {(network, user) for _, network, user, _ in rows} == {(decomposed, decomposed)}
+
+
+def test_sessions_keep_one_user_each_and_stay_apart_across_files(source):
+    rows = [f"{name},{name},,1\n{name},,500,1\n" for name in range(20)]
+    sources = [source("session_id,time,delay,slots\n" + "".join(rows), name) for name in ("a.csv", "b.csv")]
+    recording = merge(sources, SystemSpec(1, {"any": OPEN}), 1.0, 0)
+    later = recording.follows >= 0
+    assert later.sum() == len(set(recording.session.tolist())) == 40
+    for column in (recording.file, recording.buffer, recording.session):
+        assert (column[later] == column[recording.follows[later]]).all()
+    assert len(set(recording.buffer.tolist())) > 1

@@ -13,6 +13,7 @@ import pytest
 
 from dispatcher.replay.errors import ReplayError
 from dispatcher.replay.traces.reader import Reading, read_trace
+from dispatcher.replay.traces.sessions import ENDINGS
 
 AZURE = """TIMESTAMP,ContextTokens,GeneratedTokens
 2024-05-14 13:05:00.2500000,4808,16
@@ -275,7 +276,7 @@ def test_progress_is_the_fraction_of_the_file(tmp_path, pack):
 
 def test_damaged_files_are_read_or_refused_but_never_crash(read):
     chance = random.Random(0)
-    samples = [form.encode() if isinstance(form, str) else form for form in SAME.values()]
+    samples = [form.encode() if isinstance(form, str) else form for form in (SAME | SAME_SESSIONS).values()]
     pieces = [*(bytes([byte]) for byte in b'\0\xff\r\n",;.:-/ e{}[9'), b"9" * 400, b"\\ud800", "²٣".encode()]
     outcomes = set()
     for _ in range(1500):
@@ -289,3 +290,70 @@ def test_damaged_files_are_read_or_refused_but_never_crash(read):
             assert "trace" in str(error)
             outcomes.add("refused")
     assert outcomes == {True, "refused"}
+
+
+SESSION = """session_id,user,timestamp_ms,delay,output_length,finish_reason
+a,ana,0,,32,tool_calls
+b,bob,500,,16,length
+a,ana,,2000,16,TOOL_USE
+b,bob,,0,16,max_tokens
+a,ana,,1500,16,end_turn
+"""
+
+
+def as_records(text):
+    header, *rows = (line.split(",") for line in text.splitlines())
+    return [{name: cell for name, cell in zip(header, row, strict=True) if cell} for row in rows]
+
+
+SAME_SESSIONS = {
+    "csv": SESSION,
+    "json lines": lines(*as_records(SESSION)),
+    "nulls": lines(*({"timestamp_ms": None, "delay": None} | record for record in as_records(SESSION))),
+    "wrapped array": json.dumps({"requests": as_records(SESSION)}, indent=2),
+    "the user named once": SESSION.replace("ana,,", ",,").replace("bob,,", ",,"),
+    "a delay on first rows": SESSION.replace("0,,", "0,0,"),
+    "delays in seconds": SESSION.replace("delay", "Delay (s)").replace("2000", "2").replace("1500", "1.5"),
+    "delays with units": SESSION.replace("2000", "2s").replace("1500", "1500 ms"),
+    "times as well": SESSION.replace(",,2", ",3000,2").replace(",,0", ",1000,0").replace(",,15", ",5000,15"),
+}
+
+
+@pytest.mark.parametrize("form", SAME_SESSIONS)
+def test_every_form_gives_the_same_sessions(read, form):
+    trace = read(SAME_SESSIONS[form])
+    assert trace.sessions.session.tolist() == trace.user.tolist() == [0, 1, 0, 1, 0]
+    assert trace.sessions.follows.tolist() == [-1, -1, 0, 1, 2]
+    assert trace.sessions.delay[2:].tolist() == [2, 0, 1.5]
+    assert (trace.time / 1e6).tolist() == [0, 0.5, 3, 1, 5]
+    assert [ENDINGS[code] for code in trace.ending] == ["tool", "limit", "tool", "limit", "end"]
+
+
+def test_a_sessions_rows_may_be_in_any_order_if_each_has_a_time(read):
+    header, *rows = SAME_SESSIONS["times as well"].splitlines()
+    assert read("\n".join([header, *reversed(rows)])).sessions.follows.tolist() == [2, 3, 4, -1, -1]
+
+
+def test_a_row_without_a_delay_or_a_session_comes_at_its_own_time(read):
+    trace = read("time,session,delay,tokens\n0,a,,16\n9,a,,16\n,a,1000,16\n20,,-3,16")
+    assert trace.sessions.session.tolist() == [0, 0, 0, -1]
+    assert trace.sessions.follows.tolist() == [-1, -1, 1, -1]
+
+
+BAD_SESSIONS = {
+    "line 5: .* no first row": SESSION.replace("b,bob,,", "c,bob,,"),
+    "line 1: .* no first row": lines(*as_records(SESSION)[::-1]),
+    "line 1: this row has a delay and no time": lines(*as_records(SESSION)[2:]),
+    "line 4: '-2000' in column 'delay' is negative": SESSION.replace("2000", "-2000"),
+    "line 3: '-1' in column 'delay' is negative": lines(*as_records(SESSION)).replace('"2000"', "-1"),
+    "line 4: 'soon' .* not a number": SESSION.replace("2000", "soon"),
+    "line 4: .* over a year": SESSION.replace("2000", "1e15"),
+    "line 4: column 'timestamp_ms' is empty": SESSION.replace("2000", ""),
+    "line 4: .* no session": SESSION.replace("a,ana,,2", ",ana,,2"),
+}
+
+
+@pytest.mark.parametrize("cause", BAD_SESSIONS)
+def test_a_bad_session_is_refused_by_line(read, cause):
+    with pytest.raises(ReplayError, match=cause):
+        read(BAD_SESSIONS[cause])

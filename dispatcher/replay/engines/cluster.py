@@ -7,10 +7,11 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from dispatcher.config.network import SimulatedEngine
+from dispatcher.protocol.messages import Ending
 from dispatcher.replay.arrivals import Arrivals
 from dispatcher.replay.planner import Fraction
 from dispatcher.replay.traces.recording import Recording
-from dispatcher.replay.traces.sessions import ENDINGS, Ending
+from dispatcher.replay.traces.sessions import ENDINGS, NONE
 from dispatcher.simulation.engine import Batcher, Generation
 
 
@@ -98,7 +99,7 @@ class Cluster:
         self, recording: Recording, rows: Sequence[int], slot: float, front: Front, progress: Fraction
     ) -> list[Request]:
         """Until every request that was let in has finished."""
-        arrivals = Arrivals(recording, rows, slot)
+        arrivals = _arrivals(recording, rows, slot)
         requests: list[Request] = []
         tick = math.inf
         while (
@@ -121,7 +122,7 @@ class Cluster:
             self._begin_steps(now)
         return requests
 
-    def _end_step(self, machine: Machine, front: Front, arrivals: Arrivals, now: float) -> None:
+    def _end_step(self, machine: Machine, front: Front, arrivals: Arrivals[int], now: float) -> None:
         began, ended = machine.batcher.end_step()
         for generation in began:
             request = machine.requests[generation]
@@ -142,6 +143,18 @@ class Cluster:
                 machine.stepping, machine.busy = True, machine.busy + seconds
                 heapq.heappush(self._step_ends, (now + seconds, self._numbers[machine]))
         self._woken.clear()
+
+
+def _arrivals(recording: Recording, rows: Sequence[int], slot: float) -> Arrivals[int]:
+    chosen = set(rows)
+    return Arrivals(
+        ((recording.time.item(row) * slot, row) for row in rows if recording.follows[row] == NONE),
+        lambda ended: [
+            (recording.delay.item(row) * slot, row)
+            for row in recording.followers.get(ended, ())
+            if row in chosen
+        ],
+    )
 
 
 def _request(recording: Recording, row: int, now: float) -> Request:

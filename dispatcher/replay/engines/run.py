@@ -79,6 +79,7 @@ def _figures(
         completion_mean_seconds=float(took.mean()),
         completion_p50_seconds=float(np.quantile(took, 0.5)),
         completion_p99_seconds=float(np.quantile(took, 0.99)),
+        completion_max_seconds=float(took.max()),
         first_token_mean=float(first_token.mean()),
         first_token_p50=float(np.quantile(first_token, 0.5)),
         first_token_p99=float(np.quantile(first_token, 0.99)),

@@ -16,7 +16,7 @@ An export with generations also gives a `backlog` that drops nothing, and engine
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from statistics import mode
 from typing import Any, NamedTuple
 
@@ -54,8 +54,12 @@ def fit(
     made_up: int,
     capacity: int | None,
     machines: int | None = None,
+    cache: Callable[[int], float] | None = None,
 ) -> Fit:
-    """Without `capacity`, it is what the engines had, or else the mean number of jobs in service."""
+    """Without `capacity`, it is what the engines had, or else the mean number of jobs in service.
+
+    `cache` gives an engine's `cache_tokens` from those that it had.
+    """
     sources = [Source(trace, _home(trace, given)) for trace, given in sources]
     open_to_all = NetworkSpec(1, None, {}, UserSpec(1.0))
     names = [name for trace, home in sources for name in ([home] if home else _networks(trace))]
@@ -80,6 +84,9 @@ def fit(
             # Each of these requests was accepted, so none may be refused in a replay.
             network = {"backlog": len(rows), "simulate": {"engines": fleet.engines}}
             notes += fleet.notes
+            if cache:
+                for engine in fleet.engines:
+                    engine["cache_tokens"] = round(min(cache(engine["cache_tokens"]), _LARGEST))
         total_load += load
         network = {"capacity": capacity or math.ceil(load), **network}
         if pmf is None:
@@ -96,9 +103,10 @@ def fit(
                 f"However many machines {name!r} has, {refused:.0%} of its requests would find their user's "
                 "buffer full. Set `parallel` or `backlog`, or spread rows that name nobody over more --users."
             )
-    if machines and not any("simulate" in network for network in networks.values()):
+    if (machines or cache) and not any("simulate" in network for network in networks.values()):
         raise ReplayError(
-            "--machines needs the output of `dispatcher export`, with generations that engines served."
+            "--machines and --cache need the output of `dispatcher export`, "
+            "with generations that engines served."
         )
     config = {
         "slot": f"{slot * 1000:.10g}ms",

@@ -87,12 +87,15 @@ class Recorded:
         )
         guessed = [] if memory else ["memory"]
         memory = memory or max(SimulatedEngine().memory_tokens, _count(_most_held(jobs)))
-        if (cache := fit_cache(jobs, max(distinct, memory))) is None:
+        cache_slots = slots if _latest(self._number("machine_slotted", rows)) else None
+        if (cache := fit_cache(jobs, max(distinct, memory), cache_slots)) is None:
             cache = memory
             guessed.append("cache")
         untold = np.isnan(jobs.cached)
-        pace = fit_pace(jobs._replace(cached=np.where(untold, cache_hits(jobs, cache), jobs.cached)))
-        engine = {
+        pace = fit_pace(
+            jobs._replace(cached=np.where(untold, cache_hits(jobs, cache, cache_slots), jobs.cached))
+        )
+        engine: dict[str, Any] = {
             "count": 1,
             "step": _figure(min(max(pace.step, 0.0001), 60)),
             "per_token": _figure(min(pace.per_token, 60)),
@@ -100,12 +103,15 @@ class Recorded:
             "memory_tokens": memory,
             "cache_tokens": _count(cache),
         }
-        if slots and slots < (_latest(self._number("capacity", rows)) or math.inf):
+        if cache_slots:
+            engine |= {"slots": slots, "slotted": True}
+        elif slots and slots < (_latest(self._number("capacity", rows)) or math.inf):
             engine["slots"] = slots
         note = (
             f"Machine {quote(name)}: a step takes {pace.step * 1000:.3g} ms and "
             f"{pace.per_token * 1000:.3g} ms a token, by {count(int(jobs.clean.sum()), 'job')}. "
-            f"That gives half of their times within {pace.error:.1%}."
+            f"That gives half of their times within {pace.error:.1%}. "
+            f"Its cache holds {_count(cache):,} tokens{' beside its slots' * bool(cache_slots)}."
         )
         return engine, note + f" It didn't tell its {' or '.join(guessed)}, which is a guess." * bool(guessed)
 

@@ -24,6 +24,7 @@ HISTORY_NUMBERS = (
     "capacity",
     "machine_slots",
     "machine_memory",
+    "machine_slotted",
     "block_tokens",
 )
 NGINX_CLOCKS = "msec time_iso8601 time_local timestamp time datetime ts"

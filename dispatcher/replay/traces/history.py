@@ -10,12 +10,12 @@ from typing import TextIO
 from dispatcher.config.daemon import Config
 from dispatcher.core.job import Job, Usage
 from dispatcher.protocol.prompt import BYTES_PER_TOKEN, Prompt
-from dispatcher.simulation.engine import BLOCK_TOKENS
 
 HEADER = (
     "submitted_at,network,user,state,processed_seconds,finished_at,preemptions,id,"
     "machine,started_at,first_token_at,prompt_tokens,cached_tokens,output_tokens,"
-    "weight,parallel,capacity,machine_slots,machine_memory,block_tokens,hash_ids"
+    "weight,parallel,capacity,machine_slots,machine_memory,block_tokens,hash_ids,"
+    "session_id,delay_ms,finish_reason,pausable,machine_slotted"
 )
 _HASH_BYTES = 5
 _GUARD = "'"
@@ -60,6 +60,11 @@ class HistoryWriter:
             usage.engine_slots,
             usage.engine_memory,
             *(self._blocks(job.prompt, tokens) if job.prompt and tokens else (None, None)),
+            _guard(usage.session or job.id) if job.usage else "",
+            None if usage.gap is None else round(max(usage.gap, 0) * 1000, 3),
+            usage.ending,
+            job.usage and int(usage.pausable),
+            job.usage and int(usage.engine_slotted),
         )
 
     def _settings(self, job: Job) -> tuple[float | None, int | None, int | None]:
@@ -70,14 +75,13 @@ class HistoryWriter:
         return user.weight, user.parallel or network.parallel, min(network.capacity, self._config.capacity)
 
     def _blocks(self, prompt: Prompt, tokens: int) -> tuple[int, str]:
-        """Blocks about as large as a simulated engine's. A hash stands for all the text up to its end."""
-        stride = max(1, BLOCK_TOKENS * BYTES_PER_TOKEN // prompt.block_size)
+        """The tokens in a block, and the hashes. Each stands for all the text up to its block's end."""
         digests = (
             hashlib.blake2b(b"%d" % block, key=self._salt, digest_size=_HASH_BYTES).digest()
-            for block in prompt.blocks[stride - 1 :: stride]
+            for block in prompt.blocks
         )
         ids = ",".join(str(int.from_bytes(digest)) for digest in digests)
-        return max(1, round(stride * prompt.block_size * tokens / prompt.size)), f"[{ids}]"
+        return max(1, round(prompt.block_size * tokens / prompt.size)), f"[{ids}]"
 
 
 def unguard(cell: str) -> str:

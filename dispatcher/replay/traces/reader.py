@@ -131,9 +131,11 @@ class _Requests:
 
     def trace(self, layout: Layout) -> Trace:
         prompt, work = np.asarray(self._prompt), np.asarray(self._work)
+        history = self._history.whole(len(work))
         sessions, time = self._sessions.link(
             np.asarray(self._time),
             np.maximum(work, 0) * self._slot,
+            history.finished if history else None,
             lambda row, problem: self._table.error(self.lines[row], problem),
         )
 
@@ -150,7 +152,7 @@ class _Requests:
             time=time,
             work=work,
             censored=np.asarray(self._censored).astype(np.bool_),
-            history=self._history.whole(len(time)),
+            history=history,
             prompt_tokens=prompt,
             output_tokens=np.asarray(self._output),
             blocks=self._blocks,

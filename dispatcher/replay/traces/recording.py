@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -52,6 +53,14 @@ class Recording:
         """The ids of the prompt's blocks, for the request at this position here. No two files share an id."""
         file, files = int(self.file[row]), len(self.blocks_by_file)
         return [block * files + file for block in self.blocks_by_file[file][self.row[row]]]
+
+    @cached_property
+    def followers(self) -> dict[int, list[int]]:
+        """By position, the calls that wait for that one's answer."""
+        followers: dict[int, list[int]] = {}
+        for row in np.flatnonzero(self.follows != NONE).tolist():
+            followers.setdefault(int(self.follows[row]), []).append(row)
+        return followers
 
     @property
     def slot(self) -> Ints:
