@@ -15,8 +15,10 @@ from dispatcher.config.daemon import Config
 from dispatcher.config.loader import load
 from dispatcher.config.system import system_spec
 from dispatcher.replay.study import Study
-from dispatcher.replay.traces.reader import Reading, read_trace
-from dispatcher.replay.traces.recording import Source, merge
+from dispatcher.traces.placing import Source
+from dispatcher.traces.reader import read_trace
+from dispatcher.traces.recording import merge
+from dispatcher.traces.trace import Reading
 from policies.base import PolicySpec
 from policies.system import NetworkSpec, SystemSpec, UserSpec
 

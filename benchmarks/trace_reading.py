@@ -18,7 +18,7 @@ from datetime import datetime, timedelta
 from pathlib import Path
 
 from benchmarks.figures import show, verdict
-from dispatcher.replay.traces.history import HEADER
+from dispatcher.traces.export import HEADER
 
 ROWS = 1_000_000
 START = datetime(2025, 3, 4)

@@ -13,9 +13,9 @@ from dispatcher.cli.planning import output, refuse_overwriting
 from dispatcher.common.printable import printable
 from dispatcher.config.daemon import Config
 from dispatcher.config.kind import daemon_document
-from dispatcher.replay.traces.history import HistoryWriter
 from dispatcher.store import open_store
 from dispatcher.store.base import Query, StoreError
+from dispatcher.traces.export import HistoryWriter
 
 _PAGE = 2000
 

@@ -12,9 +12,10 @@ from dispatcher.cli.options import duration
 from dispatcher.cli.planning import Refusal, output, refusals, refuse_overwriting
 from dispatcher.cli.trace_options import read_sources, reading_options, users_option
 from dispatcher.common.printable import printable
+from dispatcher.fitting.config import fit
+from dispatcher.fitting.fleet import WhatIf
 from dispatcher.replay.terminal import progress
-from dispatcher.replay.traces.fit import fit
-from dispatcher.replay.traces.reader import Reading
+from dispatcher.traces.trace import Reading
 
 _MOST_BLOCKS = 1_000_000  # ids; enough to tell the size of a block, and of an engine's cache
 
@@ -76,7 +77,7 @@ def command(
         with progress() as tell:
             sources = read_sources(files + traces, Reading(slot, most_blocks=_MOST_BLOCKS, **reading), tell)
         refuse_overwriting(path, [source.trace.path for source in sources])
-        fitted = fit(sources, slot, seed, users, capacity, machines, cache)
+        fitted = fit(sources, slot, seed, users, capacity, WhatIf(machines, cache))
         file.write(fitted.config)
     for note in fitted.notes:
         click.echo(printable(note), err=True)

@@ -9,7 +9,7 @@ from typing import TextIO, cast
 import click
 
 from dispatcher.common.printable import printable
-from dispatcher.replay.errors import ReplayError
+from dispatcher.traces.errors import BadInput
 
 
 class Refusal(click.ClickException):
@@ -23,7 +23,7 @@ class Refusal(click.ClickException):
 def refusals() -> Iterator[None]:
     try:
         yield
-    except ReplayError as error:
+    except BadInput as error:
         raise Refusal(str(error)) from None
 
 

@@ -18,11 +18,11 @@ from dispatcher.config.kind import daemon_document
 from dispatcher.config.system import guards, policy_spec, system_spec
 from dispatcher.replay import tables, terminal
 from dispatcher.replay.engines.routers import ROUTERS
-from dispatcher.replay.errors import quote
 from dispatcher.replay.series import sweep_capacity
 from dispatcher.replay.study import Comparison, Progress, Study
-from dispatcher.replay.traces.reader import Reading
-from dispatcher.replay.traces.recording import merge
+from dispatcher.traces.recording import merge
+from dispatcher.traces.trace import Reading
+from dispatcher.traces.wording import quote
 from policies.base import PolicyError, PolicySpec
 from policies.registry import policy_names
 from policies.system import SystemSpec

@@ -9,11 +9,13 @@ from typing import Any, TypeVar
 
 import click
 
-from dispatcher.replay.errors import quote
-from dispatcher.replay.traces.columns import ROLES
-from dispatcher.replay.traces.reader import Reading, read_trace
-from dispatcher.replay.traces.recording import MADE_UP_USERS, Source
-from dispatcher.replay.traces.values import MICROSECONDS
+from dispatcher.traces.columns import ROLES
+from dispatcher.traces.placing import Source
+from dispatcher.traces.reader import read_trace
+from dispatcher.traces.recording import MADE_UP_USERS
+from dispatcher.traces.times import MICROSECONDS
+from dispatcher.traces.trace import Reading
+from dispatcher.traces.wording import quote
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 

@@ -8,18 +8,18 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
+from dispatcher.fitting.traffic import model_of
 from dispatcher.replay import workload
 from dispatcher.replay.driver import run_core
 from dispatcher.replay.engines.cluster import Cluster, Front
 from dispatcher.replay.engines.dispatch import Dispatch
 from dispatcher.replay.engines.routers import ROUTERS, Router
 from dispatcher.replay.engines.run import Engines, run_engines
-from dispatcher.replay.errors import ReplayError, quote
 from dispatcher.replay.planner import Fraction, Planner, with_tuning
 from dispatcher.replay.result import Result
-from dispatcher.replay.traces.estimate import model_of
-from dispatcher.replay.traces.recording import Recording
-from dispatcher.replay.traces.summary import count
+from dispatcher.traces.errors import BadInput
+from dispatcher.traces.recording import Recording
+from dispatcher.traces.wording import count, quote
 from policies.base import Guards, PolicyError, PolicySpec
 from policies.learning import Learner
 from policies.registry import build_policy
@@ -130,7 +130,7 @@ class Study:
     def check(self) -> None:
         """Raise now, not after the other policies' runs, if a policy doesn't suit the system."""
         if self.why_no_engines is None and self.scale > 1:
-            raise ReplayError("--scale doesn't apply to simulated engines. Raise their `count` instead.")
+            raise BadInput("--scale doesn't apply to simulated engines. Raise their `count` instead.")
         if self.why_no_engines:
             _ = self.model
         system = Learner().system(self._told)
@@ -278,15 +278,15 @@ def hidden(spec: SystemSpec) -> SystemSpec:
 def _require_parameters(spec: SystemSpec) -> None:
     remedy = "or replay recorded traffic with --trace FILE"
     if not any(network.users for network in spec.networks.values()):
-        raise ReplayError(f"the config lists no users, so there is no traffic to draw. List some, {remedy}.")
+        raise BadInput(f"the config lists no users, so there is no traffic to draw. List some, {remedy}.")
     for name, network in spec.networks.items():
         if network.users and network.service is None:
-            raise ReplayError(
+            raise BadInput(
                 f"network {quote(name)} has no `service` to draw job sizes from. Give one, {remedy}."
             )
         for user, given in network.users.items():
             if given.arrival is None:
-                raise ReplayError(
+                raise BadInput(
                     f"user {quote(user)} of network {quote(name)} has no `arrival` to draw requests from. "
                     f"Give one, {remedy}."
                 )

@@ -7,7 +7,7 @@ import numpy as np
 
 from dispatcher.replay.result import Result
 from dispatcher.replay.study import Comparison, Study
-from dispatcher.replay.traces.summary import count
+from dispatcher.traces.wording import count
 
 
 class Grid(NamedTuple):

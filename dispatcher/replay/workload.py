@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dispatcher.replay.arrivals import Arrivals
-from dispatcher.replay.traces.recording import Recording
-from dispatcher.replay.traces.sessions import NONE
+from dispatcher.traces.recording import Recording
+from dispatcher.traces.trace import NONE
 from policies.simulation import Draws
 from policies.simulation.plan import settling_time
 from policies.system import System, SystemSpec

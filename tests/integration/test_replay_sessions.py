@@ -16,9 +16,11 @@ from dispatcher.core.job import Job, Usage
 from dispatcher.protocol.prompt import Prompt
 from dispatcher.replay.engines.cluster import Cluster
 from dispatcher.replay.engines.routers import Router
-from dispatcher.replay.traces.history import HistoryWriter
-from dispatcher.replay.traces.reader import Reading, read_trace
-from dispatcher.replay.traces.recording import Source, merge
+from dispatcher.traces.export import HistoryWriter
+from dispatcher.traces.placing import Source
+from dispatcher.traces.reader import read_trace
+from dispatcher.traces.recording import merge
+from dispatcher.traces.trace import Reading
 from tests.support.commands import replay, run
 from tests.support.programs import ROOT
 

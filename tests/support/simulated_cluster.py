@@ -10,7 +10,8 @@ from dispatcher.core import invariants
 from dispatcher.replay.engines.cluster import Cluster
 from dispatcher.replay.engines.dispatch import Dispatch
 from dispatcher.replay.planner import Planner
-from dispatcher.replay.traces.sessions import ENDINGS, NONE
+from dispatcher.traces.sessions import ENDINGS
+from dispatcher.traces.trace import NONE
 from policies.base import Guards, PolicySpec
 from policies.system import NetworkSpec, SystemSpec, UserSpec
 

@@ -13,8 +13,8 @@ from dispatcher.config.daemon import Config
 from dispatcher.config.network import SimulatedEngine
 from dispatcher.core.job import Job, Usage
 from dispatcher.protocol.prompt import Prompt, measure
-from dispatcher.replay.traces.history import HistoryWriter
 from dispatcher.simulation.engine import Batcher, Generation
+from dispatcher.traces.export import HistoryWriter
 
 NOW = 1_741_078_800.0
 USERS = {"ana": {"weight": 3}, "bob": {"weight": 0.5, "parallel": 2}, "eve": {"weight": 3}}
@@ -139,7 +139,7 @@ def test_hashes_show_shared_prefixes_within_one_export_and_nothing_else():
 
 
 def test_a_long_export_gives_its_newest_machines_and_every_weight(fit, monkeypatch):
-    monkeypatch.setattr("dispatcher.replay.traces.reader._DETAILED", 20)
+    monkeypatch.setattr("dispatcher.traces.reader._DETAILED", 20)
     newest = [job for job in served(FAST, "new", 1, 120) if job.user == "ana"][:20]
     network = fit(newest + served(SLOW, "old", 0.1, 20))
     assert (len(network.simulate.engines), network.users["bob"].weight) == (1, 0.5)

@@ -10,8 +10,9 @@ import yaml
 from click.testing import CliRunner
 
 from dispatcher.cli.main import main
-from dispatcher.replay.errors import ReplayError
-from dispatcher.replay.traces.reader import Reading, read_trace
+from dispatcher.traces.errors import BadInput
+from dispatcher.traces.reader import read_trace
+from dispatcher.traces.trace import Reading
 from tests.support.programs import ROOT
 
 LOGS = ROOT / "tests" / "data" / "logs"
@@ -145,7 +146,7 @@ JobID             User              Submit               Start    Elapsed      S
 
 
 def test_sacct_is_read_in_its_three_forms(read):
-    expected = [(0, 86401, False), (10, 90, True), (20, 0, True)]
+    expected = [(0, 86401, False), (10, 90, True)]  # The third job never started.
     assert jobs(read(SACCT)) == expected
     parsable = """JobID|Submit|Start|End|State|
         1|2025-03-04T09:00:00|2025-03-04T09:01:00|2025-03-05T09:01:01|COMPLETED|
@@ -155,13 +156,42 @@ def test_sacct_is_read_in_its_three_forms(read):
     listed = [
         {
             "job_id": at,
-            "time": {"submission": NOW + at, "elapsed": work, "start": 0},
+            "time": {"submission": NOW + at, "elapsed": work, "start": NOW + 60 if work else 0},
             "state": {"current": ["TIMEOUT" if cut else "COMPLETED"]},
             "steps": [{"time": {"elapsed": 1, "start": NOW}}],
         }
-        for at, work, cut in expected
+        for at, work, cut in [*expected, (20, 0, True)]
     ]
     assert jobs(read(json.dumps({"meta": {}, "jobs": listed, "warnings": [{"a": 1}]}, indent=2))) == expected
+
+
+PODS = [
+    {"name": "pending", "created_at": 0, "started_at": None, "finished_at": None},
+    {"name": "done", "created_at": 5, "started_at": 5, "finished_at": 9},
+    {"name": "deleted while pending", "created_at": 6, "started_at": None, "finished_at": 500},
+    {"name": "done too", "created_at": 7, "started_at": 7, "finished_at": 8},
+]
+
+
+@pytest.mark.parametrize("ignored", ["name", "created_at"])
+@pytest.mark.parametrize("form", ["csv", "nulls", "absent"])
+def test_a_job_that_never_started_is_skipped_and_counted(read, form, ignored):
+    pods = [{name: value for name, value in pod.items() if name != ignored} for pod in PODS]
+    text = {
+        "csv": rows(",".join(pods[0]), lambda at: pods[at].values(), len(pods)).replace("None", ""),
+        "nulls": lines(pods),
+        "absent": lines({name: value for name, value in pod.items() if value is not None} for pod in pods),
+    }
+    trace = read(text[form])
+    assert jobs(trace) == [(0, 4, False), (2, 1, False)]
+    assert "left out 2 rows: jobs that never started" in trace.notes[-1]
+
+
+def test_a_request_that_the_daemon_never_started_still_arrived(read):
+    assert (
+        len(read("submitted_at,state,processed_seconds,started_at\n1,cancelled,0,\n2,completed,1,2").time)
+        == 2
+    )
 
 
 def test_aiperf_s_failed_requests_have_no_size(read):
@@ -198,7 +228,7 @@ def test_vllm_s_appended_runs_and_errors(read):
     ],
 )
 def test_a_tool_s_file_without_requests_says_how_to_get_them(read, text, advice):
-    with pytest.raises(ReplayError, match=advice):
+    with pytest.raises(BadInput, match=advice):
         read(text)
 
 
@@ -206,7 +236,7 @@ def test_bailian_has_seconds_and_small_blocks_that_are_hashed_one_by_one(read):
     chat = {"chat_id": 1, "parent_chat_id": -1, "input_length": 40, "output_length": 3}
     ids = [1, 2, 3], [1, 2, 4], [5, 2, 3]
     trace = read(lines(chat | {"timestamp": at * 1.5, "hash_ids": each} for at, each in enumerate(ids)))
-    assert (jobs(trace)[2][0], trace.block_tokens) == (3, 16)
+    assert (jobs(trace)[2][0], trace.block_tokens[0]) == (3, 16)
     assert trace.blocks[0][:2] == trace.blocks[1][:2]
     assert not set(trace.blocks[0]) & set(trace.blocks[2])
 
@@ -215,7 +245,7 @@ def test_the_size_of_a_block_follows_from_the_prompts(read):
     def record(tokens):
         return {"time": tokens, "slots": 1, "input_tokens": tokens, "hash_ids": list(range(-(-tokens // 64)))}
 
-    assert read(lines(map(record, (10, 700, 3000)))).block_tokens == 64
+    assert read(lines(map(record, (10, 700, 3000)))).block_tokens.tolist() == [64] * 3
 
 
 MOONCAKE = "timestamp,input_length,output_length"

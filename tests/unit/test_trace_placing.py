@@ -6,10 +6,13 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from dispatcher.replay.errors import ReplayError
-from dispatcher.replay.traces.estimate import arrival_chances, size_pmf
-from dispatcher.replay.traces.reader import Reading, read_trace
-from dispatcher.replay.traces.recording import Source, merge
+from dispatcher.fitting.traffic import arrival_chances
+from dispatcher.traces.errors import BadInput
+from dispatcher.traces.placing import Source
+from dispatcher.traces.reader import read_trace
+from dispatcher.traces.recording import merge
+from dispatcher.traces.sizes import size_pmf
+from dispatcher.traces.trace import Reading
 from policies.system import NetworkSpec, SystemSpec, UserSpec
 
 PAIR = NetworkSpec(1, None, {"ana": UserSpec(1, 0.1), "bob": UserSpec(1, 0.3)})
@@ -43,16 +46,16 @@ def test_bare_files_take_the_network_in_their_name_and_then_the_rest_in_order(so
     assert networks_by_size([source(one, "chatter.csv"), source(two)]) == {1: "code", 2: "chat"}
     assert networks_by_size([source(one, "conv.csv"), source(two, "x_code.csv")]) == {1: "chat", 2: "code"}
     assert networks_by_size([source(one, "code.csv", "chat")]) == {1: "chat"}
-    with pytest.raises(ReplayError, match="NETWORK=FILE"):
+    with pytest.raises(BadInput, match="NETWORK=FILE"):
         placed([source(), source(), source()])
-    with pytest.raises(ReplayError, match="no network 'art'"):
+    with pytest.raises(BadInput, match="no network 'art'"):
         placed([source(network="art")])
 
 
 def test_a_network_column_is_followed_only_if_it_names_ours(source):
     assert networks_by_size([source("time,slots,model\n0,1,Chat\n0,2,code")]) == {1: "chat", 2: "code"}
     assert networks_by_size([source("time,slots,model\n0,1,a\n0,2,b")]) == {1: "code", 2: "code"}
-    with pytest.raises(ReplayError, match="line 3: the config has no network 'b'"):
+    with pytest.raises(BadInput, match="line 3: the config has no network 'b'"):
         placed([source("time,slots,model\n0,1,chat\n0,2,b")])
 
 
@@ -75,7 +78,7 @@ def test_nameless_rows_go_to_users_in_proportion_to_their_arrival(source):
 
 def test_an_unlisted_user_needs_a_default_user(source):
     trace = source("time,slots,user\n0,1,ANA\n1,1,eve")
-    with pytest.raises(ReplayError, match="line 3: user 'eve' isn't listed"):
+    with pytest.raises(BadInput, match="line 3: user 'eve' isn't listed"):
         placed([trace])
     assert [user for _, _, user, _ in placed([trace], SystemSpec(1, {"any": OPEN}))] == ["ANA", "eve"]
 

@@ -11,9 +11,10 @@ import tracemalloc
 
 import pytest
 
-from dispatcher.replay.errors import ReplayError
-from dispatcher.replay.traces.reader import Reading, read_trace
-from dispatcher.replay.traces.sessions import ENDINGS
+from dispatcher.traces.errors import BadInput
+from dispatcher.traces.reader import read_trace
+from dispatcher.traces.sessions import ENDINGS
+from dispatcher.traces.trace import Reading
 
 AZURE = """TIMESTAMP,ContextTokens,GeneratedTokens
 2024-05-14 13:05:00.2500000,4808,16
@@ -180,7 +181,7 @@ REFUSED = {
 
 @pytest.mark.parametrize("content", REFUSED, ids=REFUSED.values())
 def test_a_bad_file_is_refused_with_the_row_and_cause(read, content):
-    with pytest.raises(ReplayError, match=REFUSED[content]):
+    with pytest.raises(BadInput, match=REFUSED[content]):
         read(content)
 
 
@@ -203,13 +204,13 @@ def test_any_column_can_be_named(read):
         "who,when,tokens,took\nana,3,999,2", columns={"user": "WHO", "time": "when", "duration": "took"}
     )
     assert (list(trace.users), requests(trace)) == (["ana"], [(0, 4)])
-    with pytest.raises(ReplayError, match="--column names 'nobody'"):
+    with pytest.raises(BadInput, match="--column names 'nobody'"):
         read(AZURE, columns={"user": "nobody"})
 
 
 @pytest.mark.parametrize("content", ["start,tokens\n1,2", lines({"start": 1, "tokens": 2})])
 def test_a_misspelt_column_is_named_beside_those_that_exist(read, content):
-    with pytest.raises(ReplayError, match="names 'strat', which is not among 'start', 'tokens'"):
+    with pytest.raises(BadInput, match="names 'strat', which is not among 'start', 'tokens'"):
         read(content, columns={"time": "strat"})
 
 
@@ -223,7 +224,7 @@ def test_a_duration_may_be_hours_minutes_and_seconds(read, column, text, seconds
 
 
 def test_a_duration_that_may_be_hours_or_minutes_is_refused(read):
-    with pytest.raises(ReplayError, match=r"line 2: '1:05' .* H:MM:SS"):
+    with pytest.raises(BadInput, match=r"line 2: '1:05' .* H:MM:SS"):
         read("time,duration\n1,1:05")
 
 
@@ -259,7 +260,7 @@ def test_a_large_json_document_on_one_line_is_streamed(read, shape):
 
 def test_a_file_that_expands_too_far_is_refused_before_its_rows_are_read(tmp_path):
     (tmp_path / "bomb").write_bytes(gzip.compress(b"time,slots\n") + gzip.compress(b"1,1\n" * 2**18) * 100)
-    with pytest.raises(ReplayError, match="more than 200 times its size"):
+    with pytest.raises(BadInput, match="more than 200 times its size"):
         read_trace(tmp_path / "bomb", Reading(1), lambda rows, done: pytest.fail("rows were read"))
 
 
@@ -286,7 +287,7 @@ def test_damaged_files_are_read_or_refused_but_never_crash(read):
             data[at : at + chance.randint(0, 3)] = chance.choice(pieces)
         try:
             outcomes.add(bool((read(bytes(data)).work >= 0).all()))
-        except ReplayError as error:
+        except BadInput as error:
             assert "trace" in str(error)
             outcomes.add("refused")
     assert outcomes == {True, "refused"}
@@ -322,22 +323,22 @@ SAME_SESSIONS = {
 @pytest.mark.parametrize("form", SAME_SESSIONS)
 def test_every_form_gives_the_same_sessions(read, form):
     trace = read(SAME_SESSIONS[form])
-    assert trace.sessions.session.tolist() == trace.user.tolist() == [0, 1, 0, 1, 0]
-    assert trace.sessions.follows.tolist() == [-1, -1, 0, 1, 2]
-    assert trace.sessions.delay[2:].tolist() == [2, 0, 1.5]
+    assert trace.session.tolist() == trace.user.tolist() == [0, 1, 0, 1, 0]
+    assert trace.follows.tolist() == [-1, -1, 0, 1, 2]
+    assert trace.delay[2:].tolist() == [2, 0, 1.5]
     assert (trace.time / 1e6).tolist() == [0, 0.5, 3, 1, 5]
     assert [ENDINGS[code] for code in trace.ending] == ["tool", "limit", "tool", "limit", "end"]
 
 
 def test_a_sessions_rows_may_be_in_any_order_if_each_has_a_time(read):
     header, *rows = SAME_SESSIONS["times as well"].splitlines()
-    assert read("\n".join([header, *reversed(rows)])).sessions.follows.tolist() == [2, 3, 4, -1, -1]
+    assert read("\n".join([header, *reversed(rows)])).follows.tolist() == [2, 3, 4, -1, -1]
 
 
 def test_a_row_without_a_delay_or_a_session_comes_at_its_own_time(read):
     trace = read("time,session,delay,tokens\n0,a,,16\n9,a,,16\n,a,1000,16\n20,,-3,16")
-    assert trace.sessions.session.tolist() == [0, 0, 0, -1]
-    assert trace.sessions.follows.tolist() == [-1, -1, 1, -1]
+    assert trace.session.tolist() == [0, 0, 0, -1]
+    assert trace.follows.tolist() == [-1, -1, 1, -1]
 
 
 BAD_SESSIONS = {
@@ -355,5 +356,5 @@ BAD_SESSIONS = {
 
 @pytest.mark.parametrize("cause", BAD_SESSIONS)
 def test_a_bad_session_is_refused_by_line(read, cause):
-    with pytest.raises(ReplayError, match=cause):
+    with pytest.raises(BadInput, match=cause):
         read(BAD_SESSIONS[cause])

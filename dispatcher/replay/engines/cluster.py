@@ -10,9 +10,10 @@ from dispatcher.config.network import SimulatedEngine
 from dispatcher.protocol.messages import Ending
 from dispatcher.replay.arrivals import Arrivals
 from dispatcher.replay.planner import Fraction
-from dispatcher.replay.traces.recording import Recording
-from dispatcher.replay.traces.sessions import ENDINGS, NONE
 from dispatcher.simulation.engine import Batcher, Generation
+from dispatcher.traces.recording import Recording
+from dispatcher.traces.sessions import ENDINGS
+from dispatcher.traces.trace import NONE
 
 
 @dataclass(slots=True, eq=False)

@@ -13,8 +13,8 @@ from dispatcher.replay.ledger import Ledger
 from dispatcher.replay.machines import Task
 from dispatcher.replay.planner import Fraction
 from dispatcher.replay.result import EngineFigures, EngineUse, Result
-from dispatcher.replay.traces.recording import Recording
-from dispatcher.replay.traces.sessions import NONE
+from dispatcher.traces.recording import Recording
+from dispatcher.traces.trace import NONE
 from policies.arrays import Floats, Ints
 from policies.system import SystemSpec
 

@@ -10,9 +10,6 @@ import numpy as np
 
 from policies.arrays import Ints
 
-MOONCAKE_BLOCK = 512  # tokens
-BAILIAN_BLOCK = 16
-
 _ID = re.compile(r"""[^\s,;\[\]"']+""")
 _ID_BYTES = 6
 _ID_LIMIT = 256**_ID_BYTES
@@ -29,7 +26,7 @@ class Blocks:
 
     def append(self, cell: object) -> None:
         """Add a row. Its cell is a JSON array of numbers or hashes, or such a list as text."""
-        if self.full:
+        if len(self._ids) >= self._most:
             return
         if cell:
             ids = cell if isinstance(cell, list) else _ID.findall(str(cell))
@@ -38,24 +35,18 @@ class Blocks:
             )
         self._starts.append(len(self._ids))
 
-    @property
-    def full(self) -> bool:
-        return len(self._ids) >= self._most
-
     def __len__(self) -> int:
         """The rows whose ids are held."""
         return len(self._starts) - 1
 
     def __getitem__(self, row: int) -> Sequence[int]:
         ids = self._ids[self._starts[row] : self._starts[row + 1]] if row < len(self) else ()
-        return (
-            ids
-            if self.chained
-            else list(accumulate(ids, lambda before, each: hash((before, each)) % _ID_LIMIT))
-        )
+        if self.chained:
+            return ids
+        return list(accumulate(ids, lambda before, each: hash((before, each)) % _ID_LIMIT))
 
     def size(self, prompt_tokens: Ints, usual: int) -> int:
-        """The tokens in a block: `usual`, unless another power of two suits most prompts, and it doesn't."""
+        """The tokens in a block: the power of two that suits most prompts, and `usual` if in doubt."""
         counts, prompt_tokens = np.diff(self._starts), prompt_tokens[: len(self)]
         known = (counts > 0) & (prompt_tokens > 0)
         counts, tokens = counts[known], prompt_tokens[known]

@@ -5,12 +5,12 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
-from dispatcher.replay.errors import quote
-from dispatcher.replay.traces.cells import Cells
-from dispatcher.replay.traces.columns import Layout
-from dispatcher.replay.traces.sizes import in_slots, mean_size, size_pmf
-from dispatcher.replay.traces.trace import NOBODY, Reading, Trace
-from dispatcher.replay.traces.values import unix_unit
+from dispatcher.traces.cells import Cells
+from dispatcher.traces.columns import Layout
+from dispatcher.traces.sizes import in_slots, mean_size, size_pmf
+from dispatcher.traces.times import unix_unit
+from dispatcher.traces.trace import NONE, Reading, Trace
+from dispatcher.traces.wording import count, figure, length, quote
 
 _UNITS = {
     "d": "days",
@@ -21,6 +21,7 @@ _UNITS = {
     "us": "microseconds",
     "ns": "nanoseconds",
 }
+_NAMED = ("user", "network", "session", "ending", "state", "error")  # roles that need no unit
 
 
 def summary(
@@ -46,21 +47,6 @@ def summary(
     return notes + [f"{name}: left out {count(rows, 'row')}: {what}." for what, rows in left_out.items()]
 
 
-def count(number: int, thing: str) -> str:
-    return f"{number:,} {thing}{'s' * (number != 1)}"
-
-
-def length(seconds: float) -> str:
-    for unit, each in (("years", 365.25 * 86400), ("days", 86400), ("hours", 3600)):
-        if seconds >= 2 * each:
-            return f"{_figure(seconds / each)} {unit}"
-    return f"{_figure(seconds)} s"
-
-
-def _figure(value: float) -> str:
-    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
-
-
 def _sources(trace: Trace, layout: Layout, cells: Cells, reading: Reading) -> dict[str, str]:
     columns = {role: quote(layout.name(role)) for role in layout.positions}
     sources = {}
@@ -84,12 +70,8 @@ def _sources(trace: Trace, layout: Layout, cells: Cells, reading: Reading) -> di
         rate = f", at {reading.prefill_per_second:g} a second" if timed else ""
         sources["prompt"] = f"{columns['input']} (tokens{rate})"
     if "blocks" in columns and not layout.exported:
-        sources["blocks"] = f"{columns['blocks']} ({trace.block_tokens} tokens each)"
-    return sources | {
-        role: columns[role]
-        for role in ("user", "network", "session", "ending", "state", "error")
-        if role in columns
-    }
+        sources["blocks"] = f"{columns['blocks']} ({trace.block_tokens[0]} tokens each)"
+    return sources | {role: columns[role] for role in _NAMED if role in columns}
 
 
 def _traffic(trace: Trace) -> str:
@@ -100,10 +82,10 @@ def _traffic(trace: Trace) -> str:
             f" from {datetime(1970, 1, 1, tzinfo=UTC) + timedelta(microseconds=first):%Y-%m-%d %H:%M:%S} UTC"
         )
     if seconds:
-        text += f", {_figure(requests / seconds)} a second"
+        text += f", {figure(requests / seconds)} a second"
     if not trace.users:
         return f"{text}, with no user named"
-    unnamed = int(np.count_nonzero(trace.user == NOBODY))
+    unnamed = int(np.count_nonzero(trace.user == NONE))
     return f"{text}, by {count(len(trace.users), 'user')}" + (
         f" ({unnamed:,} with none named)" if unnamed else ""
     )
@@ -111,9 +93,9 @@ def _traffic(trace: Trace) -> str:
 
 def _sizes(trace: Trace, reading: Reading) -> str:
     mean = float(in_slots(trace.work).mean())
-    text = f"The mean size is {_figure(mean)} slots ({length(mean * reading.slot)})"
+    text = f"The mean size is {figure(mean)} slots ({length(mean * reading.slot)})"
     if not (cut := int(np.count_nonzero(trace.censored))):
         return text
     if (pmf := size_pmf(trace.work, trace.censored)) is None:
         return f"{text}, but every job was cut short"
-    return f"{text}, or {_figure(mean_size(pmf))} allowing for the {count(cut, 'job')} cut short"
+    return f"{text}, or {figure(mean_size(pmf))} allowing for the {count(cut, 'job')} cut short"

@@ -1,18 +1,21 @@
 """Stops a reading that is probably wrong, and names the option that settles it."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
 
-from dispatcher.replay.errors import ReplayError, quote
-from dispatcher.replay.traces import formats
-from dispatcher.replay.traces.cells import Cells
-from dispatcher.replay.traces.columns import Layout, column_flag, key
-from dispatcher.replay.traces.json_rows import text
-from dispatcher.replay.traces.summary import length
-from dispatcher.replay.traces.table import Row
-from dispatcher.replay.traces.trace import CALENDAR, Reading, Trace
-from dispatcher.replay.traces.values import MICROSECONDS, Numbers, Times
+from dispatcher.traces import formats
+from dispatcher.traces.cells import Cells
+from dispatcher.traces.columns import Layout, column_flag
+from dispatcher.traces.errors import BadInput
+from dispatcher.traces.files.json_rows import text
+from dispatcher.traces.files.table import Row
+from dispatcher.traces.formats import key
+from dispatcher.traces.numbers import Numbers
+from dispatcher.traces.times import MICROSECONDS, Times
+from dispatcher.traces.trace import CALENDAR, Reading, Trace
+from dispatcher.traces.wording import length, quote
 from policies.arrays import Floats, Ints
 
 # Times are in microseconds.
@@ -20,27 +23,19 @@ _SECOND = 1e6
 _YEAR = 365.25 * MICROSECONDS["d"]
 _SPREADSHEET_DAYS = 36526e6, 73051e6  # the years 2000 to 2099, misread as seconds
 _MANY = 10  # Fewer requests than this may well be a hand-written burst.
-_WEB = {
-    "method",
-    "httpmethod",
-    "requestmethod",
-    "path",
-    "url",
-    "uri",
-    "statuscode",
-    "responsecode",
-    "useragent",
-}
+_WEB = re.compile("(http|request)?method|path|url|uri|(status|response)code|useragent")  # the keys of columns
 _TRUST = "If the times are right, give --trust-times."
 
 
-def doubt_of_clock(sample: Sequence[Row], cells: Cells, reading: Reading) -> str | None:
-    """The doubt, if another column fits the time of arrival as well as the one that was taken."""
+def check_clock(sample: Sequence[Row], cells: Cells, reading: Reading) -> None:
+    """Doubts the time of arrival if another column fits it as well as the one that was taken."""
+    if not sample:
+        return
     layout = sample[0].layout
     rows = [row for row in sample if row.layout is layout]
     own = _clock(rows, layout.positions["time"], cells.time_unit(layout), reading)
     if own is None:
-        return None
+        return
     for position in layout.other_clocks:
         other = _clock(rows, position, reading.time_unit or layout.unit("time", position), reading)
         if other is None or np.ptp(own - other) <= _SECOND:
@@ -53,11 +48,11 @@ def doubt_of_clock(sample: Sequence[Row], cells: Cells, reading: Reading) -> str
             in_doubt = not own_dated and (other_dated or (_in_order(other) and not _in_order(own)))
         if in_doubt:
             names = layout.name("time"), layout.names[position]
-            return (
-                f"{quote(names[0])} and {quote(names[1])} could each be the time of a request, and they "
-                f"differ. Give {column_flag('time', names[0])} or {column_flag('time', names[1])}"
+            flags = " or ".join(column_flag("time", name) for name in names)
+            raise BadInput(
+                f"{rows[0].path}: {quote(names[0])} and {quote(names[1])} could each be the time of a "
+                f"request, and they differ. Give {flags}."
             )
-    return None
 
 
 def check_times(trace: Trace, lines: Ints, layout: Layout, cells: Cells, reading: Reading) -> None:
@@ -67,17 +62,15 @@ def check_times(trace: Trace, lines: Ints, layout: Layout, cells: Cells, reading
     numeric = cells.times["time"].kind == "number"
     first, span = int(time.min()), int(np.ptp(time))
     if not numeric and not (time % int(MICROSECONDS["d"])).any() and len(time) > len(np.unique(time)):
-        raise ReplayError(
-            f"{trace.path}: its times are whole days. Name a finer one with --column time=NAME."
-        )
+        raise BadInput(f"{trace.path}: its times are whole days. Name a finer one with --column time=NAME.")
     if numeric and not reading.time_unit and (doubt := _doubt_of_unit(time, layout, cells)):
-        raise ReplayError(f"{trace.path}: {doubt}.")
+        raise BadInput(f"{trace.path}: {doubt}.")
     if span > _YEAR:
         _check_span(trace, lines, column, numeric)
     # All at 0 is how a burst is written on purpose.
     if len(time) >= _MANY and span <= _SECOND and (first or span) and not (numeric and reading.time_unit):
         unit = ", or their unit with --time-unit" if numeric and span else ""
-        raise ReplayError(
+        raise BadInput(
             f"{trace.path}: by column {column}, all {len(time):,} requests came within a second. "
             f"Name the right column with --column time=NAME{unit}. {_TRUST}"
         )
@@ -90,30 +83,28 @@ def check_sizes(trace: Trace, layout: Layout, cells: Cells, reading: Reading) ->
     column = quote(layout.name(layout.size))
     if len(done) >= _MANY and not done.any() and layout.size not in layout.chosen:
         other = layout.size != "duration" and "duration" in layout.positions
-        raise ReplayError(
+        raise BadInput(
             f"{trace.path}: by column {column}, every job is of size 0. Name another size with "
             f"{column_flag('duration', layout.name('duration') if other else 'NAME')}, "
             f"or confirm this one with {column_flag(layout.size, layout.name(layout.size))}."
         )
     if layout.size != "duration" or reading.duration_unit or layout.units["duration"]:
         return
-    typical = float(np.median(done))
+    typical, whole = float(np.median(done)), "duration" not in cells.fractional
     if layout.format is formats.ENVOY:
-        in_doubt = not cells.whole_durations and typical < 0.1  # Envoy writes whole milliseconds.
+        in_doubt = not whole and typical < 0.1  # Envoy writes whole milliseconds.
     elif layout.format.duration_unit:
         in_doubt = False
     else:
         # Few jobs outlast the whole log, and few web requests take minutes.
         outlasts = len(done) >= _MANY and typical > int(np.ptp(trace.time)) / _SECOND > 0
-        web = (
-            not _WEB.isdisjoint(map(key, layout.names))
-            or "latency" in key(column)
-            or "response" in key(column)
+        web = any(_WEB.fullmatch(key(name)) for name in layout.names) or re.search(
+            "latency|response", key(column)
         )
-        in_doubt = typical >= 100 and (web or (outlasts and cells.whole_durations))
+        in_doubt = typical >= 100 and bool(web or (outlasts and whole))
     if in_doubt:
         value = typical * _SECOND / MICROSECONDS[cells.duration_unit(layout)]
-        raise ReplayError(
+        raise BadInput(
             f"{trace.path}: durations such as {value:g} in column {column} may be seconds or milliseconds. "
             "Give --duration-unit s or --duration-unit ms."
         )
@@ -155,11 +146,11 @@ def _check_span(trace: Trace, lines: Ints, column: str, numeric: bool) -> None:
     what = f"by column {column}, the trace spans {length(span / _SECOND)}"
     if gaps[widest] < span / 2:
         remedy = "Give its unit with --time-unit" if numeric else "Name another with --column time=NAME"
-        raise ReplayError(f"{trace.path}: {what}. {remedy}. {_TRUST}")
+        raise BadInput(f"{trace.path}: {what}. {remedy}. {_TRUST}")
     early = (widest + 1) * 2 <= len(time)
     strays = order[: widest + 1] if early else order[widest + 1 :]
     others = f" and {len(strays) - 1:,} more lie" if len(strays) > 1 else " lies"
-    raise ReplayError(
+    raise BadInput(
         f"{trace.path}, line {lines[strays].min()}: {what}, because this row{others} "
         f"{length(gaps[widest] / _SECOND)} {'before' if early else 'after'} the rest. "
         f"Mend or remove {'them' if len(strays) > 1 else 'it'}. {_TRUST}"

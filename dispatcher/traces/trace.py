@@ -5,13 +5,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from dispatcher.replay.traces.blocks import Blocks
-from dispatcher.replay.traces.sessions import Sessions
+from dispatcher.traces.blocks import Blocks
 from policies.arrays import Bools, Floats, Ints
 
-NOBODY = -1  # the code of a blank user or network
-UNKNOWN = -1  # a count of tokens that the trace doesn't tell
-NEVER = 2**62  # the time of what hasn't happened
+NONE = -1  # in place of a user, a row or a count of tokens that the trace doesn't tell
 CALENDAR = 1e14  # microseconds; later times are dates since 1973, and earlier ones have their own origin
 
 
@@ -33,39 +30,33 @@ class Reading:
 
 
 @dataclass(frozen=True, eq=False)
-class History:
-    """What only the daemon's own trace tells. Times are microseconds, or `NEVER`.
-
-    In a long file, the arrays that only describe machines end early.
-    """
-
-    started: Ints
-    first_token: Ints
-    finished: Ints
-    machine: Ints  # position in `machines`
-    machines: Sequence[str]
-    numbers: Mapping[str, Floats]  # by column; NaN for a blank
-
-
-@dataclass(frozen=True, eq=False)
 class Trace:
-    """One element a request, in the file's order."""
+    """Each array has one element a request, in the file's order."""
 
     path: Path
-    dated: bool  # its times are on the calendar, not counted from an origin of its own
-    time: Ints  # microseconds
+    time: Ints  # microseconds; for a row with only a delay, when it would come if no call had to wait
     work: Floats  # slots of service
     censored: Bools  # it needed more than `work`
-    history: History | None
     prompt_tokens: Ints
     output_tokens: Ints
     blocks: Blocks
-    block_tokens: int
-    sessions: Sessions
+    block_tokens: Ints  # the tokens in each of its blocks
     ending: Ints  # position in `ENDINGS`
     pausable: Bools
+    session: Ints  # the row of its session's first call
+    follows: Ints  # the row whose answer it waits for, or `NONE` if it comes at its own time
+    delay: Floats  # seconds after that answer
     user: Ints  # position in `users`
-    network: Ints
+    network: Ints  # position in `networks`
     users: Mapping[str, int]  # the line where each first appears
     networks: Mapping[str, int]
-    notes: Sequence[str] = ()  # what was read
+    # Only the daemon's own export has these. Its further columns are by role, with times in microseconds, a
+    # position in `machines`, and NaN for a blank. In a long file, those that describe machines end early.
+    history: Mapping[str, Floats]
+    machines: Sequence[str]
+    notes: Sequence[str]  # what was read
+
+    @property
+    def dated(self) -> bool:
+        """Whether its times are on the calendar, and not counted from an origin of its own."""
+        return bool(self.time.min() > CALENDAR)

@@ -2,14 +2,14 @@
 
 import re
 import shlex
-import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
+from typing import Any
 
-from dispatcher.replay.errors import quote
-from dispatcher.replay.traces import formats
-from dispatcher.replay.traces.formats import Format
+from dispatcher.traces import formats
+from dispatcher.traces.formats import Format, key
+from dispatcher.traces.wording import listed, quote
 
 _ARRIVALS = "submitted_at timestamp arrival_time arrived_at arrival"
 _STARTS = "start_time started_at start started start_timestamp start_ts begin"
@@ -60,10 +60,6 @@ _SUFFIXES = {
 }
 
 
-def key(name: str) -> str:
-    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFC", name).casefold())
-
-
 @cache
 def _known(kind: Format, role: str) -> dict[str, str | None]:
     """The keys that a role may have, each with the unit that it states."""
@@ -84,6 +80,22 @@ class Layout:
 
     def name(self, role: str) -> str:
         return self.names[self.positions[role]]
+
+    @cached_property
+    def texts(self) -> list[tuple[str, int]]:
+        """The roles and positions of the cells that are read as text."""
+        return [(role, at) for role, at in self.positions.items() if role != "blocks"]
+
+    @cached_property
+    def start(self) -> str | None:
+        """The role that holds a job's start. In a log that has no arrivals, the start serves as `time`."""
+        if "started" in self.positions:
+            return "started"
+        return (
+            "time"
+            if "time" in self.positions and key(self.name("time")) in _known(self.format, "started")
+            else None
+        )
 
     @cached_property
     def exported(self) -> bool:
@@ -110,7 +122,7 @@ class Layout:
     @cached_property
     def logs_at_end(self) -> bool:
         """nginx stamps a line when it writes it, once the answer is sent."""
-        clocks = map(key, formats.NGINX_CLOCKS.split())
+        clocks = map(key, formats.NGINX_CLOCKS)
         return {"latency", "time"} <= self.positions.keys() and (
             bool(self.chosen.get("latency")) or key(self.name("time")) in clocks
         )
@@ -127,19 +139,14 @@ class Layout:
         known, own = _known(self.format, "time"), (self.positions["time"], self.positions.get("date"))
         return [at for at, name in enumerate(self.names) if key(name) in known and at not in own]
 
-    @property
-    def timed(self) -> bool:
-        """In JSON, a session's later rows have a delay in place of a time."""
-        return "time" in self.positions or "delay" in self.positions
-
-    @property
+    @cached_property
     def complete(self) -> bool:
         return "time" in self.positions and self.size is not None
 
     @property
     def problem(self) -> str | None:
         """What keeps these columns from being a trace."""
-        found = ", ".join(map(quote, self.names[:30])) + (", ..." if len(self.names) > 30 else "")
+        found = listed(self.names)
         for role, name in self.chosen.items():
             if name and role not in self.positions:
                 return f"--column names {quote(name)}, which is not among {found}"
@@ -175,6 +182,9 @@ class Layout:
                     if other != name and key(other.rpartition(".")[2]) == ends:
                         return f"two fields could be the size: {_either(self.size, name, other)}"
         return None
+
+
+Record = tuple[int, Layout, list[Any]]  # a line, and the values there in the layout's order
 
 
 def find_layout(names: Sequence[str], chosen: Mapping[str, str], example: Sequence[str] = ()) -> Layout:

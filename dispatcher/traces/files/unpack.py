@@ -12,7 +12,8 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any, cast
 
-from dispatcher.replay.errors import ReplayError, quote
+from dispatcher.traces.errors import BadInput
+from dispatcher.traces.wording import quote
 
 LARGEST_RECORD = 2**26  # characters, since logs may hold whole prompts
 
@@ -85,7 +86,7 @@ def unpacked(path: Path) -> Iterator[tuple[IO[bytes], Callable[[], float]]]:
 
     def check(count: int) -> None:
         if count >= _ALWAYS_ALLOWED and count > _MOST_EXPANSION * file.count:
-            raise ReplayError(
+            raise BadInput(
                 f"{path} expands to more than {_MOST_EXPANSION} times its size, which is the limit past "
                 f"{_ALWAYS_ALLOWED >> 20} MiB. If you trust it, unpack it first."
             )
@@ -108,13 +109,13 @@ def unpacked(path: Path) -> Iterator[tuple[IO[bytes], Callable[[], float]]]:
                 # Unpacking is much faster than reading rows, so running ahead makes a refusal quick.
                 start = layer.look(_ALWAYS_ALLOWED)
             else:
-                raise ReplayError(f"{path} is packed more than {_MOST_LAYERS} times over. Unpack it first.")
+                raise BadInput(f"{path} is packed more than {_MOST_LAYERS} times over. Unpack it first.")
             for magic, what in _UNREAD.items():
                 if re.match(magic, start):
-                    raise ReplayError(f"{path} is {what}.")
+                    raise BadInput(f"{path} is {what}.")
             yield cast(IO[bytes], stream), done
     except _DAMAGE as error:
-        raise ReplayError(f"can't read {path}: {getattr(error, 'strerror', None) or error}.") from None
+        raise BadInput(f"can't read {path}: {getattr(error, 'strerror', None) or error}.") from None
 
 
 @contextmanager
@@ -126,17 +127,17 @@ def _only(path: Path, stream: IO[bytes]) -> Iterator[IO[bytes]]:
 
         def refuse_another() -> None:
             if other := next(files, None):
-                raise ReplayError(
+                raise BadInput(
                     f"{path} holds several files, such as {quote(name)} and {quote(other.name)}. "
                     "Unpack it with `tar -xf`, and name those that are traces."
                 )
 
         if not (first := next(files, None)):
-            raise ReplayError(f"{path} is an archive that holds no file.")
+            raise BadInput(f"{path} is an archive that holds no file.")
         name = first.name
         try:
             yield cast(IO[bytes], archive.extractfile(first))
-        except ReplayError:
+        except BadInput:
             if first.size < _ALWAYS_ALLOWED:  # It may be a README that stands before the trace.
                 refuse_another()
             raise

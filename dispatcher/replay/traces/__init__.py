@@ -1,1 +1,0 @@
-"""Recorded traffic: reading it, writing the daemon's own, and fitting a config to it."""
