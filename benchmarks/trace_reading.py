@@ -71,7 +71,9 @@ def export(at, moment, user, tokens):
     first, end = (f"{moment + timedelta(seconds=0.1 + each / 50)}+00:00" for each in (0, tokens))
     job = f"{moment}+00:00,chat,{user},completed,{tokens / 50},{end},0,{at:032x}"
     usage = f"gpu{at % 4},{moment}+00:00,{first},1600,512,{tokens}"
-    return f'{job},{usage},1.0,8,64,64,450000,512,"[1,{at + 2},{at + ROWS + 2}]"\n'
+    blocks = f'512,"[1,{at + 2},{at + ROWS + 2}]"'
+    session = f"{at % 500 + at // 5000 * 500:032x},{30_000 if at % 5000 >= 500 else ''},tool,1,0"
+    return f"{job},{usage},1.0,8,64,64,450000,{blocks},{session}\n"
 
 
 FORMATS = {

@@ -98,6 +98,12 @@ class Layout:
         )
 
     @cached_property
+    def optional(self) -> list[str]:
+        """The roles in which a blank has a meaning."""
+        roles = ["session", "delay", "time" if "delay" in self.positions else None, self.start]
+        return [role for role in roles if role in self.positions]
+
+    @cached_property
     def exported(self) -> bool:
         return self.format is formats.EXPORT
 

@@ -92,13 +92,15 @@ def _requests_among(rows: Iterator[Row], left_out: Counter[str]) -> Iterator[Row
 
 
 def _never_started(row: Row, others_have_starts: bool) -> bool:
-    layout = row.layout
-    if layout.exported or row.cells.get("delay"):
+    layout, cells = row.layout, row.cells
+    if layout.exported or cells.get("delay"):
         return False  # A request that the daemon took did come, and a session's later call needs no time.
+    if layout.start == "started" and not cells.get("time"):
+        return False  # It lacks its arrival too, so the row is damaged.
     if layout.start:
-        return not row.cells[layout.start]
+        return not cells[layout.start]
     # JSON may leave an empty field out.
-    return others_have_starts and (not layout.complete or layout.size == "finished")
+    return others_have_starts and layout.size in (None, "finished")
 
 
 class _Requests:

@@ -11,7 +11,7 @@ from dispatcher.traces.numbers import Column, Numbers, is_numeric
 MICROSECONDS = {"d": 86400e6, "h": 3600e6, "min": 60e6, "s": 1e6, "ms": 1e3, "us": 1.0, "ns": 1e-3}
 
 _SPAN = re.compile(r"(?:(\d{1,9})(?: days?,? |-))?(\d{1,9}):([0-5]\d):([0-5]\d(?:[.,]\d+)?)")
-_CLOCK = re.compile(r"[_:]?(?<!\d)(\d\d?):([0-5]\d)(?::((?:[0-5]\d|60)(?:[.,]\d+)?))?(?![\d:.,])")
+_CLOCK = re.compile(r":?(?<!\d)(\d\d?):([0-5]\d)(?::((?:[0-5]\d|60)(?:[.,]\d+)?))?(?![\d:.,])")
 _YEAR_LAST = re.compile(r"(?<![\d/.-])(\d\d?)[/.-] ?(\d\d?)[/.-] ?\d{2,4}\b")
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _OTHER_DAY = datetime(1972, 3, 3, tzinfo=UTC)
@@ -84,7 +84,7 @@ class Times:
 
     def _parse(self, text: str) -> int:
         # dateutil takes "UTC+2" to be west of Greenwich. In lower case, it refuses the names of other zones.
-        text = re.sub(r"utc|gmt|(?<![a-z])z\b", " ", text.casefold())
+        text = re.sub(r"utc|gmt|(?<![a-z])z\b|_", " ", text.casefold())
         year_last = _YEAR_LAST.search(text)
         day_first = bool(year_last) and self._order == "dmy"
         try:

@@ -14,6 +14,7 @@ from dispatcher.traces.wording import quote
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _RULE = re.compile(r"[\s|+:=]*---[-\s|+:=]*")  # under the header of a table that was printed for reading
+_TOTAL = re.compile(r"(grand )?totals?:?|sum", re.IGNORECASE)
 _FOOTER = re.compile(r"\(\d+ rows?\)")  # psql's
 
 
@@ -51,6 +52,7 @@ def records(path: Path, header: Header, head: list[str], file: TextIO) -> Iterat
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
     width, clock = len(layout.names), layout.positions["time"]
     end = first  # the last line that was read, since a quoted cell may span several
+    last_line, label = 0, ""
     try:
         for cells in (_split(line, separator, spans) for line in lines) if spans else reader:
             line, end = end + 1, end + 1 if spans else first + reader.line_num
@@ -64,9 +66,14 @@ def records(path: Path, header: Header, head: list[str], file: TextIO) -> Iterat
                 cells += [""] * (width - len(cells))
                 if cells[clock].strip().lstrip("\ufeff") == layout.names[clock]:
                     continue  # Joined files repeat the header.
+            last_line, label = line, cells[0]
             yield line, layout, cells
     except csv.Error as error:
         raise bad_line(path, end + 1, f"a quote is unclosed or out of place ({error})") from None
+    if _TOTAL.fullmatch(label.strip()):
+        raise bad_line(
+            path, last_line, "the last row seems to hold totals. Remove it, or move it up if it is a request"
+        )
 
 
 def _lines(path: Path, head: list[str], start: int, file: TextIO) -> Iterator[str]:

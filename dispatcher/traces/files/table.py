@@ -16,6 +16,8 @@ from dispatcher.traces.files.unpack import unpacked
 _HEADER_WITHIN = 100  # lines
 _LONGEST_HEADER = 100_000
 _PROGRESS_EVERY = 4096  # rows
+# How R, pandas, databases and kubectl write a blank.
+_NO_VALUE = {"NA", "N/A", "n/a", "NaN", "nan", "NaT", "None", "null", "NULL", r"\N", "<none>", "-"}
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d")
 _JSON = re.compile(r'[\s\ufeff]*(\{\s*("|$)|\[\s*(\{|\]?\s*$))')
 _ACCESS_LOG = re.compile(r'\[[^\]]*\d\d:\d\d:\d\d[^\]]*\] "[A-Z]+ \S+ HTTP/')
@@ -53,6 +55,9 @@ class Table:
                 cells = {role: as_text(values[at]) for role, at in layout.texts}
                 if (blanks := layout.format.blanks) and not blanks.isdisjoint(cells.values()):
                     cells = {role: "" if cell in blanks else cell for role, cell in cells.items()}
+                for role in layout.optional:
+                    if cells[role] in _NO_VALUE:
+                        cells[role] = ""
                 if "date" in cells:
                     for role in CLOCKS:
                         if _TIME_OF_DAY.match(cells.get(role, "")):
