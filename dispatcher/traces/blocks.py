@@ -11,6 +11,7 @@ import numpy as np
 from policies.arrays import Ints
 
 _ID = re.compile(r"""[^\s,;\[\]"']+""")
+_PLAIN_IDS = re.compile(r"\[(?:\d{1,14},)*+\d{1,14}\]")  # as an export writes them
 _ID_BYTES = 6
 _ID_LIMIT = 256**_ID_BYTES
 
@@ -28,7 +29,9 @@ class Blocks:
         """Add a row. Its cell is a JSON array of numbers or hashes, or such a list as text."""
         if len(self._ids) >= self._most:
             return
-        if cell:
+        if isinstance(cell, str) and _PLAIN_IDS.fullmatch(cell):
+            self._ids.extend(map(int, _ID.findall(cell)))
+        elif cell:
             ids = cell if isinstance(cell, list) else _ID.findall(str(cell))
             self._ids.extend(
                 each if type(each) is int and 0 <= each < _ID_LIMIT else _number(each) for each in ids

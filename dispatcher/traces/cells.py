@@ -45,6 +45,8 @@ class Cells:
             )
             for role in (*ROLES, *formats.EXPORT.names)
         }
+        # Counts and settings repeat, so they are remembered.
+        self._counts = {role: lru_cache(4096)(numbers) for role, numbers in self._numbers.items()}
         self.times = {
             role: Times(partial(table.column, role), self._numbers[role], date_order=reading.date_order)
             for role in CLOCKS
@@ -77,18 +79,14 @@ class Cells:
         if role == "finished":
             slots = self._time_taken(row, cut_short) / 1e6 / reading.slot
         elif role == "duration":
-            slots = (
-                self._read(row, role, self._seconds, role, self.duration_unit(row.layout), row.layout.format)
-                / reading.slot
-            )
+            slots = self._duration(row, role, self.duration_unit(row.layout)) / reading.slot
+        elif role == "slots":
+            slots = self._read(row, role, self._counts[role])
         else:
-            slots = self._read(row, role, self._numbers[role])
-        if role == "output":
-            slots /= reading.tokens_per_second * reading.slot
-            if reading.prefill_per_second and not (cut_short and not row.cells.get("input")):
-                slots += self._read(row, "input", self._numbers["input"]) / (
-                    reading.prefill_per_second * reading.slot
-                )
+            slots = self._read(row, role, self._counts[role]) / (reading.tokens_per_second * reading.slot)
+            if reading.prefill_per_second and (row.cells.get("input") or not cut_short):
+                prompt = self._read(row, "input", self._counts["input"])
+                slots += prompt / (reading.prefill_per_second * reading.slot)
         if slots > _LONGEST_JOB:
             raise row.error(
                 f"this job takes {slots:.3g} slots, and the limit is {_LONGEST_JOB:,}. {_TOO_LONG[role]}"
@@ -108,9 +106,7 @@ class Cells:
             if row.cells.get("time"):
                 return math.nan  # Outside a session, a column of this name means something else.
             raise row.error("this row has a delay, but no session to follow and no time")
-        seconds = self._read(
-            row, "delay", self._seconds, "delay", self.delay_unit(row.layout), row.layout.format
-        )
+        seconds = self._duration(row, "delay", self.delay_unit(row.layout))
         if seconds > _LONGEST_DELAY:
             raise row.error("this row's delay is over a year. Check its unit (--duration-unit)")
         return seconds
@@ -120,18 +116,14 @@ class Cells:
         if not (text := row.cells.get(role)):
             return NONE
         try:
-            count = self._numbers[role](text)
+            count = self._counts[role](text)
         except ValueError:
             return NONE
         return int(count) if count < 2**31 else NONE
 
     def number(self, row: Row, role: str) -> float:
         """NaN for a blank."""
-        if not (text := row.cells.get(role)):
-            return math.nan
-        return (
-            float(text) if len(text) < 10 and text.isdecimal() else self._read(row, role, self._numbers[role])
-        )
+        return self._read(row, role, self._counts[role]) if row.cells.get(role) else math.nan
 
     def _time_taken(self, row: Row, cut_short: bool) -> int:
         start = "started" if "started" in row.cells else "time"
@@ -144,6 +136,9 @@ class Cells:
             )
             raise row.error(f"the end, {end}, doesn't follow the start, {begin}")
         return taken
+
+    def _duration(self, row: Row, role: str, unit: str) -> float:
+        return self._read(row, role, self._seconds, role, unit, row.layout.format)
 
     def _seconds(self, text: str, role: str, unit: str, kind: formats.Format) -> float:
         if not text.replace(".", "").isdecimal():

@@ -82,9 +82,9 @@ class Layout:
         return self.names[self.positions[role]]
 
     @cached_property
-    def texts(self) -> list[tuple[str, int]]:
-        """The roles and positions of the cells that are read as text."""
-        return [(role, at) for role, at in self.positions.items() if role != "blocks"]
+    def texts(self) -> dict[str, int]:
+        """The positions of the cells that are read as text."""
+        return {role: at for role, at in self.positions.items() if role != "blocks"}
 
     @cached_property
     def start(self) -> str | None:
@@ -101,7 +101,7 @@ class Layout:
     def optional(self) -> list[str]:
         """The roles in which a blank has a meaning."""
         roles = ["session", "delay", "time" if "delay" in self.positions else None, self.start]
-        return [role for role in roles if role in self.positions]
+        return [role for role in self.positions if role in roles]
 
     @cached_property
     def exported(self) -> bool:

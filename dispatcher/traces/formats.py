@@ -12,7 +12,7 @@ import yaml
 
 Cells = Mapping[str, str]  # one row's text, by role
 
-_UNFINISHED = (
+_UNFINISHED = re.compile(
     r"cancel|fail|err(or|$)|abort|time[d_ -]*out|queued|running|preempt|pending|kill|reject|refused|expired"
     r"|interrupt|disconnect|incomplete|(client|server|internal|upstream)[_ -]?(error|closed|disconnect)"
     r"|node_fail|boot_fail|out_of_me|deadline|requeued|suspended|revoked|[45]\d\d(?!\d)"
@@ -20,15 +20,26 @@ _UNFINISHED = (
 
 
 @lru_cache(maxsize=1024)
-def _says(pattern: str, cell: str) -> bool:
-    """Whether the cell begins so, in any case."""
-    return bool(re.match(pattern, unicodedata.normalize("NFKC", cell).casefold()))
+def _is_unfinished(state: str) -> bool:
+    return bool(_UNFINISHED.match(unicodedata.normalize("NFKC", state).casefold()))
+
+
+class _Pattern:
+    """How a cell begins, in any case. Cells repeat, so the answers are remembered."""
+
+    def __init__(self, pattern: str) -> None:
+        self.matches = lru_cache(maxsize=1024)(re.compile(pattern, re.IGNORECASE).match)
+
+
+_NO_ERROR = _Pattern(r"(-|0|0\.0|false|f|no|none|null|nan|n/a|ok|\{\}|\[\])$")
 
 
 @dataclass(frozen=True)
 class _NoRequest:
     what: str  # such rows are
-    when: dict[str, str]  # patterns by role, all of which match. The first role must have a column.
+    role: str
+    says: _Pattern
+    also: dict[str, _Pattern] = field(default_factory=dict)  # by role; one without a column counts as blank
     cut_short: bool | None = None  # None: whether or not it was
 
 
@@ -40,10 +51,8 @@ class Format:
     time_unit: str | None = None
     duration_unit: str | None = None
     blanks: frozenset[str] = frozenset()  # what the tool writes for no value
-    no_error: str = (
-        r"(-|0|0\.0|false|f|no|none|null|nan|n/a|ok|\{\}|\[\])$"  # the pattern of a harmless `error`
-    )
-    cut_short: dict[str, str] = field(default_factory=dict)  # patterns by role, besides the usual states
+    no_error: _Pattern = _NO_ERROR  # an `error` that is none
+    cut_short: dict[str, _Pattern] = field(default_factory=dict)  # by role, besides the usual states
     left_out: tuple[_NoRequest, ...] = ()
     block_tokens: int = 512
     chained: bool = True  # A block's id stands for all the blocks before it too.
@@ -51,19 +60,18 @@ class Format:
 
     def is_cut_short(self, cells: Cells) -> bool:
         for role, pattern in self.cut_short.items():
-            if _says(pattern, cells.get(role, "")):
+            if pattern.matches(cells.get(role, "")):
                 return True
         state, error = cells.get("state"), cells.get("error")
-        return bool((state and _says(_UNFINISHED, state)) or (error and not _says(self.no_error, error)))
+        return bool((state and _is_unfinished(state)) or (error and not self.no_error.matches(error)))
 
     def why_left_out(self, cells: Cells) -> str | None:
         """What the row is, if it is no request."""
         for rule in self.left_out:
-            (first, pattern), *others = rule.when.items()
             if (
-                first in cells
-                and _says(pattern, cells[first])
-                and all(_says(pattern, cells.get(role, "")) for role, pattern in others)
+                rule.role in cells
+                and rule.says.matches(cells[rule.role])
+                and all(pattern.matches(cells.get(role, "")) for role, pattern in rule.also.items())
                 and rule.cut_short in (None, self.is_cut_short(cells))
             ):
                 return rule.what
@@ -71,7 +79,10 @@ class Format:
 
 
 _DESCRIPTIONS = yaml.safe_load(files(__package__).joinpath("formats.yaml").read_bytes())
-_KNOWN = {name: msgspec.convert({"name": name, **keys}, Format) for name, keys in _DESCRIPTIONS.items()}
+_KNOWN = {
+    name: msgspec.convert({"name": name, **keys}, Format, dec_hook=lambda _, text: _Pattern(text))
+    for name, keys in _DESCRIPTIONS.items()
+}
 PLAIN = Format("")
 EXPORT, ENVOY, NGINX, SLURM = (
     _KNOWN[name] for name in ("the daemon's history", "Envoy", "nginx", "Slurm's sacct")

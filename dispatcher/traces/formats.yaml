@@ -35,14 +35,15 @@ vllm bench:
   names: {time: start_times, date: "", output: output_lens, duration: latencies, input: input_lens, error: errors}
   time_unit: s
   duration_unit: s
-  left_out: [{what: requests that failed before they were sent, when: {time: 0\.0$}, cut_short: true}]
+  left_out: [{what: requests that failed before they were sent, role: time, says: 0\.0$, cut_short: true}]
   advice: Run `vllm bench serve` with --save-result --save-detailed, in a version that saves start_times
 
 LiteLLM:
   marks: startTime+spend startTime+call_type startTime+completionStartTime startTime+model_group
   names: {time: startTime, user: "* end_user", network: "* model_group", cache_hit: cache_hit}
   blanks: [\N, "NULL"]
-  left_out: [{what: answers from LiteLLM's own cache (--column cache_hit= keeps them), when: {cache_hit: t$|true$}}]
+  left_out:
+    - {what: answers from LiteLLM's own cache (--column cache_hit= keeps them), role: cache_hit, says: t$|true$}
 
 Envoy:
   marks: response_flags upstream_cluster upstream_service_time response_code+upstream_host
@@ -56,8 +57,8 @@ Envoy:
   left_out:
     - &probes
       what: health checks and scrapes (--column path= keeps them)
-      when:
-        path: 'options |(get |head )?(/[\w.-]+)*?/(health\w*(/\w+)?|readyz?|livez|ping|metrics|v1/models|favicon\.ico)/?([? ]|$)'
+      role: path
+      says: 'options |(get |head )?(/[\w.-]+)*?/(health\w*(/\w+)?|readyz?|livez|ping|metrics|v1/models|favicon\.ico)/?([? ]|$)'
   advice: Add %START_TIME% and %DURATION% to Envoy's json_format
 
 nginx:
@@ -70,7 +71,9 @@ nginx:
     path: request request_uri uri path
   duration_unit: s
   blanks: ["-"]
-  left_out: [*probes, {what: requests that nginx answered itself, when: {duration: $, output: $}, cut_short: false}]
+  left_out:
+    - *probes
+    - {what: requests that nginx answered itself, role: duration, says: $, also: {output: $}, cut_short: false}
   advice: Add $msec and $request_time to nginx's log_format
 
 Slurm's sacct:
@@ -82,7 +85,7 @@ Slurm's sacct:
   blanks: [Unknown, None]
   cut_short: {state: '(?!(\[")?(complet|cd$|cg$|$))'}
   left_out:
-    - {what: job steps, when: {job: .*\.}}
-    - {what: job steps, when: {user: $, job: $|.*\+$}}  # where sacct cut off the step's part of the id
-    - {what: jobs that never started, when: {started: 0$}}  # as --json spells it
+    - {what: job steps, role: job, says: .*\.}
+    - {what: job steps, role: user, says: $, also: {job: $|.*\+$}}  # where sacct cut the id short
+    - {what: jobs that never started, role: started, says: 0$}  # as --json spells it
   advice: Run sacct with --format=JobID,User,Submit,Elapsed,State

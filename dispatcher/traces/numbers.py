@@ -31,7 +31,8 @@ class Numbers:
     def __call__(self, text: str) -> float:
         if text.isdecimal() and len(text) < 300:
             return float(text)
-        value = self._spelled(text)
+        is_plain = _DECIMAL.fullmatch(text) and (text[-4:-3] != "." or self._points_are_decimal)
+        value = float(text) if is_plain else self._spelled(text)
         if not math.isfinite(value):
             raise ValueError("is too large")
         if value < 0:
@@ -41,8 +42,6 @@ class Numbers:
         return value
 
     def _spelled(self, text: str) -> float:
-        if _DECIMAL.fullmatch(text) and (text[-4:-3] != "." or self._points_are_decimal):
-            return float(text)
         text = _SPACING.sub("", text.replace("\u2212", "-"))
         if either := _EITHER_WAY.fullmatch(text):
             return float(text.replace(either[1], "." if self._is_decimal(either[1]) else ""))

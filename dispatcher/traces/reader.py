@@ -75,7 +75,8 @@ def read_trace(path: Path, reading: Reading, progress: Callable[[int, float], No
     doubts.check_times(trace, fields["line"], main, cells, reading)
     doubts.check_sizes(trace, main, cells, reading)
     notes = summary(trace, layouts, left_out, cells, reading)
-    return replace(trace, time=trace.time - fields["latency"], notes=notes)
+    trace.time[:] -= fields["latency"]
+    return replace(trace, notes=notes)
 
 
 def _requests_among(rows: Iterator[Row], left_out: Counter[str]) -> Iterator[Row]:
@@ -153,8 +154,6 @@ class _Requests:
         exported = len(self._history["finished"]) == len(fields)
         history = {role: np.asarray(values) for role, values in self._history.items() if exported}
         time, delay = fields["time"], fields["delay"]
-        if exported:
-            history["time"] = time.astype(np.float64)
         session, follows = sessions.link(fields["session"], time, delay, history.get("finished"))
         if (orphans := (time == sessions.UNTIMED) & (follows == NONE)).any():
             raise bad_line(

@@ -47,10 +47,10 @@ class Recording:
         return [block * files + file for block in self.traces[file].blocks[self.row[row]]]
 
     def history(self, role: str, rows: Ints) -> Floats:
-        """One of an export's further columns, for the requests at these positions, or else NaN."""
+        """An export's `time` or further column, for the requests at these positions, or else NaN."""
         values = np.full(len(rows), np.nan)
         for file, trace in enumerate(self.traces):
-            column = trace.history.get(role, np.empty(0))
+            column = trace.time if role == "time" else trace.history.get(role, np.empty(0))
             has = (self.file[rows] == file) & (self.row[rows] < len(column))
             values[has] = column[self.row[rows[has]]]
         return values

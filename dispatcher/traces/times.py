@@ -14,6 +14,7 @@ _SPAN = re.compile(r"(?:(\d{1,9})(?: days?,? |-))?(\d{1,9}):([0-5]\d):([0-5]\d(?
 _CLOCK = re.compile(r":?(?<!\d)(\d\d?):([0-5]\d)(?::((?:[0-5]\d|60)(?:[.,]\d+)?))?(?![\d:.,])")
 _YEAR_LAST = re.compile(r"(?<![\d/.-])(\d\d?)[/.-] ?(\d\d?)[/.-] ?\d{2,4}\b")
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_EPOCH_WITHOUT_ZONE = datetime(1970, 1, 1)
 _OTHER_DAY = datetime(1972, 3, 3, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
 _NOT_A_TIME = "is not a time. Write it as 2024-05-31 14:30:00.250, or as a number"
@@ -68,7 +69,7 @@ class Times:
             moment = datetime.fromisoformat(text)
         except ValueError:
             return self._spelled(text)
-        return ((moment if moment.tzinfo else moment.replace(tzinfo=UTC)) - _EPOCH) // _MICROSECOND
+        return (moment - (_EPOCH if moment.tzinfo else _EPOCH_WITHOUT_ZONE)) // _MICROSECOND
 
     def _spelled(self, text: str) -> int:
         if clock := _CLOCK.search(text):

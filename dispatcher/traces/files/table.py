@@ -2,8 +2,9 @@
 
 import re
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple, TextIO
+from typing import Any, TextIO
 
 from dispatcher.common.textfile import open_text
 from dispatcher.traces.columns import CLOCKS, Layout, Record
@@ -23,7 +24,8 @@ _JSON = re.compile(r'[\s\ufeff]*(\{\s*("|$)|\[\s*(\{|\]?\s*$))')
 _ACCESS_LOG = re.compile(r'\[[^\]]*\d\d:\d\d:\d\d[^\]]*\] "[A-Z]+ \S+ HTTP/')
 
 
-class Row(NamedTuple):
+@dataclass(slots=True)
+class Row:
     path: Path
     line: int
     layout: Layout
@@ -52,7 +54,7 @@ class Table:
             for count, (line, layout, values) in enumerate(records, 1):
                 if layout.repeated:
                     raise bad_line(self._path, line, str(layout.problem))
-                cells = {role: as_text(values[at]) for role, at in layout.texts}
+                cells = {role: as_text(values[at]) for role, at in layout.texts.items()}
                 if (blanks := layout.format.blanks) and not blanks.isdisjoint(cells.values()):
                     cells = {role: "" if cell in blanks else cell for role, cell in cells.items()}
                 for role in layout.optional:
