@@ -2,9 +2,8 @@
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import lru_cache, partial
-from typing import TypeVar
 
 from dispatcher.traces import formats
 from dispatcher.traces.columns import CLOCKS, ROLES, Layout, column_flag
@@ -14,8 +13,6 @@ from dispatcher.traces.numbers import Numbers
 from dispatcher.traces.times import MICROSECONDS, Times, span_seconds
 from dispatcher.traces.trace import NONE, Reading
 from dispatcher.traces.wording import quote
-
-_Value = TypeVar("_Value")
 
 _LONGEST_JOB = 1_000_000  # slots
 _LONGEST_DELAY = 365 * 86400  # seconds
@@ -45,7 +42,7 @@ class Cells:
             )
             for role in (*ROLES, *formats.EXPORT.names)
         }
-        # Counts and settings repeat, so they are remembered.
+        # Counts and the like repeat, so they are remembered.
         self._counts = {role: lru_cache(4096)(numbers) for role, numbers in self._numbers.items()}
         self.times = {
             role: Times(partial(table.column, role), self._numbers[role], date_order=reading.date_order)
@@ -68,7 +65,10 @@ class Cells:
         return layout.units["delay"] or self._reading.duration_unit or "ms"
 
     def time(self, row: Row, role: str) -> int:
-        return self._read(row, role, self.times[role], self.time_unit(row.layout, role))
+        try:
+            return self.times[role](row.cells[role], self.time_unit(row.layout, role))
+        except (KeyError, ValueError) as problem:
+            raise _unreadable(row, role, problem) from None
 
     def work(self, row: Row, cut_short: bool) -> float:
         role, reading = row.layout.size, self._reading
@@ -81,11 +81,11 @@ class Cells:
         elif role == "duration":
             slots = self._duration(row, role, self.duration_unit(row.layout)) / reading.slot
         elif role == "slots":
-            slots = self._read(row, role, self._counts[role])
+            slots = self.number(row, role)
         else:
-            slots = self._read(row, role, self._counts[role]) / (reading.tokens_per_second * reading.slot)
+            slots = self.number(row, role) / (reading.tokens_per_second * reading.slot)
             if reading.prefill_per_second and (row.cells.get("input") or not cut_short):
-                prompt = self._read(row, "input", self._counts["input"])
+                prompt = self.number(row, "input")
                 slots += prompt / (reading.prefill_per_second * reading.slot)
         if slots > _LONGEST_JOB:
             raise row.error(
@@ -98,7 +98,7 @@ class Cells:
         if not row.cells["latency"]:
             return 0
         unit = MICROSECONDS[row.layout.units["latency"] or "s"]
-        return round(min(self._read(row, "latency", self._numbers["latency"]) * unit, 1e15))
+        return round(min(self.number(row, "latency") * unit, 1e15))
 
     def delay(self, row: Row) -> float:
         """The seconds from the end of its session's last answer."""
@@ -112,18 +112,18 @@ class Cells:
         return seconds
 
     def tokens(self, row: Row, role: str) -> int:
-        """A count that the size needs was checked by `work`. Any other may be missing."""
-        if not (text := row.cells.get(role)):
-            return NONE
+        """A count that the size needs was checked by `work`. Any other may be unreadable."""
         try:
-            count = self._counts[role](text)
+            count = self._counts[role](row.cells[role])
         except ValueError:
             return NONE
         return int(count) if count < 2**31 else NONE
 
     def number(self, row: Row, role: str) -> float:
-        """NaN for a blank."""
-        return self._read(row, role, self._counts[role]) if row.cells.get(role) else math.nan
+        try:
+            return self._counts[role](row.cells[role])
+        except (KeyError, ValueError) as problem:
+            raise _unreadable(row, role, problem) from None
 
     def _time_taken(self, row: Row, cut_short: bool) -> int:
         start = "started" if "started" in row.cells else "time"
@@ -138,7 +138,10 @@ class Cells:
         return taken
 
     def _duration(self, row: Row, role: str, unit: str) -> float:
-        return self._read(row, role, self._seconds, role, unit, row.layout.format)
+        try:
+            return self._seconds(row.cells[role], role, unit, row.layout.format)
+        except ValueError as problem:
+            raise _unreadable(row, role, problem) from None
 
     def _seconds(self, text: str, role: str, unit: str, kind: formats.Format) -> float:
         if not text.replace(".", "").isdecimal():
@@ -157,20 +160,18 @@ class Cells:
             self.fractional.add(role)
         return number * (MICROSECONDS[unit] / 1e6)
 
-    def _read(self, row: Row, role: str, parse: Callable[..., _Value], *arguments: object) -> _Value:
-        text = row.cells.get(role)
-        if text is None:
-            missing = f"no column for {role} tokens. Name one with --column {role}=NAME"
-            raise row.error(str(row.layout.problem) if role == "time" else missing)
-        try:
-            if not text:
-                raise ValueError("is empty. Fill it in or remove the row")
-            return parse(text, *arguments)
-        except BadInput:
-            raise
-        except ValueError as problem:
-            cause = f"column {quote(row.layout.name(role))} {problem}"
-            if role == "output" and not text and row.cells.get("duration"):
-                flag = column_flag("duration", row.layout.name("duration"))
-                cause += f", or size jobs by their time with {flag}"
-            raise row.error(f"{quote(text)} in {cause}" if text else cause) from None
+
+def _unreadable(row: Row, role: str, problem: Exception) -> BadInput:
+    """The error for a cell, given what its reader raised."""
+    if isinstance(problem, BadInput):  # It comes from a look at the rest of the column.
+        return problem
+    if role not in row.cells:
+        missing = f"no column for {role} tokens. Name one with --column {role}=NAME"
+        return row.error(str(row.layout.problem) if role == "time" else missing)
+    column = f"column {quote(row.layout.name(role))}"
+    if row.cells[role]:
+        return row.error(f"{quote(row.cells[role])} in {column} {problem}")
+    remedy = "Fill it in or remove the row"
+    if role == "output" and row.cells.get("duration"):
+        remedy += f", or size jobs by their time with {column_flag('duration', row.layout.name('duration'))}"
+    return row.error(f"{column} is empty. {remedy}")

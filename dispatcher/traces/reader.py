@@ -126,14 +126,14 @@ class _Requests:
             cells.latency(row) if layout.logs_at_end else 0,
             cells.work(row, cut_short),
             cut_short,
-            cells.tokens(row, "input"),
-            cells.tokens(row, "output"),
-            sessions.ENDING_CODES.get(text("ending", "").casefold(), 0),
-            text("pausable", "").casefold() not in _FALSE,
+            cells.tokens(row, "input") if text("input") else NONE,
+            cells.tokens(row, "output") if text("output") else NONE,
+            sessions.ENDING_CODES.get(reason.casefold(), 0) if (reason := text("ending")) else 0,
+            flag.casefold() not in _FALSE if (flag := text("pausable")) else True,
             hash(name) if (name := text("session")) else NONE,  # A log may have a name for every row.
             delay,
-            self._users.code(row),
-            self._networks.code(row),
+            self._users.code(row) if text("user") else NONE,
+            self._networks.code(row) if text("network") else NONE,
         )
         self._blocks.append(row.values[layout.positions["blocks"]] if "blocks" in layout.positions else None)
         if layout.exported:
@@ -146,7 +146,7 @@ class _Requests:
         for role in ("started", "first_token", "finished") if detailed else ("finished",):
             history[role].append(cells.time(row, role) if row.cells.get(role) else math.nan)
         for role in _SETTINGS + _DETAILS if detailed else _SETTINGS:
-            history[role].append(cells.number(row, role))
+            history[role].append(cells.number(row, role) if row.cells.get(role) else math.nan)
         if detailed:
             history["machine"].append(self._machines.code(row))
 

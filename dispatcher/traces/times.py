@@ -44,6 +44,8 @@ class Times:
         self._stated = date_order
         self.kind: str | None = None  # "date" or "number", once a value was read
         self.last_number = 0.0
+        # A busy log has many rows in each second, and more in each hour.
+        self._date = lru_cache(maxsize=64)(self._new_date)
         self._hour = lru_cache(maxsize=2**14)(self._parse)
 
     def __call__(self, text: str, unit: str | None) -> int:
@@ -64,7 +66,7 @@ class Times:
             raise ValueError(f"is too large for a time in {unit}. Give --time-unit")
         return round(value * MICROSECONDS[unit])
 
-    def _date(self, text: str) -> int:
+    def _new_date(self, text: str) -> int:
         try:
             moment = datetime.fromisoformat(text)
         except ValueError:
@@ -79,7 +81,7 @@ class Times:
             return start + round((int(minutes) * 60 + float(seconds.replace(",", "."))) * 1e6)
         if re.fullmatch(r"\d\d:\d\d[.,]\d", text):
             raise ValueError("lost its date and hour in a spreadsheet. Use the file as it was first written")
-        if ":" in text:
+        if ":" in text or not re.search(r"\d", text):
             raise ValueError(_NOT_A_TIME)
         return self._hour(f"{text} 0:00")
 

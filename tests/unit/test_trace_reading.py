@@ -147,6 +147,7 @@ REFUSED = {
     AZURE.replace(",40", ',"40'): "line 3: a quote is unclosed",
     AZURE + "Total,4925,1256": "line 5: the last row .* totals",
     "user,time,tokens\nana,1,2\nbob,2,3\nTotal,3,5\n\n": "line 4: .* totals",
+    AZURE + ",1,1": "line 5: column 'TIMESTAMP' is empty",
     AZURE + "#N/A,1,1": "line 5: '#N/A' .* not a time",
     AZURE + "17,1,1": "line 5: .* is a number, but the rows above hold dates",
     AZURE.replace("05-14", "02-30"): "line 2: .* not a day",
