@@ -1,6 +1,7 @@
 """The generations that each machine served, as an export tells them."""
 
 import re
+from array import array
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -56,7 +57,7 @@ def _served(recording: Recording, rows: Ints) -> Served:
         cached=recording.history("cached_tokens", rows),
         output=recording.output_tokens[rows].astype(np.float64),
         block_tokens=recording.block_tokens[rows].astype(np.float64),
-        blocks=[recording.blocks(row) for row in rows.tolist()],
+        blocks=[array("q", recording.blocks(row)) for row in rows.tolist()],
         clean=~paused & ~recording.censored[rows],
         paused=paused,
     )

@@ -170,7 +170,7 @@ class _Requests:
 
         self._blocks.chained = layout.format.chained
         usual = self._blocks.size(fields["prompt_tokens"], layout.format.block_tokens)
-        told = history.get("block_tokens", np.zeros(len(fields), np.float32))
+        told = history.pop("block_tokens", np.zeros(len(fields), np.float32))
         return Trace(
             path=path,
             **{

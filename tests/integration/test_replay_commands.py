@@ -10,15 +10,14 @@ from xml.etree import ElementTree
 
 import pytest
 import yaml
-from click.testing import CliRunner
 
 from dispatcher.cli import export
-from dispatcher.cli.main import main
 from dispatcher.config.daemon import Config
 from dispatcher.config.loader import load
 from dispatcher.core.job import Job
 from dispatcher.replay import paper
 from dispatcher.store import open_store
+from tests.support.commands import replay, run
 from tests.support.programs import ROOT
 
 SCENARIOS = ROOT / "examples" / "scenarios"
@@ -41,17 +40,6 @@ ODD_NAMES = [
     "é😀",
     "a;=1",
 ]
-
-
-def run(*arguments, status=0):
-    result = CliRunner().invoke(main, [str(argument) for argument in arguments], catch_exceptions=False)
-    assert result.exit_code == status, result.output
-    return result
-
-
-def replay(config, *arguments):
-    text = run("replay", "--config", config, "--json", *arguments).stdout
-    return json.loads(text, parse_constant=lambda name: pytest.fail(f"{name} is not JSON"))
 
 
 @pytest.fixture
@@ -201,6 +189,11 @@ def test_fit_writes_a_config_that_checks_and_replays_whatever_the_names(write, t
     assert replay("fitted.yaml", "--trace", trace, "--policy", "wimwf")["policies"]["wimwf"][
         "completed"
     ] == len(names)
+
+
+@pytest.mark.parametrize(("size", "cause"), [("lots", "such as 2x"), ("2x", "dispatcher export")])
+def test_more_cache_needs_a_size_and_an_export(write, size, cause):
+    assert cause in run("fit", write("t.csv", "time,slots\n1,1"), "--cache", size, status=2).stderr
 
 
 def test_fit_replaces_a_file_only_when_forced(write):

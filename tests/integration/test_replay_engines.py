@@ -4,10 +4,9 @@ import json
 import random
 
 import pytest
-from click.testing import CliRunner
 
-from dispatcher.cli.main import main
 from dispatcher.replay.engines.routers import ROUTERS
+from tests.support.commands import json_lines, replay, run
 from tests.support.programs import ROOT
 
 CLUSTERS = ROOT.parent / "shared" / "clusters"
@@ -22,8 +21,8 @@ def files(folder, rows, engines, **network):
         "networks": {"chat": chat | {"simulate": {"engines": engines}}},
     }
     (folder / "c.yaml").write_text(json.dumps(config | {"policy": "priced"}))
-    (folder / "t.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
-    return "--config", folder / "c.yaml", "--trace", folder / "t.jsonl"
+    (folder / "t.jsonl").write_text(json_lines(rows))
+    return folder / "c.yaml", "--trace", folder / "t.jsonl"
 
 
 def row(seconds, prompt, output, user="a", **more):
@@ -46,14 +45,8 @@ def chats(count):
     return rows
 
 
-def replay(*arguments):
-    return CliRunner().invoke(main, ["replay", *map(str, arguments)])
-
-
-def figures(*arguments):
-    result = replay(*arguments, "--json")
-    assert result.exit_code == 0, result.output
-    return json.loads(result.stdout)["policies"]
+def figures(config, *arguments):
+    return replay(config, *arguments)["policies"]
 
 
 def test_the_figures_of_two_lone_requests_are_those_of_the_model(tmp_path):
@@ -85,8 +78,15 @@ def test_every_policy_runs_on_engines_and_a_full_buffer_drops(tmp_path):
 
 
 def test_the_tables_and_the_report_show_the_routers_first_tokens_and_cache_hits(tmp_path):
-    result = replay(*files(tmp_path, chats(4), UNEVEN), "--report", tmp_path / "r.html", "--sweep", "1,256")
-    assert result.exit_code == 0, result.output
+    result = run(
+        "replay",
+        "--config",
+        *files(tmp_path, chats(4), UNEVEN),
+        "--report",
+        tmp_path / "r.html",
+        "--sweep",
+        "1,256",
+    )
     for text in (result.stdout, (tmp_path / "r.html").read_text()):
         assert all(word in text for word in (*ROUTERS, "first p50", "cached", "sim-chat-2", "by capacity"))
 
@@ -99,8 +99,7 @@ def test_the_tables_and_the_report_show_the_routers_first_tokens_and_cache_hits(
     ],
 )
 def test_what_engines_cannot_replay_is_refused_with_its_cause(tmp_path, rows, arguments, cause):
-    result = replay(*files(tmp_path, rows, [{}]), *arguments)
-    assert result.exit_code == 2 and cause in result.stderr
+    assert cause in run("replay", "--config", *files(tmp_path, rows, [{}]), *arguments, status=2).stderr
 
 
 def test_several_buffers_for_a_user_need_the_real_core_and_drop_less(tmp_path):
@@ -108,7 +107,7 @@ def test_several_buffers_for_a_user_need_the_real_core_and_drop_less(tmp_path):
         users = {"a": {"arrival": 0.5, "parallel": parallel}}
         chat = {"capacity": 4, "service": {"pmf": [0, 0, 1]}, "users": users}
         (tmp_path / "c.yaml").write_text(json.dumps({"slot": 1, "capacity": 4, "networks": {"chat": chat}}))
-        result = figures("--config", tmp_path / "c.yaml", "--policy", "priced", "--slots", 2000)["priced"]
+        result = figures(tmp_path / "c.yaml", "--policy", "priced", "--slots", 2000)["priced"]
         return result["drop_rate"], result["weighted_age"]
 
     assert drop_rate(1) == (pytest.approx(0.5, abs=0.04), pytest.approx(0.75, rel=0.1))
@@ -119,6 +118,6 @@ def test_several_buffers_for_a_user_need_the_real_core_and_drop_less(tmp_path):
 def test_the_routers_agree_with_an_independent_implementation():
     rows = map(json.loads, (CLUSTERS / "figures.jsonl").read_text().splitlines())
     expected = {one["policy"]: one["weighted_age_seconds"] for one in rows if one["cluster"] == "chats-even"}
-    arguments = "--config", CLUSTERS / "chats-even.yaml", "--trace", CLUSTERS / "chats-even.jsonl.gz"
+    arguments = CLUSTERS / "chats-even.yaml", "--trace", CLUSTERS / "chats-even.jsonl.gz"
     for name, result in figures(*arguments, "--policy", ",".join(ROUTERS)).items():
         assert result["weighted_age_seconds"] == pytest.approx(expected[name], rel=0.05)

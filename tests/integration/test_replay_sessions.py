@@ -21,7 +21,7 @@ from dispatcher.traces.placing import Source
 from dispatcher.traces.reader import read_trace
 from dispatcher.traces.recording import merge
 from dispatcher.traces.trace import Reading
-from tests.support.commands import replay, run
+from tests.support.commands import json_lines, replay, run
 from tests.support.programs import ROOT
 
 EXAMPLE = ROOT / "examples" / "llm"
@@ -119,7 +119,7 @@ def small_sessions():
             blocks = [1000 * number + block for block in range(prompt // 128)]
             rows.append({"session_id": number, "user": "ab"[number % 2], **when, **sizes, "hash_ids": blocks})
             prompt, when = prompt + 60, {"delay": chance.randint(300, 1500)}
-    return "".join(json.dumps(row) + "\n" for row in rows)
+    return json_lines(rows)
 
 
 def history(folder, trace, engine):

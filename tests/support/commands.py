@@ -17,3 +17,7 @@ def run(*arguments, status=0):
 def replay(config, *arguments):
     text = run("replay", "--config", config, "--json", *arguments).stdout
     return json.loads(text, parse_constant=lambda name: pytest.fail(f"{name} is not JSON"))
+
+
+def json_lines(records):
+    return "".join(json.dumps(record) + "\n" for record in records)

@@ -6,15 +6,14 @@ import random
 
 import pytest
 import yaml
-from click.testing import CliRunner
 
-from dispatcher.cli.main import main
 from dispatcher.config.daemon import Config
 from dispatcher.config.network import SimulatedEngine
 from dispatcher.core.job import Job, Usage
 from dispatcher.protocol.prompt import Prompt, measure
 from dispatcher.simulation.engine import Batcher, Generation
 from dispatcher.traces.export import HistoryWriter
+from tests.support.commands import run
 
 NOW = 1_741_078_800.0
 USERS = {"ana": {"weight": 3}, "bob": {"weight": 0.5, "parallel": 2}, "eve": {"weight": 3}}
@@ -64,10 +63,7 @@ def exported(jobs):
 def fit(tmp_path):
     def fit(jobs, *options):
         (tmp_path / "day.csv").write_text(exported(jobs))
-        result = CliRunner().invoke(
-            main, ["fit", str(tmp_path / "day.csv"), *options], catch_exceptions=False
-        )
-        assert result.exit_code == 0, result.stderr
+        result = run("fit", tmp_path / "day.csv", *options)
         return Config.model_validate(yaml.safe_load(result.stdout)).networks["chat"]
 
     return fit

@@ -7,20 +7,15 @@ import shlex
 import numpy as np
 import pytest
 import yaml
-from click.testing import CliRunner
 
-from dispatcher.cli.main import main
 from dispatcher.traces.errors import BadInput
 from dispatcher.traces.reader import read_trace
 from dispatcher.traces.trace import Reading
+from tests.support.commands import json_lines, run
 from tests.support.programs import ROOT
 
 LOGS = ROOT / "tests" / "data" / "logs"
 NOW = 1741078800
-
-
-def lines(records):
-    return "".join(json.dumps(record) + "\n" for record in records)
 
 
 def rows(header, row, count=20):
@@ -45,10 +40,6 @@ def jobs(trace):
     """Each one's arrival and seconds of work, and whether it was cut short."""
     arrivals = (trace.time - trace.time.min()) / 1e6
     return list(zip(arrivals.tolist(), trace.work.round(6).tolist(), trace.censored.tolist(), strict=True))
-
-
-def run(*arguments):
-    return CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
 
 
 SAID = {
@@ -96,7 +87,7 @@ def test_nginx_logs_a_request_when_it_ends_and_lists_each_attempt(read):
         ("04/Mar/2025:10:00:06 +0100", "POST /v1/completions HTTP/1.1", "429", "0.000", "-", "ann"),
         ("04/Mar/2025:09:00:30 +0000", "POST /v1/completions HTTP/1.1", "499", "30.000", "29.5 : -", "ann"),
     ]
-    text = lines(dict(zip(names, row, strict=True)) for row in log)
+    text = json_lines(dict(zip(names, row, strict=True)) for row in log)
     trace = read(text)
     assert jobs(trace) == [(1, 3.75, False), (6, 0, True), (0, 29.5, True)]
     assert list(trace.users) == ["ann"]
@@ -116,7 +107,9 @@ def test_envoy_flags_an_answer_that_was_cut_off(read):
         (0, "-", None, "/v1"),
         (200, "-", 1, "/ready"),
     ]
-    text = lines({"start_time": NOW + at, **dict(zip(names, row, strict=True))} for at, row in enumerate(log))
+    text = json_lines(
+        {"start_time": NOW + at, **dict(zip(names, row, strict=True))} for at, row in enumerate(log)
+    )
     assert jobs(read(text)) == [(0, 1.5, False), (1, 0.25, True), (2, 0, True)]
     assert jobs(read(text, duration_unit="s"))[0] == (0, 1500, False)
 
@@ -179,8 +172,10 @@ def test_a_job_that_never_started_is_skipped_and_counted(read, form, ignored):
     pods = [{name: value for name, value in pod.items() if name != ignored} for pod in PODS]
     text = {
         "csv": rows(",".join(pods[0]), lambda at: pods[at].values(), len(pods)).replace("None", ""),
-        "nulls": lines(pods),
-        "absent": lines({name: value for name, value in pod.items() if value is not None} for pod in pods),
+        "nulls": json_lines(pods),
+        "absent": json_lines(
+            {name: value for name, value in pod.items() if value is not None} for pod in pods
+        ),
     }
     trace = read(text[form])
     assert jobs(trace) == [(0, 4, False), (2, 1, False)]
@@ -200,7 +195,9 @@ def test_aiperf_s_failed_requests_have_no_size(read):
         return {"metadata": times | {"was_cancelled": False}, "metrics": metrics, "error": error}
 
     done = {"output_sequence_length": {"value": 9, "unit": "tokens"}, "request_latency": {"value": 250.0}}
-    text = lines([record(0, {"error_isl": {"value": 5}}, {"code": 500, "type": "Error"}), record(3, done)])
+    text = json_lines(
+        [record(0, {"error_isl": {"value": 5}}, {"code": 500, "type": "Error"}), record(3, done)]
+    )
     assert jobs(read(text)) == [(0, 0, True), (3, 9, False)]
     assert jobs(read(text, columns={"duration": "metrics.request_latency.value"}))[1] == (3, 0.25, False)
 
@@ -208,7 +205,7 @@ def test_aiperf_s_failed_requests_have_no_size(read):
 def test_vllm_s_appended_runs_and_errors(read):
     one = {"date": "20250304-090000", "duration": 9, "start_times": [5.0, 0.0, 6.5], "output_lens": [4, 0, 0]}
     other = one | {"start_times": [20.0], "output_lens": [7], "errors": [""], "itls": [[0.1, 0.1]]}
-    text = lines([one | {"errors": ["", "refused", "Bad Request"]}, other])
+    text = json_lines([one | {"errors": ["", "refused", "Bad Request"]}, other])
     assert jobs(read(text)) == [(0, 4, False), (1.5, 0, True), (15, 7, False)]
 
 
@@ -235,7 +232,7 @@ def test_a_tool_s_file_without_requests_says_how_to_get_them(read, text, advice)
 def test_bailian_has_seconds_and_small_blocks_that_are_hashed_one_by_one(read):
     chat = {"chat_id": 1, "parent_chat_id": -1, "input_length": 40, "output_length": 3}
     ids = [1, 2, 3], [1, 2, 4], [5, 2, 3]
-    trace = read(lines(chat | {"timestamp": at * 1.5, "hash_ids": each} for at, each in enumerate(ids)))
+    trace = read(json_lines(chat | {"timestamp": at * 1.5, "hash_ids": each} for at, each in enumerate(ids)))
     assert (jobs(trace)[2][0], trace.block_tokens[0]) == (3, 16)
     assert trace.blocks[0][:2] == trace.blocks[1][:2]
     assert not set(trace.blocks[0]) & set(trace.blocks[2])
@@ -245,7 +242,7 @@ def test_the_size_of_a_block_follows_from_the_prompts(read):
     def record(tokens):
         return {"time": tokens, "slots": 1, "input_tokens": tokens, "hash_ids": list(range(-(-tokens // 64)))}
 
-    assert read(lines(map(record, (10, 700, 3000)))).block_tokens.tolist() == [64] * 3
+    assert read(json_lines(map(record, (10, 700, 3000)))).block_tokens.tolist() == [64] * 3
 
 
 MOONCAKE = "timestamp,input_length,output_length"
@@ -275,15 +272,13 @@ DOUBTS = {
 @pytest.mark.parametrize("cause", DOUBTS)
 def test_a_doubt_stops_the_reading_and_each_suggested_option_settles_it(save, cause):
     path = save(DOUBTS[cause])
-    stopped = run("fit", path)
-    assert stopped.exit_code == 2
+    stopped = run("fit", path, status=2)
     assert re.search(cause, stopped.stderr), stopped.stderr
     suggested = re.findall(
         r"--trust-times|--\w+-unit (?:m?s)\b|--column (?:'[^']+'|\w+=(?!NAME)\w+)", stopped.stderr
     )
     for option in suggested or ["--time-unit ns"]:
         settled = run("fit", path, *shlex.split(option))
-        assert settled.exit_code == 0, (option, settled.stderr)
         assert yaml.safe_load(settled.stdout)["networks"]["log"]["users"]
 
 

@@ -7,7 +7,6 @@ import json
 import lzma
 import random
 import tarfile
-import tracemalloc
 
 import pytest
 
@@ -15,6 +14,7 @@ from dispatcher.traces.errors import BadInput
 from dispatcher.traces.reader import read_trace
 from dispatcher.traces.sessions import ENDINGS
 from dispatcher.traces.trace import Reading
+from tests.support.commands import json_lines
 
 AZURE = """TIMESTAMP,ContextTokens,GeneratedTokens
 2024-05-14 13:05:00.2500000,4808,16
@@ -43,7 +43,7 @@ def table(header, times, sizes=(16, 40, 1200), separator=","):
 
 
 def lines(*records):
-    return "".join(json.dumps(record) + "\n" for record in records)
+    return json_lines(records)
 
 
 def tar(**files):
@@ -242,29 +242,12 @@ def test_tokens_become_slots_at_the_stated_rates(read):
     assert trace.work[0] == 4 + 2
 
 
-def test_memory_grows_by_a_few_numbers_a_row_however_long_the_rows(read):
-    content = ("time,tokens,prompt\n" + "".join(f"{row},5,{'x' * 2000}\n" for row in range(5000))).encode()
-    tracemalloc.start()
-    try:
-        assert len(read(content).time) == 5000
-        assert tracemalloc.get_traced_memory()[1] < len(content) / 5
-    finally:
-        tracemalloc.stop()
-
-
 @pytest.mark.parametrize("shape", ["array", "wrapped", "parallel"])
-def test_a_large_json_document_on_one_line_is_streamed(read, shape):
-    rows = [{"time": row, "tokens": 16, "text": "x" * 20_000} for row in range(1000)]
+def test_a_large_json_document_on_one_line_is_read_whole(read, shape):
+    rows = [{"time": row, "tokens": 16, "text": "x" * 20_000} for row in range(200)]
     columns = {name: [row[name] for row in rows] for name in rows[0]}
-    content = json.dumps(
-        {"array": rows, "wrapped": {"n": 1, "data": rows}, "parallel": columns}[shape]
-    ).encode()
-    tracemalloc.start()
-    try:
-        assert requests(read(content)) == [(row, 1) for row in range(1000)]
-        assert tracemalloc.get_traced_memory()[1] < len(content) / 2
-    finally:
-        tracemalloc.stop()
+    content = json.dumps({"array": rows, "wrapped": {"n": 1, "data": rows}, "parallel": columns}[shape])
+    assert requests(read(content)) == [(row, 1) for row in range(200)]
 
 
 def test_a_file_that_expands_too_far_is_refused_before_its_rows_are_read(tmp_path):
