@@ -6,15 +6,14 @@ import random
 
 import pytest
 import yaml
-from click.testing import CliRunner
 
-from dispatcher.cli.main import main
 from dispatcher.config.daemon import Config
 from dispatcher.config.network import SimulatedEngine
 from dispatcher.core.job import Job, Usage
 from dispatcher.protocol.prompt import Prompt, measure
-from dispatcher.replay.traces.history import HistoryWriter
 from dispatcher.simulation.engine import Batcher, Generation
+from dispatcher.traces.export import HistoryWriter
+from tests.support.commands import run
 
 NOW = 1_741_078_800.0
 USERS = {"ana": {"weight": 3}, "bob": {"weight": 0.5, "parallel": 2}, "eve": {"weight": 3}}
@@ -64,10 +63,7 @@ def exported(jobs):
 def fit(tmp_path):
     def fit(jobs, *options):
         (tmp_path / "day.csv").write_text(exported(jobs))
-        result = CliRunner().invoke(
-            main, ["fit", str(tmp_path / "day.csv"), *options], catch_exceptions=False
-        )
-        assert result.exit_code == 0, result.stderr
+        result = run("fit", tmp_path / "day.csv", *options)
         return Config.model_validate(yaml.safe_load(result.stdout)).networks["chat"]
 
     return fit
@@ -132,13 +128,14 @@ def test_hashes_show_shared_prefixes_within_one_export_and_nothing_else():
         return [yaml.safe_load(row["hash_ids"]) for row in csv.DictReader(io.StringIO(exported(jobs)))]
 
     one, other = hashes()
-    assert one[:2] == other[:2]
-    assert one[2] != other[2]
+    shared = len("secret " * 600) // prompts[0].block_size
+    assert one[:shared] == other[:shared]
+    assert one[shared] != other[shared]
     assert not set(one) & {*hashes()[0], *prompts[0].blocks}
 
 
 def test_a_long_export_gives_its_newest_machines_and_every_weight(fit, monkeypatch):
-    monkeypatch.setattr("dispatcher.replay.traces.reader._DETAILED", 20)
+    monkeypatch.setattr("dispatcher.traces.reader._DETAILED", 20)
     newest = [job for job in served(FAST, "new", 1, 120) if job.user == "ana"][:20]
     network = fit(newest + served(SLOW, "old", 0.1, 20))
     assert (len(network.simulate.engines), network.users["bob"].weight) == (1, 0.5)

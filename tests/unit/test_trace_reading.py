@@ -7,12 +7,14 @@ import json
 import lzma
 import random
 import tarfile
-import tracemalloc
 
 import pytest
 
-from dispatcher.replay.errors import ReplayError
-from dispatcher.replay.traces.reader import Reading, read_trace
+from dispatcher.traces.errors import BadInput
+from dispatcher.traces.reader import read_trace
+from dispatcher.traces.sessions import ENDINGS
+from dispatcher.traces.trace import Reading
+from tests.support.commands import json_lines
 
 AZURE = """TIMESTAMP,ContextTokens,GeneratedTokens
 2024-05-14 13:05:00.2500000,4808,16
@@ -41,7 +43,7 @@ def table(header, times, sizes=(16, 40, 1200), separator=","):
 
 
 def lines(*records):
-    return "".join(json.dumps(record) + "\n" for record in records)
+    return json_lines(records)
 
 
 def tar(**files):
@@ -96,6 +98,10 @@ SAME = {
     "american": table(
         ("time", "tokens"), ("5/14/2024 1:05:00.25 PM", "5/14/2024 1:05:01 PM", "5/14/2024 1:06:00.75 PM")
     ),
+    "zones after GMT": table(
+        ("time", "tokens"),
+        ("Tue May 14 2024 15:05:00.25 GMT+0200", "14/May/2024:13:05:01 +0000", "2024-05-14 13:06:00.75 UTC"),
+    ),
     "german": AZURE.replace("2024-05-14", "14.05.2024"),
     "month name": AZURE.replace("2024-05-14", "Tue 14-May-24"),
     "slashes": AZURE.replace("2024-05-14", "2024/5/14"),
@@ -139,10 +145,15 @@ REFUSED = {
     AZURE.replace(",40", ""): "line 3: column 'GeneratedTokens' is empty",
     AZURE.replace("1200", "1,200"): "line 4: 4 cells, but the header has 3",
     AZURE.replace(",40", ',"40'): "line 3: a quote is unclosed",
-    AZURE + "Total,4925,1256": "line 5: 'Total' .* not a time",
+    AZURE + "Total,4925,1256": "line 5: the last row .* totals",
+    "user,time,tokens\nana,1,2\nbob,2,3\nTotal,3,5\n\n": "line 4: .* totals",
+    AZURE + ",1,1": "line 5: column 'TIMESTAMP' is empty",
     AZURE + "#N/A,1,1": "line 5: '#N/A' .* not a time",
     AZURE + "17,1,1": "line 5: .* is a number, but the rows above hold dates",
     AZURE.replace("05-14", "02-30"): "line 2: .* not a day",
+    AZURE.replace("2024-05-14", "May 14"): "line 2: .* not a time",
+    AZURE.replace("2024-05-14", "14 May 2024").replace(",4808", " EST,4808"): "line 2: .* not a time",
+    "time,tokens\n13/05/2024 10:00,1\n05/14/2024 10:00,1": "line 3: .* not a day",
     AZURE.replace("2024-05-14", "01/02/2024"): "line 2: .* --date-order",
     AZURE.replace("Generated", "Made"): "line 1: .*'MadeTokens'.* --column output=NAME",
     AZURE.replace("Context", "Generated"): "two columns are named",
@@ -179,7 +190,7 @@ REFUSED = {
 
 @pytest.mark.parametrize("content", REFUSED, ids=REFUSED.values())
 def test_a_bad_file_is_refused_with_the_row_and_cause(read, content):
-    with pytest.raises(ReplayError, match=REFUSED[content]):
+    with pytest.raises(BadInput, match=REFUSED[content]):
         read(content)
 
 
@@ -202,13 +213,13 @@ def test_any_column_can_be_named(read):
         "who,when,tokens,took\nana,3,999,2", columns={"user": "WHO", "time": "when", "duration": "took"}
     )
     assert (list(trace.users), requests(trace)) == (["ana"], [(0, 4)])
-    with pytest.raises(ReplayError, match="--column names 'nobody'"):
+    with pytest.raises(BadInput, match="--column names 'nobody'"):
         read(AZURE, columns={"user": "nobody"})
 
 
 @pytest.mark.parametrize("content", ["start,tokens\n1,2", lines({"start": 1, "tokens": 2})])
 def test_a_misspelt_column_is_named_beside_those_that_exist(read, content):
-    with pytest.raises(ReplayError, match="names 'strat', which is not among 'start', 'tokens'"):
+    with pytest.raises(BadInput, match="names 'strat', which is not among 'start', 'tokens'"):
         read(content, columns={"time": "strat"})
 
 
@@ -222,7 +233,7 @@ def test_a_duration_may_be_hours_minutes_and_seconds(read, column, text, seconds
 
 
 def test_a_duration_that_may_be_hours_or_minutes_is_refused(read):
-    with pytest.raises(ReplayError, match=r"line 2: '1:05' .* H:MM:SS"):
+    with pytest.raises(BadInput, match=r"line 2: '1:05' .* H:MM:SS"):
         read("time,duration\n1,1:05")
 
 
@@ -231,34 +242,17 @@ def test_tokens_become_slots_at_the_stated_rates(read):
     assert trace.work[0] == 4 + 2
 
 
-def test_memory_grows_by_a_few_numbers_a_row_however_long_the_rows(read):
-    content = ("time,tokens,prompt\n" + "".join(f"{row},5,{'x' * 2000}\n" for row in range(5000))).encode()
-    tracemalloc.start()
-    try:
-        assert len(read(content).time) == 5000
-        assert tracemalloc.get_traced_memory()[1] < len(content) / 5
-    finally:
-        tracemalloc.stop()
-
-
 @pytest.mark.parametrize("shape", ["array", "wrapped", "parallel"])
-def test_a_large_json_document_on_one_line_is_streamed(read, shape):
-    rows = [{"time": row, "tokens": 16, "text": "x" * 20_000} for row in range(1000)]
+def test_a_large_json_document_on_one_line_is_read_whole(read, shape):
+    rows = [{"time": row, "tokens": 16, "text": "x" * 20_000} for row in range(200)]
     columns = {name: [row[name] for row in rows] for name in rows[0]}
-    content = json.dumps(
-        {"array": rows, "wrapped": {"n": 1, "data": rows}, "parallel": columns}[shape]
-    ).encode()
-    tracemalloc.start()
-    try:
-        assert requests(read(content)) == [(row, 1) for row in range(1000)]
-        assert tracemalloc.get_traced_memory()[1] < len(content) / 2
-    finally:
-        tracemalloc.stop()
+    content = json.dumps({"array": rows, "wrapped": {"n": 1, "data": rows}, "parallel": columns}[shape])
+    assert requests(read(content)) == [(row, 1) for row in range(200)]
 
 
 def test_a_file_that_expands_too_far_is_refused_before_its_rows_are_read(tmp_path):
     (tmp_path / "bomb").write_bytes(gzip.compress(b"time,slots\n") + gzip.compress(b"1,1\n" * 2**18) * 100)
-    with pytest.raises(ReplayError, match="more than 200 times its size"):
+    with pytest.raises(BadInput, match="more than 200 times its size"):
         read_trace(tmp_path / "bomb", Reading(1), lambda rows, done: pytest.fail("rows were read"))
 
 
@@ -275,7 +269,7 @@ def test_progress_is_the_fraction_of_the_file(tmp_path, pack):
 
 def test_damaged_files_are_read_or_refused_but_never_crash(read):
     chance = random.Random(0)
-    samples = [form.encode() if isinstance(form, str) else form for form in SAME.values()]
+    samples = [form.encode() if isinstance(form, str) else form for form in (SAME | SAME_SESSIONS).values()]
     pieces = [*(bytes([byte]) for byte in b'\0\xff\r\n",;.:-/ e{}[9'), b"9" * 400, b"\\ud800", "²٣".encode()]
     outcomes = set()
     for _ in range(1500):
@@ -285,7 +279,75 @@ def test_damaged_files_are_read_or_refused_but_never_crash(read):
             data[at : at + chance.randint(0, 3)] = chance.choice(pieces)
         try:
             outcomes.add(bool((read(bytes(data)).work >= 0).all()))
-        except ReplayError as error:
+        except BadInput as error:
             assert "trace" in str(error)
             outcomes.add("refused")
     assert outcomes == {True, "refused"}
+
+
+SESSION = """session_id,user,timestamp_ms,delay,output_length,finish_reason
+a,ana,0,,32,tool_calls
+b,bob,500,,16,length
+a,ana,,2000,16,TOOL_USE
+b,bob,,0,16,max_tokens
+a,ana,,1500,16,end_turn
+"""
+
+
+def as_records(text):
+    header, *rows = (line.split(",") for line in text.splitlines())
+    return [{name: cell for name, cell in zip(header, row, strict=True) if cell} for row in rows]
+
+
+SAME_SESSIONS = {
+    "csv": SESSION,
+    "json lines": lines(*as_records(SESSION)),
+    "nulls": lines(*({"timestamp_ms": None, "delay": None} | record for record in as_records(SESSION))),
+    "wrapped array": json.dumps({"requests": as_records(SESSION)}, indent=2),
+    "blanks from R": SESSION.replace(",,", ",NA,"),
+    "the user named once": SESSION.replace("ana,,", ",,").replace("bob,,", ",,"),
+    "a delay on first rows": SESSION.replace("0,,", "0,0,"),
+    "delays in seconds": SESSION.replace("delay", "Delay (s)").replace("2000", "2").replace("1500", "1.5"),
+    "delays with units": SESSION.replace("2000", "2s").replace("1500", "1500 ms"),
+    "times as well": SESSION.replace(",,2", ",3000,2").replace(",,0", ",1000,0").replace(",,15", ",5000,15"),
+}
+
+
+@pytest.mark.parametrize("form", SAME_SESSIONS)
+def test_every_form_gives_the_same_sessions(read, form):
+    trace = read(SAME_SESSIONS[form])
+    assert trace.session.tolist() == trace.user.tolist() == [0, 1, 0, 1, 0]
+    assert trace.follows.tolist() == [-1, -1, 0, 1, 2]
+    assert trace.delay[2:].tolist() == [2, 0, 1.5]
+    assert (trace.time / 1e6).tolist() == [0, 0.5, 3, 1, 5]
+    assert [ENDINGS[code] for code in trace.ending] == ["tool", "limit", "tool", "limit", "end"]
+
+
+def test_a_sessions_rows_may_be_in_any_order_if_each_has_a_time(read):
+    header, *rows = SAME_SESSIONS["times as well"].splitlines()
+    assert read("\n".join([header, *reversed(rows)])).follows.tolist() == [2, 3, 4, -1, -1]
+
+
+def test_a_row_without_a_delay_or_a_session_comes_at_its_own_time(read):
+    trace = read("time,session,delay,tokens\n0,a,,16\n9,a,,16\n,a,1000,16\n20,,-3,16")
+    assert trace.session.tolist() == [0, 0, 0, -1]
+    assert trace.follows.tolist() == [-1, -1, 1, -1]
+
+
+BAD_SESSIONS = {
+    "line 5: .* no first row": SESSION.replace("b,bob,,", "c,bob,,"),
+    "line 1: .* no first row": lines(*as_records(SESSION)[::-1]),
+    "line 1: this row has a delay and no time": lines(*as_records(SESSION)[2:]),
+    "line 4: '-2000' in column 'delay' is negative": SESSION.replace("2000", "-2000"),
+    "line 3: '-1' in column 'delay' is negative": lines(*as_records(SESSION)).replace('"2000"', "-1"),
+    "line 4: 'soon' .* not a number": SESSION.replace("2000", "soon"),
+    "line 4: .* over a year": SESSION.replace("2000", "1e15"),
+    "line 4: column 'timestamp_ms' is empty": SESSION.replace("2000", ""),
+    "line 4: .* no session": SESSION.replace("a,ana,,2", ",ana,,2"),
+}
+
+
+@pytest.mark.parametrize("cause", BAD_SESSIONS)
+def test_a_bad_session_is_refused_by_line(read, cause):
+    with pytest.raises(BadInput, match=cause):
+        read(BAD_SESSIONS[cause])

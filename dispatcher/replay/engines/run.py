@@ -13,8 +13,8 @@ from dispatcher.replay.ledger import Ledger
 from dispatcher.replay.machines import Task
 from dispatcher.replay.planner import Fraction
 from dispatcher.replay.result import EngineFigures, EngineUse, Result
-from dispatcher.replay.traces.recording import Recording
-from dispatcher.replay.traces.sessions import NONE
+from dispatcher.traces.recording import Recording
+from dispatcher.traces.trace import NONE
 from policies.arrays import Floats, Ints
 from policies.system import SystemSpec
 
@@ -79,6 +79,7 @@ def _figures(
         completion_mean_seconds=float(took.mean()),
         completion_p50_seconds=float(np.quantile(took, 0.5)),
         completion_p99_seconds=float(np.quantile(took, 0.99)),
+        completion_max_seconds=float(took.max()),
         first_token_mean=float(first_token.mean()),
         first_token_p50=float(np.quantile(first_token, 0.5)),
         first_token_p99=float(np.quantile(first_token, 0.99)),

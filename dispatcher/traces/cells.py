@@ -1,0 +1,177 @@
+"""Turns a row's text into values, or into an error that names the line and the column."""
+
+import math
+import re
+from collections.abc import Sequence
+from functools import lru_cache, partial
+
+from dispatcher.traces import formats
+from dispatcher.traces.columns import CLOCKS, ROLES, Layout, column_flag
+from dispatcher.traces.errors import BadInput
+from dispatcher.traces.files.table import Row, Table
+from dispatcher.traces.numbers import Numbers
+from dispatcher.traces.times import MICROSECONDS, Times, span_seconds
+from dispatcher.traces.trace import NONE, Reading
+from dispatcher.traces.wording import quote
+
+_LONGEST_JOB = 1_000_000  # slots
+_LONGEST_DELAY = 365 * 86400  # seconds
+_LONGER_SLOT = "or use a longer slot (--slot for `fit`, `slot` in a config)"
+_TOO_LONG = {
+    "slots": "Check its size",
+    "output": f"Check --tokens-per-second, {_LONGER_SLOT}",
+    "duration": f"Check its unit (--duration-unit), {_LONGER_SLOT}",
+    "finished": f"Check its size, {_LONGER_SLOT}",
+}
+_TIMER_SLACK = 0.1  # slots by which a measured job may overshoot a boundary, as in the daemon's learning
+_ATTEMPTS = re.compile(r", | : ")  # nginx lists a time for each server that it tried
+_WITH_UNIT = re.compile(r"(.*\d) ?(ns|us|[\u00b5\u03bc]s|ms|s|min|h)")
+
+
+class Cells:
+    """`sample` is the first rows that have a time."""
+
+    def __init__(self, table: Table, reading: Reading, sample: Sequence[Row]) -> None:
+        self._reading = reading
+        self._numbers = {
+            role: Numbers(
+                partial(table.column, role),
+                whole=role not in (*CLOCKS, "duration", "latency", "delay", "weight"),
+                decimal=reading.decimal,
+                semicolons=table.separator == ";",
+            )
+            for role in (*ROLES, *formats.EXPORT.names)
+        }
+        # Counts and the like repeat, so they are remembered.
+        self._counts = {role: lru_cache(4096)(numbers) for role, numbers in self._numbers.items()}
+        self.times = {
+            role: Times(partial(table.column, role), self._numbers[role], date_order=reading.date_order)
+            for role in CLOCKS
+        }
+        self.fractional: set[str] = set()  # the roles whose durations weren't all bare whole numbers
+        unix = [row for row in sample if re.match(r"\d{10}", row.cells["time"])]
+        self._unix = len(unix) * 2 > len(sample)
+        self.time_unit = lru_cache(256)(self._time_unit)
+
+    def _time_unit(self, layout: Layout, role: str = "time") -> str | None:
+        """None leaves it to the size of the number. Unix times contradict a format's own unit."""
+        stated = self._reading.time_unit or layout.units.get(role) or layout.units.get("time")
+        return stated or (None if self._unix else layout.format.time_unit)
+
+    def duration_unit(self, layout: Layout) -> str:
+        return self._reading.duration_unit or layout.units["duration"] or layout.format.duration_unit or "s"
+
+    def delay_unit(self, layout: Layout) -> str:
+        return layout.units["delay"] or self._reading.duration_unit or "ms"
+
+    def time(self, row: Row, role: str) -> int:
+        try:
+            return self.times[role](row.cells[role], self.time_unit(row.layout, role))
+        except (KeyError, ValueError) as problem:
+            raise _unreadable(row, role, problem) from None
+
+    def work(self, row: Row, cut_short: bool) -> float:
+        role, reading = row.layout.size, self._reading
+        if cut_short and not (role and row.cells[role]):
+            return 0.0
+        if role is None:
+            raise row.error(str(row.layout.problem))
+        if role == "finished":
+            slots = self._time_taken(row, cut_short) / 1e6 / reading.slot
+        elif role == "duration":
+            slots = self._duration(row, role, self.duration_unit(row.layout)) / reading.slot
+        elif role == "slots":
+            slots = self.number(row, role)
+        else:
+            slots = self.number(row, role) / (reading.tokens_per_second * reading.slot)
+            if reading.prefill_per_second and (row.cells.get("input") or not cut_short):
+                prompt = self.number(row, "input")
+                slots += prompt / (reading.prefill_per_second * reading.slot)
+        if slots > _LONGEST_JOB:
+            raise row.error(
+                f"this job takes {slots:.3g} slots, and the limit is {_LONGEST_JOB:,}. {_TOO_LONG[role]}"
+            )
+        return slots - _TIMER_SLACK if row.layout.exported and not cut_short else slots
+
+    def latency(self, row: Row) -> int:
+        """Microseconds from a request's arrival to the time in its row."""
+        if not row.cells["latency"]:
+            return 0
+        unit = MICROSECONDS[row.layout.units["latency"] or "s"]
+        return round(min(self.number(row, "latency") * unit, 1e15))
+
+    def delay(self, row: Row) -> float:
+        """The seconds from the end of its session's last answer."""
+        if not row.cells.get("session"):
+            if row.cells.get("time"):
+                return math.nan  # Outside a session, a column of this name means something else.
+            raise row.error("this row has a delay, but no session to follow and no time")
+        seconds = self._duration(row, "delay", self.delay_unit(row.layout))
+        if seconds > _LONGEST_DELAY:
+            raise row.error("this row's delay is over a year. Check its unit (--duration-unit)")
+        return seconds
+
+    def tokens(self, row: Row, role: str) -> int:
+        """A count that the size needs was checked by `work`. Any other may be unreadable."""
+        try:
+            count = self._counts[role](row.cells[role])
+        except ValueError:
+            return NONE
+        return int(count) if count < 2**31 else NONE
+
+    def number(self, row: Row, role: str) -> float:
+        try:
+            return self._counts[role](row.cells[role])
+        except (KeyError, ValueError) as problem:
+            raise _unreadable(row, role, problem) from None
+
+    def _time_taken(self, row: Row, cut_short: bool) -> int:
+        start = "started" if "started" in row.cells else "time"
+        if cut_short and not row.cells[start]:
+            return 0
+        taken = self.time(row, "finished") - self.time(row, start)
+        if taken < 0 or self.times["finished"].kind != self.times[start].kind:
+            end, begin = (
+                f"{quote(row.cells[role])} in {quote(row.layout.name(role))}" for role in ("finished", start)
+            )
+            raise row.error(f"the end, {end}, doesn't follow the start, {begin}")
+        return taken
+
+    def _duration(self, row: Row, role: str, unit: str) -> float:
+        try:
+            return self._seconds(row.cells[role], role, unit, row.layout.format)
+        except ValueError as problem:
+            raise _unreadable(row, role, problem) from None
+
+    def _seconds(self, text: str, role: str, unit: str, kind: formats.Format) -> float:
+        if not text.replace(".", "").isdecimal():
+            if kind is formats.NGINX and len(attempts := _ATTEMPTS.split(text)) > 1:
+                return sum(
+                    self._seconds(each, role, unit, kind) for each in attempts if each not in ("", "-")
+                )
+            if ":" in text:
+                self.fractional.add(role)
+                return span_seconds(text, short=kind is formats.SLURM)
+            if spelled := _WITH_UNIT.fullmatch(text):
+                self.fractional.add(role)
+                text, unit = spelled[1], spelled[2] if spelled[2] in MICROSECONDS else "us"
+        number = self._numbers[role](text)
+        if not number.is_integer():
+            self.fractional.add(role)
+        return number * (MICROSECONDS[unit] / 1e6)
+
+
+def _unreadable(row: Row, role: str, problem: Exception) -> BadInput:
+    """The error for a cell, given what its reader raised."""
+    if isinstance(problem, BadInput):  # It comes from a look at the rest of the column.
+        return problem
+    if role not in row.cells:
+        missing = f"no column for {role} tokens. Name one with --column {role}=NAME"
+        return row.error(str(row.layout.problem) if role == "time" else missing)
+    column = f"column {quote(row.layout.name(role))}"
+    if row.cells[role]:
+        return row.error(f"{quote(row.cells[role])} in {column} {problem}")
+    remedy = "Fill it in or remove the row"
+    if role == "output" and row.cells.get("duration"):
+        remedy += f", or size jobs by their time with {column_flag('duration', row.layout.name('duration'))}"
+    return row.error(f"{column} is empty. {remedy}")
