@@ -15,6 +15,8 @@ from policies.engines.standing import Standing
 Obstacle = Literal["room", "slots", "capacity", "memory", "reading", "writing"]
 
 _HEADROOM = 256  # tokens of memory that are left free beyond a prompt
+# The others count as this many of a held call at most, so that nobody can lengthen its wait by flooding.
+_MOST_OUTWEIGHED = 20.0
 
 
 class Quote(NamedTuple):
@@ -79,4 +81,4 @@ def _patience(call: Call, demand: Demand, standing: Standing, spot: Spot) -> flo
     if new < k.SMALL * max(demand.context, eviction.largest):
         return 0.0
     delayed = eviction.weight + standing.engine.load.weight + standing.market.waiting_weight
-    return k.PATIENCE * eviction.tokens * standing.pace.read * delayed / call.weight
+    return k.PATIENCE * eviction.tokens * standing.pace.read * min(delayed / call.weight, _MOST_OUTWEIGHED)

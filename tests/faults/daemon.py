@@ -74,8 +74,10 @@ class Loop:
 
 def _with_prompt(job):
     """Only some of the prompt's tokens show in its size, so that it may be sent where it doesn't fit."""
-    if tokens := msgspec.json.decode(job.payload).get("prompt"):
-        job.prompt = Prompt(3 * tokens, range(3 * tokens // 512))
+    payload = msgspec.json.decode(job.payload)
+    if tokens := payload.get("prompt"):
+        first = 1000 * payload["session"]
+        job.prompt = Prompt(3 * tokens, range(first, first + 3 * tokens // 512))
     return job
 
 
@@ -193,6 +195,8 @@ class Daemon(Process):
         invariants.check(self.core)
         if self.core.state.ranking.suspects:
             self.timeline.reached["suspect run apart"] += 1
+        if any(entry.awaits_room for entry in self.core.state.ranking.generations):
+            self.timeline.reached["job held for room"] += 1
         if not self._writing:
             self._write()
 

@@ -13,7 +13,7 @@ from dispatcher.protocol.parts import is_frame, read_frame
 from tests.faults.scenario import AGENT_DRIFT, KILL_TIME
 from tests.faults.timeline import Process
 
-_ENGINE_SIZES = (0, 1000, 4000), (0, 1500), (0, 0, 1)  # context, memory and batch
+_ENGINE_SIZES = (0, 1000, 4000), (0, 1500), (0, 1, 2), (False, True)  # context, memory, batch, slotted
 _encode = msgspec.json.encode
 _commands = msgspec.json.Decoder(Command)
 

@@ -22,6 +22,7 @@ PATHS = {
     "history: found running",
     "history: preempted",
     "history: requeued",
+    "job held for room",
     "job in a backlog",
     "job moved with its log",
     "job restarted for another",

@@ -164,6 +164,7 @@ class World:
         }
         if self.scenario.engines and payload["mode"] != "pinned" and chance.random() < 0.9:
             payload |= {"prompt": chance.choice((20, 900, 1100, 3000)), "streams": chance.random() < 0.5}
+            payload["session"] = chance.randrange(6)
         if chance.random() < self.scenario.bulk:
             payload["padding"] = "x" * chance.choice(_SIZES)
         if chance.random() < self.scenario.bulk:

@@ -48,7 +48,7 @@ class Watched(Dispatch):
         self._watch(self._core, now)
 
 
-def play(engines, asks, policy="priced", capacity=512, watch=lambda views, now: None, checked=True):
+def play(engines, asks, policy="priced", capacity=512, watch=lambda views, now: None, checked=True, **guards):
     """The finished requests, each with `starts`: the time and the number of each engine that it went to."""
     users = {user: UserSpec(weight) for user, weight in WEIGHTS.items()}
     spec = SystemSpec(capacity, {"n": NetworkSpec(capacity, None, users, parallel=10_000)})
@@ -79,7 +79,7 @@ def play(engines, asks, policy="priced", capacity=512, watch=lambda views, now: 
         watch(core.views, now)
 
     cluster = Cluster({"n": engines})
-    front = Watched(Planner(spec, PolicySpec(policy), Guards(live=True)), cluster, SLOT, watch=look)
+    front = Watched(Planner(spec, PolicySpec(policy), Guards(live=True, **guards)), cluster, SLOT, watch=look)
     requests = cluster.play(recording, list(range(len(asks))), SLOT, front, lambda done: None)
     return [
         SimpleNamespace(

@@ -8,12 +8,22 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from msgspec import Raw
+
 from dispatcher.core.effects import Enrol, Save, Send
 from dispatcher.core.job import Job
 from dispatcher.core.refusal import Refused
 from dispatcher.core.scheduler import Scheduler
 from dispatcher.core.settings import Settings
-from dispatcher.protocol.messages import COUNT_INTERVAL, MOST_SLOTS, EngineFacts, JobReport, Order, Report
+from dispatcher.protocol.messages import (
+    COUNT_INTERVAL,
+    MOST_SLOTS,
+    EngineFacts,
+    JobReport,
+    Mode,
+    Order,
+    Report,
+)
 from dispatcher.protocol.prompt import BYTES_PER_TOKEN, Prompt
 from dispatcher.replay.engines.cluster import Cluster, Machine, Request
 from dispatcher.replay.planner import Planner
@@ -21,6 +31,7 @@ from dispatcher.simulation.engine import Generation
 from policies.base import PolicyError
 
 _PATIENCE = 100_000  # slots for which a policy may leave every engine idle while jobs wait
+_SEEN = [Raw(b'""')]  # output, after which a job that can't pause can't begin again either
 
 
 @dataclass(slots=True, eq=False)
@@ -111,7 +122,8 @@ class Dispatch:
         if order.action == "start":
             request = self._open[order.job]
             request.buffered_at = self._core.views.ranked_from(order.job) or request.arrived_at
-            report = JobReport(order.job, order.attempt, "running", "portable", order.processed)
+            mode: Mode = "portable" if request.pausable else "atomic"
+            report = JobReport(order.job, order.attempt, "running", mode, order.processed)
             generation = self._cluster.send(agent.machine, request, order.slot)
             agent.jobs[order.job] = _Running(request, generation, report, now - order.processed)
         elif order.action == "pause" and (running := agent.jobs.pop(order.job, None)):
@@ -119,6 +131,9 @@ class Dispatch:
             self._cluster.hang_up(agent.machine, running.generation)
             report.state = "paused"
             return report
+        elif order.action == "drop" and (running := agent.jobs.pop(order.job, None)):
+            self._cluster.hang_up(agent.machine, running.generation)
+            running.request.written = 0
         return None
 
     def _report(self, agent: _Agent, now: float, stopped: Sequence[JobReport] = ()) -> None:
@@ -136,6 +151,8 @@ class Dispatch:
 def _updated(running: _Running, machine: Machine, now: float) -> JobReport:
     report, generation = running.report, running.generation
     report.processed, report.tokens = now - running.zero, machine.batcher.written(generation)
+    if report.tokens and report.mode == "atomic":
+        report.output = _SEEN
     if running.request.finished_at is not None:
         report.state, report.ending = "completed", running.request.ending
         report.prompt_tokens, report.cached_tokens = generation.prompt, generation.cached
