@@ -11,8 +11,6 @@ from benchmarks.stand_in import CONTEXT, MODEL, PACE
 from dispatcher.agent.backend import Backend, Counts
 from dispatcher.agent.runner import Agent
 from dispatcher.config.agent import AgentConfig
-from dispatcher.protocol.chunks import Chunks
-from dispatcher.protocol.generation import parse_request
 from dispatcher.protocol.messages import EngineFacts
 
 
@@ -31,10 +29,10 @@ class Writer(Backend):
         return "portable" if self._resumable else "atomic"
 
     async def run(self, work):
-        choice = {"index": 0, "delta": {"content": " word"}, "logprobs": None, "finish_reason": None}
-        chunks = Chunks(parse_request(work.payload), work.job, MODEL, int(time.time()))
-        event = [chunks.event({"choices": [dict(choice)]}).decode() for _ in range(2)][1]  # it has no role
-        self._pieces[work.job] = work, {"text": " word", "ids": [734]} if self._resumable else event
+        self._pieces[work.job] = (
+            work,
+            {"text": " word", "ids": [734]} if self._resumable else {"text": " word"},
+        )
         try:
             await asyncio.Future()
         finally:

@@ -16,6 +16,8 @@ class JobFailed(Exception):
     """The job itself is at fault, so another attempt would fail too. The user sees the message."""
 
     too_long = False  # except on an engine with a larger context
+    blameless = False  # the machine rightly refused it, which says nothing against that machine
+    doubtful = False  # the machine may be the cause after all, so the job gets one more try
 
     def __init__(self, message: str, result: Any = None) -> None:
         super().__init__(message)
@@ -24,6 +26,8 @@ class JobFailed(Exception):
 
 class JobLost(Exception):
     """The machine is at fault: the job should be tried again."""
+
+    blameless = False  # nothing is wrong with the machine, and the job spends no attempt
 
 
 class Busy(JobLost):
@@ -63,6 +67,8 @@ class Work:
     next_report: Callable[[], asyncio.Future[None] | None] = lambda: None
     slot: int | None = None  # the engine's slot that the daemon chose, if `EngineFacts.slotted`
     ending: Ending | None = None  # a backend sets it before it returns a generation's result
+    # Makes a `portable` job `atomic` from here on. Call it before emitting a piece that is no checkpoint.
+    commit: Callable[[], None] = lambda: None
 
 
 class Backend(ABC):
@@ -94,6 +100,10 @@ class Backend(ABC):
 
     async def check(self, payload: Any) -> None:  # noqa: B027
         """Raise `JobFailed` with `too_long` if this waiting job could never fit. It must need no slot."""
+
+    async def look_up(self, payload: Any) -> Any:
+        """The result of a job that needs no slot, such as a count of tokens. None leaves it to `run`."""
+        return None
 
     async def healthy(self) -> bool:
         """Whether new jobs can be taken. Asked about once a second, and after a `JobLost`."""

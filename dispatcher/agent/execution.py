@@ -48,8 +48,10 @@ class Execution:
             # A first token must not wait.
             next_report=lambda: cadence.next_report() if job.written > 1 else None,
             slot=start.slot,
+            commit=self._commit,
         )
-        self._too_long = False
+        self._failure: JobFailed | None = None
+        self._blameless = False
         self._busy: Busy | None = None
         self._ended = False
         self._stopping = False
@@ -76,7 +78,7 @@ class Execution:
             result, error = await self._backend.run(self._work), None
         except JobFailed as failure:
             result, error = failure.result, str(failure) or "the job failed"
-            self._too_long = failure.too_long
+            self._failure = failure
         except Busy as busy:
             self._busy = busy
             log.info("backend_busy", extra={"job": self.job, "reason": str(busy)})
@@ -105,6 +107,11 @@ class Execution:
             self._state.counted(self.job, counts)
             self._on_change()
 
+    def _commit(self) -> None:
+        if not self._ended:
+            self._state.committed(self.job)
+            self._on_change()
+
     async def _freeze(self) -> None:
         await self._backend.freeze(self._work)
         if not self._ended:
@@ -126,6 +133,7 @@ class Execution:
     def _blame_machine(self, fault: Exception) -> None:
         expected = isinstance(fault, JobLost)
         self.fault = (expected and str(fault)) or f"the backend raised {type(fault).__name__}"
+        self._blameless = isinstance(fault, JobLost) and fault.blameless
         details = {"job": self.job, "reason": self.fault}
         if not expected:  # only the frames: the message may quote the payload
             details["frames"] = "".join(traceback.format_tb(fault.__traceback__))
@@ -141,11 +149,11 @@ class Execution:
         if self._busy:
             self._state.turned_away(self.job, str(self._busy), self._busy.retry_after, now())
         elif result is None:
-            self._state.stopped(self.job, now(), self.fault)
+            self._state.stopped(self.job, now(), self.fault, self._blameless)
         elif error is None:
             self._state.completed(self.job, result, now(), self._work.ending)
         else:
-            self._state.failed(self.job, error, result, now(), self._too_long)
+            self._state.failed(self.job, error, result, now(), self._failure)
         self._on_end(self)
 
 

@@ -31,6 +31,7 @@ class LocalJob:
         self.ending: Ending | None = None
         self.too_long = False
         self.blameless = False
+        self.doubtful = False
         self.suspended = False  # the end of the lease paused it
         self.written = 0  # tokens since it started here
         self._prompt_tokens: int | None = None
@@ -112,7 +113,7 @@ class LocalJob:
             held.resume_cost, held.overhead = self._resume_cost, self._overhead
         held.tokens, held.prompt_tokens = self.written, self._prompt_tokens
         held.cached_tokens = self._cached_tokens
-        held.too_long, held.blameless = self.too_long, self.blameless
+        held.too_long, held.blameless, held.doubtful = self.too_long, self.blameless, self.doubtful
         held.loading, held.suspended = self.loading is not None, self.suspended
         if self.state == "completed":
             held.ending = self.ending

@@ -1,4 +1,4 @@
-"""Answers the daemon's questions about requests that are still waiting."""
+"""Answers the daemon's questions about requests that hold no slot."""
 
 import asyncio
 import contextlib
@@ -7,7 +7,7 @@ from collections.abc import Callable
 import msgspec
 
 from dispatcher.agent.backend import Backend, JobFailed
-from dispatcher.protocol.questions import Question, Reply
+from dispatcher.protocol.questions import PART_BYTES, Question, Reply
 
 _questions = msgspec.json.Decoder(Question)
 
@@ -21,6 +21,7 @@ class Examiner:
         self._send = send
         self._job = ""
         self._payload = bytearray()
+        self._result = b""  # of a look-up, until the daemon has all of it
         self._judging: asyncio.Task[None] | None = None
 
     def receive(self, message: bytes) -> None:
@@ -33,25 +34,51 @@ class Examiner:
         if question.offset == 0:
             self.close()
             self._job = question.job
-        if (question.job, question.offset) != (self._job, len(self._payload)):
+        if question.job != self._job:
             return
-        self._payload += question.part
-        if question.last:
-            self._judging = asyncio.create_task(self._judge(question.job, self._payload))
-            self._job, self._payload = "", bytearray()
-        else:
-            self._send(msgspec.json.encode(Reply(question.job)))
+        if self._result:
+            self._send_result(question.offset)
+        elif question.offset == len(self._payload):
+            self._take_part(question)
 
     def close(self) -> None:
-        self._payload = bytearray()
+        self._payload, self._result = bytearray(), b""
         if self._judging:
             self._judging.cancel()
 
-    async def _judge(self, job: str, payload: bytearray) -> None:
-        reply = Reply(job)
+    def _take_part(self, question: Question) -> None:
+        self._payload += question.part
+        if question.last:
+            answer = self._look_up if question.look_up else self._judge
+            self._judging = asyncio.create_task(answer(self._payload))
+            self._payload = bytearray()
+        else:
+            self._reply(Reply(self._job))
+
+    async def _judge(self, payload: bytearray) -> None:
+        reply = Reply(self._job)
         with contextlib.suppress(Exception):  # whatever else is wrong will show when the job runs
             try:
                 await self._backend.check(msgspec.json.decode(payload))
             except JobFailed as failure:
                 reply.too_long = str(failure) if failure.too_long else None
+        self._reply(reply)
+
+    async def _look_up(self, payload: bytearray) -> None:
+        refused = False
+        with contextlib.suppress(Exception):  # with no result it becomes a job, which can go elsewhere
+            try:
+                result = await self._backend.look_up(msgspec.json.decode(payload))
+            except JobFailed as failure:
+                result, refused = failure.result, True
+            self._result = b"" if result is None else msgspec.json.encode(result)
+        self._send_result(0, refused)
+
+    def _send_result(self, offset: int, refused: bool = False) -> None:
+        part, size = self._result[offset : offset + PART_BYTES], len(self._result)
+        if offset + PART_BYTES >= size:
+            self._result = b""
+        self._reply(Reply(self._job, part=part, offset=offset, size=size, refused=refused))
+
+    def _reply(self, reply: Reply) -> None:
         self._send(msgspec.json.encode(reply))

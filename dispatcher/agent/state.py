@@ -11,7 +11,7 @@ from typing import Any
 
 import msgspec
 
-from dispatcher.agent.backend import Counts, Mode
+from dispatcher.agent.backend import Counts, JobFailed, Mode
 from dispatcher.agent.contents import SMALL_JOB, describe_in_parts, describe_whole
 from dispatcher.agent.instructions import Freeze, Instruction, Renew, Start, Stop, Thaw
 from dispatcher.agent.lease import Lease
@@ -153,6 +153,10 @@ class AgentState:
         self._output_at = min(self._output_at, due)
         job.count(counts)
 
+    def committed(self, job_id: str) -> None:
+        """A portable job has passed its last checkpoint. A `pause` that crosses this news is ignored."""
+        self.jobs[job_id].mode, self._report_at = "atomic", _AT_ONCE
+
     def estimated(self, job_id: str, resume_cost: float, overhead: float) -> None:
         self.jobs[job_id].estimate(resume_cost, overhead)
 
@@ -169,21 +173,28 @@ class AgentState:
             job.ending = ending
             job.finish(result, None, now)
 
-    def failed(self, job_id: str, error: str, result: bytes, now: float, too_long: bool = False) -> None:
+    def failed(
+        self, job_id: str, error: str, result: bytes, now: float, failure: JobFailed | None = None
+    ) -> None:
         self.tick(now)
         if self.jobs[job_id].suspended:  # a watchdog may have killed it
             self.stopped(job_id, now, "its agent's lease ended")
         elif job := self._ended(job_id, now):
-            job.too_long = too_long
+            if failure:
+                job.too_long, job.blameless, job.doubtful = (
+                    failure.too_long,
+                    failure.blameless,
+                    failure.doubtful,
+                )
             job.finish(result, error, now)
 
-    def stopped(self, job_id: str, now: float, error: str | None = None) -> None:
+    def stopped(self, job_id: str, now: float, error: str | None = None, blameless: bool = False) -> None:
         """The work ended with no outcome: after a `Stop`, or by the machine's fault, which `error` names."""
         self.tick(now)
         pausing = self.jobs[job_id].fate == "paused"
         if job := self._ended(job_id, now):
             job.error = error
-            job.blameless |= job.suspended and not (pausing and error is None)
+            job.blameless |= blameless or (job.suspended and not (pausing and error is None))
             job.become("paused" if pausing and error is None else "lost", now)
 
     def turned_away(self, job_id: str, reason: str, retry_after: float | None, now: float) -> None:

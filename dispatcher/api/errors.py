@@ -3,12 +3,11 @@
 import math
 from typing import Any
 
-import msgspec
 from aiohttp import web
 
 from dispatcher.api.bodies import json_response
 from dispatcher.core.refusal import Code, Refused
-from dispatcher.protocol.generation import MESSAGE, RESPONSE
+from dispatcher.protocol.generation import MESSAGE, TOO_LONG
 
 _STATUS: dict[Code, int] = {
     "invalid_request": 400,
@@ -25,6 +24,7 @@ _STATUS: dict[Code, int] = {
     "rate_limited": 429,
     "unavailable": 503,
 }
+_WORTH_ASKING_AGAIN = (502, 503)
 _TYPE = {401: "authentication_error", 403: "permission_error", 429: "rate_limit_error"}
 _ANTHROPIC_TYPE = _TYPE | {404: "not_found_error", 413: "request_too_large"}
 
@@ -32,18 +32,23 @@ _ANTHROPIC_TYPE = _TYPE | {404: "not_found_error", 413: "request_too_large"}
 def error_body(status: int, code: str, message: str, path: str = "") -> dict[str, Any]:
     # A name from a URL or header can hold bytes that aren't text.
     message = message.encode(errors="replace").decode()
-    if path.startswith(MESSAGE.path):
+    is_anthropic = path.startswith(MESSAGE.path)
+    if code == TOO_LONG:  # clients know it by these words, and only then shorten the conversation
+        message = (
+            f"{'prompt is too long' if is_anthropic else 'the input exceeds the context window'}: {message}"
+        )
+    if is_anthropic:
         kind = _ANTHROPIC_TYPE.get(status, "api_error" if status >= 500 else "invalid_request_error")
         return {"type": "error", "error": {"type": kind, "message": message, "code": code}}
     kind = _TYPE.get(status, "server_error" if status >= 500 else "invalid_request_error")
     return {"error": {"message": message, "type": kind, "param": None, "code": code}}
 
 
-def error_event(body: dict[str, Any], path: str) -> bytes:
-    """An error in a stream whose status has gone out."""
-    if path == RESPONSE.path:  # its event is flat, but the official client raises only on an `error` field
-        body = body["error"] | {"type": "error", "sequence_number": 0} | body
-    return b"%sdata: %s\n\n" % (b"event: error\n" if "type" in body else b"", msgspec.json.encode(body))
+def stream_error_body(body: dict[str, Any], status: int) -> dict[str, Any]:
+    """For a stream whose status has gone out. Anthropic's clients give up on an `api_error` there."""
+    if status in _WORTH_ASKING_AGAIN and body.get("type") == "error":
+        return body | {"error": body["error"] | {"type": "overloaded_error"}}
+    return body
 
 
 def refusal_body(refusal: Refused, path: str = "") -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from aiohttp import web
 
@@ -21,6 +21,11 @@ class Submission:
     key: str | None = None  # repeating it returns the first job
     deadline: float | None = None  # seconds from now
     prompt: Prompt | None = None  # of a generation
+
+
+class LookedUp(NamedTuple):
+    result: bytes  # JSON
+    refused: bool  # the result is that of a failed job
 
 
 class Daemon(Protocol):
@@ -60,7 +65,13 @@ class Daemon(Protocol):
         """
 
     def may_be_too_long(self, job: Job) -> bool:
-        """Whether its prompt has as many bytes as an engine's context has tokens."""
+        """Whether an engine may yet refuse its prompt for its length, within a moment."""
+
+    async def look_up(self, network: str, payload: bytes) -> LookedUp | None:
+        """Have an agent answer a request that needs no slot. None if it must be submitted as a job."""
+
+    def context(self, network: str) -> int | None:
+        """The most tokens that one request may have there, if an engine has told."""
 
     def age(self, job: Job) -> float:
         """Seconds from submission until now, or until it finished."""

@@ -24,6 +24,7 @@ class Blame:
         self._jobs = jobs
         self._review_agent = review_agent
         self._records: dict[Entry, Suspicion] = {}
+        self._doubted: dict[Entry, Assignment] = {}
         self._limited: dict[Agent, float] = {}
         self._offline_at = -math.inf
         self.stale = False  # `confine` is due
@@ -37,6 +38,18 @@ class Blame:
             self._note(entry, assignment, now - assignment.ordered_at, silent=False)
         record.tried.add(assignment.agent.id.name)
         self._requeue(entry, assignment, now, cause, reclaimable=False)
+
+    def doubt(self, entry: Entry, assignment: Assignment, now: float, cause: str) -> None:
+        """A healthy engine failed on the job. One more try, elsewhere if possible, shows who is at fault."""
+        record = self._record(entry)
+        self._doubted[entry] = assignment
+        if self._has_untried(entry, assignment.agent):
+            record.is_suspect = self.stale = True  # which keeps it for another machine, even a busy one
+        record.tried.add(assignment.agent.id.name)
+        self._jobs.requeue(entry, assignment, now, cause)
+
+    def doubted_run(self, entry: Entry) -> Assignment | None:
+        return self._doubted.get(entry)
 
     def silent(self, entry: Entry, assignment: Assignment, now: float, cause: str) -> None:
         """The agent's lease has ended while it ran the job. It may be dead, or it may have frozen it."""
@@ -180,6 +193,7 @@ class Blame:
 
     def _open_records(self) -> list[tuple[Entry, Suspicion]]:
         self._records = {entry: record for entry, record in self._records.items() if entry.outcome is None}
+        self._doubted = {entry: run for entry, run in self._doubted.items() if entry.outcome is None}
         return list(self._records.items())
 
 

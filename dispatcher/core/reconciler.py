@@ -214,28 +214,40 @@ class Reconciler:
                 assignment.rewind_seq = self._fleet.next_seq
                 self._fleet.order(assignment, "rewind")
         elif reported.state == "completed":
-            self._jobs.finish(entry, now, "completed", bytes(reported.result))
-            self.health.completed(assignment.agent, entry.job.user)
-        elif (
-            reported.state == "failed"
-            and reported.too_long
-            and self._may_fit_elsewhere(entry, assignment.agent)
-        ):
-            cause = f"it is too long for the context of agent {assignment.agent.id.name}"
-            self._jobs.requeue(entry, assignment, now, cause)
-            return
+            self._completed(entry, assignment, reported, now)
         elif reported.state == "failed":
-            self._jobs.finish(
-                entry, now, "failed", bytes(reported.result), reported.error or "the agent gave no reason"
-            )
-            if not reported.too_long:
-                self.health.failed(assignment, entry.job.user, now)
+            self._failed(entry, assignment, reported, now)
         elif reported.state == "paused" and assignment.want != "keep":
             self._jobs.paused(entry, assignment, now, reported.suspended)
         if assignment.want == "pause" and (reported.mode == "atomic" or reported.loading):
             assignment.want = "run"
             self._fleet.pausing.pop(assignment, None)
         self._jobs.refresh(entry)
+
+    def _completed(self, entry: Entry, assignment: Assignment, reported: JobReport, now: float) -> None:
+        user, doubted = entry.job.user, self.blame.doubted_run(entry)
+        self._jobs.finish(entry, now, "completed", bytes(reported.result))
+        self.health.completed(assignment.agent, user)
+        # Another machine could do what that one failed to, so the request wasn't the cause.
+        if (
+            doubted
+            and doubted.agent is not assignment.agent
+            and doubted.agent in doubted.agent.network.agents
+        ):
+            self.health.failed(doubted, user, now, admitted=True)
+
+    def _failed(self, entry: Entry, assignment: Assignment, reported: JobReport, now: float) -> None:
+        agent, error = assignment.agent, reported.error or "the agent gave no reason"
+        if reported.too_long and self._may_fit_elsewhere(entry, agent):
+            self._jobs.requeue(
+                entry, assignment, now, f"it is too long for the context of agent {agent.id.name}"
+            )
+        elif reported.doubtful and not self.blame.doubted_run(entry):
+            self.blame.doubt(entry, assignment, now, f"the engine of agent {agent.id.name} failed on it")
+        else:
+            self._jobs.finish(entry, now, "failed", bytes(reported.result), error)
+            if not (reported.too_long or reported.blameless):
+                self.health.failed(assignment, entry.job.user, now)
 
     def _may_fit_elsewhere(self, entry: Entry, agent: Agent) -> bool:
         """An engine has refused a job that we expected to fit, or had to let it judge."""

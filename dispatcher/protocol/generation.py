@@ -1,11 +1,11 @@
-"""What the model routes and the LLM backends agree on: kinds of request, payloads, and a job's log."""
+"""What the model routes and the LLM backends agree on: kinds of request, and their payloads."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
-from msgspec import Struct
-
 from dispatcher.protocol.prompt import Prompt, measure
+
+TOO_LONG = "context_length_exceeded"  # the code of that refusal
 
 _MAX_STOPS = 64
 _MAX_STOP_LENGTH = 1024
@@ -26,7 +26,7 @@ class Kind:
     inputs: tuple[str, ...]  # the fields that hold what the model reads
     limits: tuple[str, ...] = ()  # those that limit what it writes, if it writes; the first one given wins
     runs_model: bool = True
-    relayed: bool = True  # false: we read the answer, so that it can be paused and resumed
+    relayed: bool = True  # its payload names its route, which the oldest agents can't read
 
 
 CHAT = Kind("/v1/chat/completions", ("messages",), _LIMITS, relayed=False)
@@ -34,6 +34,8 @@ COMPLETION = Kind("/v1/completions", ("prompt",), _LIMITS, relayed=False)
 RESPONSE = Kind("/v1/responses", ("input", "instructions", "previous_input_messages"), ("max_output_tokens",))
 MESSAGE = Kind("/v1/messages", ("messages", "system"), ("max_tokens",))
 MESSAGE_COUNT = Kind("/v1/messages/count_tokens", MESSAGE.inputs, runs_model=False)
+EMBEDDING = Kind("/v1/embeddings", ("input", "messages", "content"))
+RERANKING = Kind("/v1/rerank", ("query", "documents", "texts"))
 KINDS = {
     kind.path: kind
     for kind in (
@@ -42,36 +44,12 @@ KINDS = {
         RESPONSE,
         MESSAGE,
         MESSAGE_COUNT,
-        Kind("/v1/embeddings", ("input", "messages", "content")),
-        Kind("/v1/rerank", ("query", "documents", "texts")),
+        EMBEDDING,
+        RERANKING,
         Kind("/tokenize", ("content", "prompt", "messages"), runs_model=False),
         Kind("/detokenize", (), runs_model=False),
     )
 }
-
-
-class Piece(Struct, omit_defaults=True):
-    """One entry of a resumable generation's log. The log up to any piece is a valid checkpoint.
-
-    The log of any other stream holds plain strings: server-sent events, ready for the client.
-    """
-
-    text: str = ""  # for the client
-    reasoning: str = ""  # for the client
-    reasoning_fields: tuple[str, ...] = ("reasoning_content",)  # the engine's names for it
-    raw: str | None = None  # what the model wrote, where that isn't `text`: some may be held back
-    ids: list[int] = []  # the tokens of what the model wrote, if the engine named them all
-    tokens: int = 1
-    prompt_tokens: int = 0  # in the first piece that knows it
-    cached_tokens: int | None = None  # likewise
-    model: str = ""  # in an answer's first piece; an answer that began again has two such pieces
-    thinking: bool = False  # in the first piece: the prompt has opened the model's reasoning
-    finish: str | None = None
-    choices: list[dict[str, Any]] = []  # in place of all else, an older agent's chunk that can't be resumed
-
-    @property
-    def written(self) -> str:
-        return self.text if self.raw is None else self.raw
 
 
 @dataclass(frozen=True, slots=True)
@@ -84,7 +62,7 @@ class Request:
     stream: bool
     stops: tuple[str, ...] = ()
     include_usage: bool = False
-    slot: int | None = None  # the daemon's choice, and never the client's
+    added: dict[str, Any] = field(default_factory=dict)  # by the agent: parameters that no client may set
 
     @property
     def chat(self) -> bool:
@@ -92,7 +70,7 @@ class Request:
 
     @property
     def whole(self) -> bool:
-        """Whether the engine is asked for one answer. For a chat we prefer a stream, which shows progress."""
+        """Whether the engine may be asked for one answer. We prefer a stream, which shows progress."""
         return not self.stream and (self.kind.relayed or "prompt_logprobs" in self.body)
 
     @property

@@ -26,6 +26,7 @@ class EngineFacts(Struct, omit_defaults=True, frozen=True):
     memory: Count = 0  # the tokens of all running requests together
     batch: Count = 0  # the requests that it runs at once
     slotted: bool = False  # it keeps one conversation in each slot, and a `start` may name the slot
+    continues: bool = False  # it can go on with an answer that an engine parsed, as one with tools is
 
 
 class JobReport(Struct, omit_defaults=True):
@@ -36,6 +37,7 @@ class JobReport(Struct, omit_defaults=True):
     # `running` lasts until the work has really stopped. `lost` asks for another attempt.
     state: Literal["running", "paused", "completed", "failed", "lost"]
     # After a pause, `portable` resumes anywhere and `pinned` only here. `atomic` can't pause.
+    # A portable job turns atomic when it passes its last checkpoint, and stays so.
     mode: Mode
     processed: Seconds  # over the job's whole life, including what `start` carried over
     offset: Count = 0  # the position of `output[0]`; with no output, the length of the log
@@ -49,7 +51,8 @@ class JobReport(Struct, omit_defaults=True):
     prompt_tokens: Count | None = None  # this and the next are the engine's own counts, once it gives them
     cached_tokens: Count | None = None
     too_long: bool = False  # it failed because it doesn't fit this engine's context
-    blameless: bool = False  # it was lost through no fault of its own or the machine's
+    blameless: bool = False  # it was lost or refused through no fault of the machine's, and spends no attempt
+    doubtful: bool = False  # it failed, but the machine may be the cause, so it deserves one more try
     suspended: bool = False  # the end of the lease paused it, or is pausing it
     loading: bool = False  # its `start` is still arriving in parts
     more: bool = False  # output or an outcome is on its way, so a gap needs no `rewind`

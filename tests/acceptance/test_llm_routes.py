@@ -29,7 +29,7 @@ def responder(name):
         if body.get("previous_response_id") not in (None, *kept):
             return 404, {"error": {"message": "asked on the wrong machine"}}
         kept.append(f"resp_{name}_{len(kept)}")
-        response = {"id": kept[-1], "output": []}
+        response = {"id": kept[-1], "output": [], "metadata": {"engine": name}}
         return (
             sse({"type": "response.completed", "response": response})
             if body.get("stream")
@@ -131,11 +131,11 @@ def test_errors_take_the_shape_of_the_api_that_was_called(up, engines):
         ask()
 
     late = {"error": {"code": 400, "message": "too late"}}
-    for path, kind in (
-        ("/v1/messages", "content_block_delta"),
-        ("/v1/responses", "response.output_text.delta"),
+    for path, first in (
+        ("/v1/messages", {"type": "content_block_delta", "delta": {"text": "a"}}),
+        ("/v1/responses", {"type": "response.output_text.delta", "delta": "a"}),
     ):
-        serve(engines, path, lambda _, kind=kind: [*sse({"type": kind}), 0.2, *sse(late)])
+        serve(engines, path, lambda _, first=first: [*sse(first), 0.2, *sse(late)])
     with pytest.raises(anthropic.APIStatusError, match="too late"):
         ask()
     with pytest.raises(openai.APIError, match="too late"):
@@ -144,12 +144,12 @@ def test_errors_take_the_shape_of_the_api_that_was_called(up, engines):
 
 def test_an_earlier_response_is_continued_on_its_machine_for_its_owner_only(up, engines):
     with client_for(up.daemon.url, "ada") as ada, client_for(up.daemon.url, "front") as front:
-        [event] = ada.responses.create(model="chat", input="a", stream=True)
-        earlier = event.response.id
-        home = int(earlier.split("_")[1])
+        *_, event = ada.responses.create(model="chat", input="a", stream=True)
+        earlier, home = event.response.id, event.response.metadata["engine"]
         for _ in range(4):
-            earlier = ada.responses.create(model="chat", input="b", previous_response_id=earlier).id
-            assert earlier.startswith(f"resp_{home}_")
+            later = ada.responses.create(model="chat", input="b", previous_response_id=earlier)
+            assert (later.metadata["engine"], later.previous_response_id) == (home, earlier)
+            earlier = later.id
 
         for client, named in ((front, earlier), (ada, "resp_never")):
             with pytest.raises(openai.NotFoundError, match="you have no response"):

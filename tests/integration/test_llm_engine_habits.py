@@ -171,7 +171,7 @@ async def test_what_cannot_be_streamed_is_asked_for_whole(asked):
             engine.routes[CHAT] = lambda body: (
                 refusal("Streaming can't") if "stream" in body else (200, whole)
             )
-            assert (await run(backend, chat("a", **asked))).items() >= whole.items()
+            assert json.loads(bytes(await run(backend, chat("a", **asked)))) == whole
 
 
 async def test_vllm_applies_the_models_own_limit_and_hides_reasoning_on_request():

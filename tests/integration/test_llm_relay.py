@@ -1,4 +1,4 @@
-"""The routes whose answers are passed on as the engine wrote them."""
+"""The engine's own routes, other than those of chats and completions."""
 
 import json
 
@@ -8,8 +8,9 @@ import pytest
 from dispatcher.agent.backend import Counts, JobFailed, JobLost
 from dispatcher.agent.llm.events import Splitter, data_of
 from dispatcher.protocol.generation import KINDS, parse_request, prompt_of
+from tests.support.answers import read_stream
 from tests.support.engines import ScriptedEngine, sse
-from tests.support.engines_driver import chat, connected, relayed, run, text_of, work_on
+from tests.support.engines_driver import chat, connected, for_client, relayed, run, text_of, work_on
 
 RELAYED = [path for path, kind in KINDS.items() if kind.relayed]
 RESPONSE_USAGE = {"input_tokens": 9, "output_tokens": 3, "input_tokens_details": {"cached_tokens": 4}}
@@ -17,7 +18,7 @@ STREAMS = {
     "/v1/responses": sse(
         {"type": "response.created", "response": {"id": "resp_1", "error": None, "usage": None}},
         {"type": "response.output_text.delta", "delta": "é"},
-        {"type": "response.function_call_arguments.delta", "delta": '"error"'},
+        {"type": "response.output_text.delta", "delta": "b"},
         {"type": "response.completed", "response": {"id": "resp_1", "usage": RESPONSE_USAGE}},
     ),
     "/v1/messages": sse(
@@ -48,14 +49,15 @@ async def counted(backend, payload):
 
 
 @pytest.mark.parametrize("path", STREAMS)
-async def test_a_stream_comes_back_byte_for_byte_and_its_tokens_are_counted_as_they_come(engine, path):
+async def test_a_streams_tokens_are_counted_as_they_come(engine, path):
     engine.routes[path] = lambda _: [
         write for event in STREAMS[path] for write in (event, b": ping\n\n", 0.01)
     ]
     async with connected(engine) as backend:
-        result, log, counts = await counted(backend, relayed(path, stream=True))
-    assert "".join([*log, result["last_events"]]).encode() == b"".join(STREAMS[path])
-    assert "delta" in log[0]  # the opening events waited for it
+        result, log, counts = await counted(backend, payload := relayed(path, stream=True))
+    answer = read_stream(path, for_client(payload, log, result))
+    assert (answer.text, answer.tokens) == ("éb", (9, 3))
+    assert log[0]["text"] == "é"  # until then the log is empty, and the job can start over unnoticed
     assert [one.written for one in counts if one.written] == [1, 1, 1]
     assert (9, 4) in [(one.prompt, one.cached) for one in counts]
 
@@ -155,16 +157,14 @@ async def test_what_the_engine_cannot_do_is_not_tried_again(engine, answer, stat
     assert failure.value.result["status"] == status
 
 
-@pytest.mark.parametrize(
-    "ending", [[], [b'event: content_block_delta\ndata: {"ty'], [b'event: error\ndata: {"message": "x"}\n\n']]
-)
+@pytest.mark.parametrize("ending", [[], [b'event: content_block_delta\ndata: {"ty']])
 async def test_a_stream_that_breaks_off_is_lost_and_leaves_no_half_event(engine, ending):
     engine.routes["/v1/messages"] = lambda _: [*STREAMS["/v1/messages"][:2], 0.01, *ending]
     log = []
     async with connected(engine) as backend:
         with pytest.raises(JobLost):
             await run(backend, relayed("/v1/messages", stream=True), log)
-    assert "".join(log).encode() == b"".join(STREAMS["/v1/messages"][:2])
+    assert [piece["text"] for piece in log] == ["é"]
 
 
 @pytest.mark.parametrize("line_end", [b"\n", b"\r\n", b"\r"])
@@ -190,6 +190,7 @@ async def test_a_connection_is_kept_and_one_that_the_engine_closed_costs_no_job(
     answers = [b"{}", b"{}", "hang up", b"{}"]
     engine.routes["/tokenize"] = lambda _: answers.pop(0)
     async with connected(engine) as backend:
+        engine.peers.clear()
         for _ in range(3):
             await run(backend, relayed("/tokenize", content="a"))
     first, second, closed, again = engine.peers

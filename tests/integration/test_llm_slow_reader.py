@@ -9,7 +9,7 @@ from aiohttp import ClientPayloadError, web
 from aiohttp.test_utils import TestClient, TestServer
 
 from dispatcher.api.llm import delivery
-from dispatcher.api.llm.shapes import ChunkShapes
+from dispatcher.api.llm.shapes import GenerationShapes
 from dispatcher.api.port import DAEMON
 from dispatcher.core.job import Job
 from dispatcher.protocol.generation import parse_request
@@ -20,7 +20,7 @@ PIECES, TEXT = 8000, "x" * 4000  # 32 MB, far more than the sockets hold
 
 @pytest.fixture
 async def served():
-    job = Job("job", "ada", "chat", b"{}", 0.0, state="completed", result=b'{"choices": [], "usage": {}}')
+    job = Job("job", "ada", "chat", b"{}", 0.0, state="completed", result=b'{"choices": [{"index": 0}]}')
     job.output = [json.dumps({"text": TEXT}).encode()] * PIECES
     transports = []
 
@@ -28,7 +28,7 @@ async def served():
         transports.append(request.transport)
         try:
             return await delivery.deliver_stream(
-                request, job, ChunkShapes(job, parse_request(chat("a")), "chat", 0)
+                request, job, GenerationShapes(job, parse_request(chat("a")), "chat", 0)
             )
         except ConnectionError:
             return web.Response()
@@ -50,7 +50,7 @@ async def test_a_slow_reader_gets_everything_from_a_small_buffer(served):
     async for line in response.content:
         chunks += line.startswith(b"data: {")
         most = max(most, transport.get_write_buffer_size())
-    assert chunks == PIECES
+    assert chunks == PIECES + 1  # and one for the finish
     assert 0 < most < 2**18
 
 

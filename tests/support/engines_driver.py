@@ -2,11 +2,17 @@
 
 import asyncio
 import json
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
+from functools import partial
+
+import msgspec
 
 from dispatcher.agent.backend import Work
 from dispatcher.agent.backends.openai import OpenAI
 from dispatcher.agent.engines.llamacpp import LlamaCpp
+from dispatcher.api.llm.shapes import GenerationShapes
+from dispatcher.core.job import Job
+from dispatcher.protocol.generation import parse_request
 
 
 @asynccontextmanager
@@ -34,6 +40,33 @@ def work_on(payload, log, job="job"):
 
 def relayed(route, **body):
     return {"route": route, "body": body}
+
+
+def payload_for(path, body):
+    return body if path == "/v1/chat/completions" else relayed(path, **body)
+
+
+def for_client(payload, log, result):
+    """The stream that the daemon makes of a job's log and result."""
+    job = Job("job", "ada", "chat", b"", 0.0, state="completed", result=msgspec.json.encode(result))
+    shapes = GenerationShapes(job, parse_request(payload), "chat", 0)
+    return b"".join(shapes.events(msgspec.json.encode(piece)) for piece in log) + shapes.last_events()
+
+
+async def run_pausing(backend, payload, log, pauses=lambda log: True, slot=None):
+    """Pause the job after each piece that `pauses` picks, as long as it can be. Returns the result."""
+    while True:
+        work, committed = work_on(payload, log), []
+        append = work.emit
+
+        def emit(piece, append=append, committed=committed):
+            append(piece)
+            if not committed and pauses(log):
+                raise asyncio.CancelledError
+
+        work.emit, work.commit, work.slot = emit, partial(committed.append, True), slot
+        with suppress(asyncio.CancelledError):
+            return await backend.run(work)
 
 
 async def run(backend, payload, log=None):

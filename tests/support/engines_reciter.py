@@ -5,14 +5,23 @@ its tokens names the next, so real engines run their own templates and parsers o
 that is continued from the wrong token goes wrong for all to see.
 """
 
-import json
+from itertools import pairwise
 
 OPENING = "<|im_start|>assistant\n"
 END = "<|im_end|>"
 THINKING = ["<think>", "\nTwo", " files", " matter", ",  ", "truly", " 🙂", ".\n", "</think>", "\n\n"]
 SAYING = ["Let", " me", " \n ", "check", " both", ":\n\n"]
 CALLING = [
-    *("<tool_call>", '\n{"name', '": "read"', ', "arguments": {', '"file": "a', ".py", '"}}\n', "</tool_call>"),
+    *(
+        "<tool_call>",
+        '\n{"name',
+        '": "read"',
+        ', "arguments": {',
+        '"file": "a',
+        ".py",
+        '"}}\n',
+        "</tool_call>",
+    ),
     *("\n<tool_call>\n", '{"name": "read", ', '"arguments": {"file":', ' "b.md', '"}}\n</tool_call>'),
 ]
 SCRIPT = [*THINKING, *SAYING, *CALLING]
@@ -27,7 +36,9 @@ TEMPLATE = """\
 {%- endif %}
 {%- for message in messages %}
 {{- '<|im_start|>' + message.role + '\\n' }}
-{%- if message.reasoning_content %}{{ '<think>\\n' + message.reasoning_content.strip() + '\\n</think>\\n\\n' }}{% endif %}
+{%- if message.reasoning_content %}
+{{- '<think>\\n' + message.reasoning_content.strip() + '\\n</think>\\n\\n' }}
+{%- endif %}
 {{- message.content or '' }}
 {%- for call in message.tool_calls or [] %}
 {%- if message.content or not loop.first %}{{ '\\n' }}{% endif %}
@@ -54,7 +65,7 @@ def write_reciter(path):
 
     embedding, output = np.zeros((2, len(tokens), _WIDTH), np.float32)
     embedding[:, -1] = output[-1, -1] = 1  # after any other token, the turn ends
-    for place, (token, following) in enumerate(zip(chain, chain[1:], strict=False)):
+    for place, (token, following) in enumerate(pairwise(chain)):
         embedding[tokens.index(token)] = np.eye(_WIDTH)[place]
         output[tokens.index(following), place] = 1
 

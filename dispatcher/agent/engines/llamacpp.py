@@ -1,24 +1,32 @@
-"""Generations on llama.cpp's server, continued by token ids."""
+"""Generations on llama.cpp's server, continued by token ids, or with tools by a last assistant message."""
 
+import re
 from collections.abc import AsyncGenerator
-from contextlib import aclosing
+from contextlib import aclosing, suppress
 from pathlib import PurePath
 from typing import Any
 from urllib.parse import urlencode
 
 from dispatcher.agent.backend import Busy, JobLost
-from dispatcher.agent.engines.dialect import Dialect, to_ask
+from dispatcher.agent.engines.dialect import Dialect, adding, cached_tokens, limited, to_ask
+from dispatcher.agent.llm.conversion import Asked, with_answer
 from dispatcher.agent.llm.engine import EngineError, Rejected
 from dispatcher.agent.llm.filters import END_THINK, THINK, has_foreign_reasoning, opens_reasoning
 from dispatcher.agent.llm.generator import Generator
-from dispatcher.agent.llm.ids import written_ids
+from dispatcher.agent.llm.ids import continuation_ids, written_ids
 from dispatcher.agent.llm.parameters import has_media, sampling
-from dispatcher.agent.llm.transcript import Step, Transcript, cached_tokens, usage
+from dispatcher.agent.llm.transcript import Step, Transcript
 from dispatcher.config.engine import EngineOptions
-from dispatcher.protocol.generation import Request, prompt_count
+from dispatcher.protocol.apis.base import extras_in
+from dispatcher.protocol.apis.chat import usage_of
+from dispatcher.protocol.generation import CHAT, MESSAGE, Request, prompt_count
+from dispatcher.protocol.pieces import Outcome, Piece
 
 # With progress events the server notices a hang-up after each batch of the prompt, not only at its end.
 _ALWAYS = {"cache_prompt": True, "return_progress": True}
+_OLDEST_BUILD = 9222  # known to continue a message without streaming it back
+_HELLO = Request(CHAT, {"messages": [{"role": "user", "content": "Hello"}]}, None, stream=False)
+_THOUGHT, _SAID = "Pondering", "Greetings"
 
 
 class LlamaCpp(Generator):
@@ -34,6 +42,8 @@ class _LlamaServer(Dialect):
     slotted = True
     _continues_chat = True
     _end_of_turn = ""
+    _tried: tuple[str, str] | None = None  # the build and the template that were last tried
+    _spacing = ("", "", "")  # that it puts before reasoning, after it, and before the text
 
     async def identify(self) -> None:
         server = await self.engine.call("/props")
@@ -49,6 +59,27 @@ class _LlamaServer(Dialect):
         self._end_of_turn = properties.get("eos_token", "")
         context = properties.get("default_generation_settings", {}).get("n_ctx")
         self.limits = {"context": context, "batch": properties.get("total_slots")}
+        if (setup := (properties.get("build_info", ""), properties.get("chat_template", ""))) != self._tried:
+            await self._try_continuing(setup[0])
+            self._tried = setup
+
+    async def meet(self) -> None:
+        self._tried = None  # it may have come back with other flags
+        await super().meet()
+
+    async def _try_continuing(self, build: str) -> None:
+        """That depends on its flags and on the template, so see what it renders."""
+        number = re.match(r"b(\d{4,})", build)  # packagers' builds have no true number
+        self.continues_parsed = self.continues_reasoning = False
+        if number and int(number[1]) < _OLDEST_BUILD:
+            return
+        with suppress(Rejected, EngineError):
+            self.continues_parsed = (await self._render(with_answer(_HELLO, "", _SAID))).endswith(_SAID)
+            thinking = await self._render(with_answer(_HELLO, _THOUGHT, ""))
+            both = await self._render(with_answer(_HELLO, _THOUGHT, _SAID))
+            spacing = re.search(rf"(\s*){_THOUGHT}(\s*).*?(\s*){_SAID}\Z", both, re.DOTALL)
+            if spacing and thinking.endswith(_THOUGHT):
+                self.continues_reasoning, self._spacing = True, (spacing[1], spacing[2], spacing[3])
 
     async def _routed_properties(self) -> dict[str, Any] | None:
         """None if the model isn't loaded. Loading it just to ask could evict one that is in use."""
@@ -105,38 +136,69 @@ class _LlamaServer(Dialect):
         counted = 0
         async with aclosing(self.engine.stream("/completion", body)) as events:
             async for event in events:
-                yield self._step(event, counted)
+                yield self._step(event, counted, request)
                 counted = event["tokens_predicted"]
 
-    async def chunks(self, request: Request, **extra: Any) -> AsyncGenerator[dict[str, Any], None]:
+    def first(self, request: Request) -> Asked:
+        """Its Messages route drops `id_slot`, and could take a slot that is meant for another job."""
+        has_choice = "id_slot" in request.added and (self.limits.get("batch") or 0) > 1
+        chat = self.as_chat(request) if request.kind is MESSAGE and has_choice else None
+        # A chat doesn't tell which of its stop strings it ended at.
+        if not (chat and chat.exact) or chat.request.stops:
+            return Asked(request)
+        if (thinking := request.body.get("thinking", {})).get("type") == "enabled":
+            return Asked(adding(chat.request, thinking_budget_tokens=thinking.get("budget_tokens")))
+        return chat
+
+    async def continued(self, request: Request, transcript: Transcript) -> Asked:
+        reasoning, text = transcript.shown
+        if reasoning:  # a stream may have the spaces around it, which the template adds again
+            before, after, before_text = self._spacing
+            reasoning = reasoning.removeprefix(before) or reasoning
+            if text:
+                reasoning, text = reasoning.removesuffix(after), text.removeprefix(before_text) or text
+        transcript.recount(await self._count_answer(request, reasoning, text))
+        return Asked(limited(with_answer(self.first(request).request, reasoning, text), to_ask(transcript)))
+
+    async def _count_answer(self, request: Request, reasoning: str, text: str) -> int:
+        """Reasoning comes with the template's marks, so that is counted as the end of a very short chat."""
+        if not reasoning:
+            return len(await continuation_ids(text, self._tokenize))
+        hello = adding(_HELLO, chat_template_kwargs=request.body.get("chat_template_kwargs", {}))
+        before, after = [
+            await self.tokenize_prompt(one) for one in (hello, with_answer(hello, reasoning, text))
+        ]
+        return (after or 0) - (before or 0)
+
+    def events(self, request: Request) -> AsyncGenerator[dict[str, Any], None]:
+        if request.kind.relayed:
+            return super().events(request if request.kind is MESSAGE else adding(request, **_ALWAYS))
         if request.limit == 0:  # the server would write a token all the same
             raise Rejected("`max_tokens` must be 1 or more for this request")
-        answers = request.body.get("n", 1)
-        counted: list[dict[str, Any]] = []
-        async with aclosing(super().chunks(request, **_ALWAYS, **extra)) as chunks:
-            async for chunk in chunks:
-                if told := chunk.get("usage"):
-                    counted.append({"usage": told})
-                if told and len(counted) > 1:  # it counts each choice by itself
-                    chunk["usage"] = usage(
-                        sum(one["usage"]["prompt_tokens"] for one in counted) // answers,
-                        sum(one["usage"]["completion_tokens"] for one in counted),
-                        sum(cached_tokens(one) or 0 for one in counted) // answers,
-                    )
-                yield chunk
+        events, answers = super().events(adding(request, **_ALWAYS)), request.body.get("n", 1)
+        return _with_usage_summed(events, answers) if answers * prompt_count(request) > 1 else events
 
-    def _step(self, event: dict[str, Any], counted: int) -> Step:
-        prompt_tokens = event["tokens_evaluated"]
+    def _step(self, event: dict[str, Any], counted: int, request: Request) -> Step:
+        prompt_tokens, extra = event["tokens_evaluated"], extras_in(event)
         if progress := event.get("prompt_progress"):  # its `tokens` holds a placeholder
             cached = progress["cache"]
-            return Step(prompt_tokens=prompt_tokens, uncached=progress["total"] - cached, cached=cached)
+            shown = [Piece(extra=extra)] if request.body.get("return_progress") else []
+            return Step(
+                pieces=shown, prompt_tokens=prompt_tokens, uncached=progress["total"] - cached, cached=cached
+            )
         # One event may stand for several tokens and name only the last: the parts of one character.
         tokens = event["tokens_predicted"] - counted
         if event["stop"]:
             finish = "length" if event["stop_type"] == "limit" else "stop"
-            return Step(event["content"], tokens, finish=finish, prompt_tokens=prompt_tokens)
+            return Step(
+                event["content"],
+                tokens,
+                finish=finish,
+                prompt_tokens=prompt_tokens,
+                outcome=Outcome(fields=extra),
+            )
         text = "" if event["content"] == self._end_of_turn else event["content"]
-        return Step(text, tokens, event["tokens"], prompt_tokens=prompt_tokens)
+        return Step(text, tokens, event["tokens"], extra=extra, prompt_tokens=prompt_tokens)
 
     async def _render(self, request: Request) -> str:
         try:
@@ -149,3 +211,17 @@ class _LlamaServer(Dialect):
     async def _tokenize(self, text: str) -> list[int]:
         body = {"model": self.model, "content": text, "add_special": False, "parse_special": False}
         return list((await self.engine.call("/tokenize", body))["tokens"])
+
+
+async def _with_usage_summed(
+    chunks: AsyncGenerator[dict[str, Any], None], answers: int
+) -> AsyncGenerator[dict[str, Any], None]:
+    """The server counts each choice by itself. There are so many `answers` to each prompt."""
+    prompt = written = cached = 0
+    async with aclosing(chunks):
+        async for chunk in chunks:
+            if told := chunk.get("usage"):
+                prompt, written = prompt + told["prompt_tokens"], written + told["completion_tokens"]
+                cached += cached_tokens(chunk) or 0
+                chunk["usage"] = usage_of(Outcome(prompt // answers, cached // answers, written))
+            yield chunk

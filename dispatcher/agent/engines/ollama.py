@@ -68,10 +68,12 @@ class Ollama(Dialect):
                     prompt_tokens=max(0, event.get("prompt_eval_count", 0) - before),
                 )
 
-    def chunks(self, request: Request, **extra: Any) -> AsyncGenerator[dict[str, Any], None]:
+    def events(self, request: Request) -> AsyncGenerator[dict[str, Any], None]:
+        if request.kind.relayed:
+            return super().events(request)
         nothing: dict[str, Any] = {"delta": {}} if request.chat else {"text": ""}
         broken_off = {"choices": [{"index": 0, **nothing, "finish_reason": "length"}]}
-        return _ended_if_repeating(super().chunks(request, **extra), _written_in_chunk, broken_off)
+        return _ended_if_repeating(super().events(request), _written_in_chunk, broken_off)
 
     async def _render(self, request: Request) -> str:
         path, given = ("/api/chat", "messages") if request.chat else ("/api/generate", "prompt")

@@ -7,10 +7,10 @@ from contextlib import aclosing, asynccontextmanager, suppress
 from typing import Any
 
 from dispatcher.agent.backend import JobLost
-from dispatcher.agent.engines.dialect import Dialect, to_ask
+from dispatcher.agent.engines.dialect import Dialect, adding, cached_tokens, to_ask
 from dispatcher.agent.llm.engine import EngineError, Rejected
 from dispatcher.agent.llm.parameters import sampling
-from dispatcher.agent.llm.transcript import Step, Transcript, cached_tokens
+from dispatcher.agent.llm.transcript import Step, Transcript
 from dispatcher.protocol.generation import Request, prompt_count
 
 _ABORT_SECONDS = 2.0
@@ -68,13 +68,14 @@ class Sglang(Dialect):
         if finish != "abort":  # the last count comes after the finish
             yield Step(finish=finish, prompt_tokens=prompt_tokens)
 
-    async def chunks(self, request: Request, **extra: Any) -> AsyncGenerator[dict[str, Any], None]:
+    async def events(self, request: Request) -> AsyncGenerator[dict[str, Any], None]:
         async with self._abortable() as rid:
             # One id names one generation. Several are left to notice that we have hung up.
-            named = {"rid": rid} if prompt_count(request) == request.body.get("n", 1) == 1 else {}
-            async with aclosing(super().chunks(request, **named, **extra)) as chunks:
-                async for chunk in chunks:
-                    yield chunk
+            if not request.kind.relayed and prompt_count(request) == request.body.get("n", 1) == 1:
+                request = adding(request, rid=rid)
+            async with aclosing(super().events(request)) as events:
+                async for event in events:
+                    yield event
 
     @asynccontextmanager
     async def _abortable(self) -> AsyncIterator[str]:

@@ -8,13 +8,14 @@ from typing import Any
 from msgspec.structs import replace
 
 from dispatcher.agent.backend import JobLost
-from dispatcher.agent.engines.dialect import Dialect, to_ask
-from dispatcher.agent.llm.engine import EngineError, Rejected
-from dispatcher.agent.llm.filters import THINK, has_foreign_reasoning, opens_reasoning
+from dispatcher.agent.engines.dialect import Dialect, adding, cached_tokens, limited, to_ask
+from dispatcher.agent.llm.conversion import Asked
+from dispatcher.agent.llm.engine import CannotContinue, EngineError, Rejected
+from dispatcher.agent.llm.filters import END_THINK, THINK, has_foreign_reasoning, opens_reasoning
 from dispatcher.agent.llm.ids import continuation_ids, written_ids
 from dispatcher.agent.llm.parameters import has_media, sampling
-from dispatcher.agent.llm.transcript import Habits, Step, Transcript, cached_tokens
-from dispatcher.protocol.generation import CHAT, Request
+from dispatcher.agent.llm.transcript import Habits, Step, Transcript
+from dispatcher.protocol.generation import CHAT, MESSAGE, RESPONSE, Request
 
 _FOR_THE_TEMPLATE = (
     "add_generation_prompt",
@@ -30,6 +31,9 @@ class Vllm(Dialect):
     completion_limit = 16
     reasoning_fields = ("reasoning", "reasoning_content")  # its present name and its older one
     reserves_answer = True
+    reads_namespaces = True
+    _keeps_responses = False
+    _needs_system_first = False  # its template refuses a system message anywhere else
     _continues_chat = False
     _default_limit: int | None = None  # of a chat, from the model's `generation_config.json`
     _highest_limit: int | None = None  # from `--override-generation-config`
@@ -37,6 +41,7 @@ class Vllm(Dialect):
 
     async def meet(self) -> None:
         self._ending = [], ""
+        self.continues_parsed = self.continues_reasoning = False
         await super().meet()
         self.limits["memory"] = await self._memory()
         try:
@@ -48,18 +53,37 @@ class Vllm(Dialect):
         room = sample["max_model_len"] - len(sample["tokens"])
         self._default_limit = await self._applied_limit(room)
         self._highest_limit = await self._applied_limit(room, max_tokens=room)
+        await self._try_continuing(room)
+
+    async def _try_continuing(self, room: int) -> None:
+        """Each request is one that it refuses before it generates, in words that tell what it can do."""
+        no_ids = {
+            "messages": _HELLO,
+            "min_tokens": room + 1,
+            "kv_transfer_params": {"prompt_token_ids": [-1]},
+        }
+        takes_ids = "prompt_token_ids" in await self._refusal(CHAT.path, **no_ids)
+        self.continues_parsed = self.continues_reasoning = takes_ids and self._continues_chat
+        if self.continues_parsed:
+            stored = {"input": "Hello", "background": True, "previous_response_id": "resp_none"}
+            self._keeps_responses = "does not support" not in await self._refusal(RESPONSE.path, **stored)
+            late_system = [*_HELLO, {"role": "system", "content": "Hello"}, *_HELLO]
+            self._needs_system_first = bool(await self._refusal("/tokenize", messages=late_system))
+
+    async def _refusal(self, path: str, **body: Any) -> str:
+        try:
+            await self.engine.call(path, {"model": self.model, **body})
+        except Rejected as refusal:
+            return str(refusal)
+        except EngineError as error:  # a model for embeddings has no chat route
+            return error.detail
+        return ""
 
     async def _applied_limit(self, room: int, **given: int) -> int | None:
         """No route tells the limit, but vLLM names it when it refuses a `min_tokens` above it."""
-        body = {"model": self.model, "messages": _HELLO, "min_tokens": room + 1, **given}
-        try:
-            await self.engine.call(CHAT.path, body)
-        except Rejected as refusal:
-            if (named := re.search(r"max_tokens=(\d+)", str(refusal))) and int(named[1]) < room:
-                return int(named[1])
-        except EngineError:  # a model for embeddings has no chat route
-            pass
-        return None
+        refusal = await self._refusal(CHAT.path, messages=_HELLO, min_tokens=room + 1, **given)
+        named = re.search(r"max_tokens=(\d+)", refusal)
+        return int(named[1]) if named and int(named[1]) < room else None
 
     def habits(self, request: Request) -> Habits:
         model, limit, fields = super().habits(request)
@@ -71,18 +95,59 @@ class Vllm(Dialect):
 
     async def tokenize_prompt(self, request: Request) -> int | None:
         is_text = not has_media(request) if request.chat else isinstance(request.body["prompt"], str)
-        if not is_text or any(name in request.body for name in _NOT_FOR_TOKENIZE):
-            return None
-        return len((await self._tokenize_request(request))["tokens"])
+        return len((await self._tokenize_request(request))["tokens"]) if is_text else None
 
-    async def chunks(self, request: Request, **extra: Any) -> AsyncGenerator[dict[str, Any], None]:
-        async with aclosing(super().chunks(request, **extra)) as chunks:
-            async for chunk in chunks:
-                for choice in chunk.get("choices") or ():
+    def as_chat(self, request: Request) -> Asked | None:
+        chat = super().as_chat(request)
+        if chat is None or not request.kind.relayed:
+            return chat
+        body = chat.request.body
+        if request.kind is RESPONSE:
+            chat.exact &= all(tool["type"] not in ("custom", "mcp") for tool in request.body.get("tools", ()))
+        if request.kind is MESSAGE:
+            _think_as_asked(request.body, chat)
+        if request.kind is MESSAGE and self._needs_system_first:
+            system = "".join(one["content"] for one in body["messages"] if one["role"] == "system")
+            others = [one for one in body["messages"] if one["role"] != "system"]
+            body["messages"] = [{"role": "system", "content": system}, *others] if system else others
+        return chat
+
+    def can_continue_parsed(self, request: Request, chat: Request) -> bool:
+        # While it looks for a stop string it holds back some characters, so a cut could split a token.
+        # A response that ends as a chat isn't kept, though a later request may name it.
+        kept = request.kind is RESPONSE and self._keeps_responses and request.body.get("store") is not False
+        hidden = chat.body.get("include_reasoning") is False
+        return super().can_continue_parsed(request, chat) and not (chat.stops or kept or hidden)
+
+    async def continued(self, request: Request, transcript: Transcript) -> Asked:
+        """Only its chat route takes a prompt's ids and still parses calls."""
+        if (chat := self.as_chat(request)) is None:
+            raise CannotContinue
+        prompt = await self._tokenize_request(chat.request)
+        reasoning, written = transcript.shown
+        opened = await self._opens_reasoning(prompt["tokens"])
+        if reasoning:
+            written = ("" if opened else THINK) + reasoning + (END_THINK + written if written else "")
+        ids = await continuation_ids(written, self._tokenize_text)
+        transcript.recount(len(ids))
+        ids = prompt["tokens"] + ids
+        room = max(prompt["max_model_len"] - len(ids), 1)
+        asked = adding(chat.request, kv_transfer_params={"prompt_token_ids": ids})
+        if isinstance(minimum := asked.body.get("min_tokens"), int):
+            asked = adding(asked, min_tokens=max(0, minimum - transcript.tokens))
+        chat.request = limited(asked, min(to_ask(transcript) or room, room))
+        return chat
+
+    async def events(self, request: Request) -> AsyncGenerator[dict[str, Any], None]:
+        if not request.kind.relayed:  # one chunk may hold several tokens
+            request = adding(request, stream_options={"include_usage": True, "continuous_usage_stats": True})
+        async with aclosing(super().events(request)) as events:
+            async for event in events:
+                for choice in event.get("choices") or ():
                     delta = choice.get("delta") or {}
                     if reasoning := delta.get("reasoning") or delta.get("reasoning_content"):
                         delta |= dict.fromkeys(self.reasoning_fields, reasoning)
-                yield chunk
+                yield event
 
     async def _memory(self) -> int | None:
         try:
@@ -147,23 +212,38 @@ class Vllm(Dialect):
 
     async def _tokenize_request(self, request: Request) -> dict[str, Any]:
         names = ("messages", *_FOR_THE_TEMPLATE) if request.chat else ("prompt", "add_special_tokens")
-        given = {name: request.body[name] for name in names if name in request.body}
-        if request.chat and request.body.get("tools"):
-            given["tools"] = request.body["tools"]
+        body = request.body
+        given = {name: body[name] for name in names if name in body}
+        if request.chat and body.get("tools"):
+            given["tools"] = body["tools"]
+        if request.chat and (late := {name: body[name] for name in _NOT_FOR_TOKENIZE if name in body}):
+            thinks = (
+                {"enable_thinking": body["reasoning_effort"] != "none"} if "reasoning_effort" in body else {}
+            )
+            given["chat_template_kwargs"] = thinks | body.get("chat_template_kwargs", {}) | late
         return await self._tokenize(**given)
 
     async def _written(self, transcript: Transcript) -> list[int]:
-        async def tokenize(text: str) -> list[int]:
-            return list((await self._tokenize(prompt=text, add_special_tokens=False))["tokens"])
-
-        ids = await written_ids(transcript.pieces, tokenize)
+        ids = await written_ids(transcript.pieces, self._tokenize_text)
         # A chunk of several tokens can end inside a character, with its ids ahead of its text.
         if ids and (await self._detokenize(ids)).count("\ufffd") > transcript.written.count("\ufffd"):
-            return await continuation_ids(transcript.written, tokenize)
+            return await continuation_ids(transcript.written, self._tokenize_text)
         return ids
+
+    async def _tokenize_text(self, text: str) -> list[int]:
+        return list((await self._tokenize(prompt=text, add_special_tokens=False))["tokens"])
 
     async def _tokenize(self, **body: Any) -> dict[str, Any]:
         return await self.engine.call("/tokenize", {"model": self.model, **body})
 
     async def _detokenize(self, ids: list[int]) -> str:
         return str((await self.engine.call("/detokenize", {"model": self.model, "tokens": ids}))["prompt"])
+
+
+def _think_as_asked(message: dict[str, Any], chat: Asked) -> None:
+    """What its Messages route makes of `thinking` and `output_config`."""
+    thinking, settings = message.get("thinking", {}), message.get("output_config", {})
+    if effort := "none" if thinking.get("type") == "disabled" else settings.get("effort"):
+        chat.request.body["reasoning_effort"] = effort
+    if thinking.get("type") == "enabled":
+        chat.request = adding(chat.request, thinking_token_budget=thinking.get("budget_tokens"))

@@ -13,9 +13,7 @@ import msgspec
 from dispatcher.agent.backend import Busy, JobFailed, JobLost
 from dispatcher.agent.llm.events import Splitter, data_of
 from dispatcher.config.engine import root_of
-from dispatcher.protocol.generation import failure_result
-
-TOO_LONG = "context_length_exceeded"
+from dispatcher.protocol.generation import TOO_LONG, failure_result
 
 # `Work.next_report`, of the job that this task runs.
 NEXT_REPORT = ContextVar[Callable[[], asyncio.Future[None] | None]]("next_report", default=lambda: None)
@@ -38,9 +36,20 @@ _objects = msgspec.json.Decoder(dict[str, Any])
 class Rejected(JobFailed):
     """The request is at fault. The result is the error that the API answers with."""
 
+    blameless = True
+
     def __init__(self, message: str, code: str | None = None, status: int = 400) -> None:
         super().__init__(message, failure_result(status, code, message))
         self.too_long = code == TOO_LONG
+
+
+class CannotContinue(JobLost):
+    """The log is of no use to this engine. The job begins again, unless its client has seen some of it."""
+
+    blameless = True
+
+    def __init__(self) -> None:
+        super().__init__("this engine can't continue the job from where it was left")
 
 
 class EngineError(JobLost):
@@ -97,9 +106,11 @@ class Engine:
         """`events`, one at a time and read."""
         async with aclosing(self.events(path, body)) as batches:
             async for events in batches:
-                for data in map(data_of, events):
-                    if data == b"[DONE]":
+                for event in events:
+                    if (data := data_of(event)) == b"[DONE]":
                         return
+                    if event.startswith(b"event: error"):
+                        raise error_in(path, _error_body(data))
                     if data.startswith(b"{"):
                         yield decode(path, data)
 

@@ -2,26 +2,24 @@
 
 import asyncio
 import logging
-import math
 import re
 import time
-from collections.abc import Callable
-from contextlib import aclosing
+from collections.abc import AsyncGenerator, Callable
+from contextlib import aclosing, suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
-from dispatcher.agent.backend import Backend, Busy, Counts, JobLost, Mode, Work
+from dispatcher.agent.backend import Backend, Busy, JobLost, Mode, Work
 from dispatcher.agent.engines.dialect import Dialect
 from dispatcher.agent.llm import parameters
-from dispatcher.agent.llm.assembly import Assembly, adds_output
 from dispatcher.agent.llm.costs import Costs, Stopwatch
-from dispatcher.agent.llm.engine import NEXT_REPORT, TOO_LONG, Engine, EngineError, Rejected
-from dispatcher.agent.llm.relay import Tally, relay_stream, relay_whole
+from dispatcher.agent.llm.engine import NEXT_REPORT, CannotContinue, Engine, EngineError, Rejected
+from dispatcher.agent.llm.reading import read_stream, read_whole
 from dispatcher.agent.llm.transcript import Step, Transcript
 from dispatcher.agent.llm.watchdog import Watchdog
 from dispatcher.config.engine import EngineOptions
-from dispatcher.protocol.chunks import Chunks
-from dispatcher.protocol.generation import BadRequest, Request, parse_request, prompt_count
+from dispatcher.protocol.apis import WRITERS
+from dispatcher.protocol.generation import TOO_LONG, BadRequest, Request, parse_request
 from dispatcher.protocol.messages import EngineFacts
 
 log = logging.getLogger(__name__)
@@ -29,6 +27,9 @@ log = logging.getLogger(__name__)
 _HEALTH_SECONDS = 5.0
 _NO_SUCH_SLOT = re.compile(r"id_slot|invalid slot", re.IGNORECASE)
 _MISSHAPEN = (LookupError, TypeError, AttributeError)  # from reading JSON that isn't this engine's
+
+# What an answer could be continued from: the model's own text, or what the engine parsed of that.
+Way = Literal["raw", "parsed"]
 
 
 class Generator(Backend):
@@ -45,30 +46,35 @@ class Generator(Backend):
         self._watchdog = Watchdog(options.timeout)
         self._met: str | None = None  # the model that the dialect knows all about
         self._trouble: str | None = None
-        self._parsed: dict[int, tuple[Any, Request]] = {}  # by `mode`, for `run`; by the payload's `id`
+        self._read: dict[
+            int, tuple[Any, Request, Way | None]
+        ] = {}  # by `mode`, for `run`; by the payload's `id`
 
     def mode(self, payload: Any) -> Mode:
         try:
             request = parse_request(payload)
         except BadRequest:
             return "atomic"  # and `run` says why it fails
-        if len(self._parsed) >= self.slots:
-            self._parsed.clear()
-        self._parsed[id(payload)] = payload, request
-        return "portable" if self._resumable(request) else "atomic"
+        if len(self._read) >= self.slots:
+            self._read.clear()
+        way = self._way(request)
+        self._read[id(payload)] = payload, request, way
+        return "portable" if way else "atomic"
 
     async def run(self, work: Work) -> Any:
-        request = self._request(work.payload)
+        known = self._read.pop(id(work.payload), None)
+        request = self._checked(known[1] if known else _request(work.payload))
         NEXT_REPORT.set(work.next_report)
         try:
             async with self._watchdog.watch() as progressed:
                 if work.output or self._met is None:  # a resume must know that the model is still the same
                     await self._meet()
-                try:
-                    return await self._answer_in_slot(request, work, progressed)
-                except EngineError as error:
-                    await self._dialect.blame(request, error)
-                    raise
+                    known = None
+                way = known[2] if known else self._way(request)
+                return await self._answer(request, way, work, progressed)
+        except CannotContinue:
+            work.commit()  # so that the daemon forgets the log
+            raise
         except Busy:
             raise
         except JobLost:
@@ -78,14 +84,12 @@ class Generator(Backend):
             raise JobLost("the engine's answer has an unexpected shape") from error
 
     async def check(self, payload: Any) -> None:
-        request, context = self._request(payload), self._dialect.limits.get("context")
-        truncates = "truncate_prompt_tokens" in request.body or request.body.get("truncation") == "auto"
-        if not context or truncates or (tokens := await self._dialect.measure(request)) is None:
-            return
-        answer = max(1, self._dialect.reserves_answer * (request.limit or 0))
-        if tokens + answer > context:
-            needs = f"the prompt's {tokens} tokens, and {answer} for the answer,"
-            raise Rejected(f"{needs} exceed the model's context length of {context} tokens", TOO_LONG)
+        if cause := await self._overflow(self._checked(_request(payload))):
+            raise Rejected(cause, TOO_LONG)
+
+    async def look_up(self, payload: Any) -> Any:
+        request = self._checked(_request(payload))
+        return None if request.kind.runs_model else (await read_whole(self._dialect, request)).whole
 
     async def healthy(self) -> bool:
         trouble = None
@@ -111,12 +115,7 @@ class Generator(Backend):
     async def close(self) -> None:
         await self._engine.close()
 
-    def _request(self, payload: Any) -> Request:
-        try:
-            known = self._parsed.pop(id(payload), None)
-            request = known[1] if known else parse_request(payload)
-        except BadRequest as error:
-            raise Rejected(str(error)) from None
+    def _checked(self, request: Request) -> Request:
         parameters.check_media(request, self.options.media_urls)
         return request
 
@@ -136,115 +135,150 @@ class Generator(Backend):
         pairs = [*self._dialect.limits.items(), *given.items()]
         counts = {name: count for name, count in pairs if type(count) is int and 0 < count < 2**53}
         model = str(self._dialect.identity)[:256].encode(errors="replace").decode()
-        return EngineFacts(model, **counts, slotted=self._dialect.slotted)
+        continues = self.options.resume and self._dialect.continues_parsed
+        return EngineFacts(model, **counts, slotted=self._dialect.slotted, continues=continues)
 
-    def _resumable(self, request: Request) -> bool:
-        may = self.options.resume and not request.kind.relayed
-        return may and parameters.resumable(request) and self._dialect.can_continue(request)
+    def _way(self, request: Request) -> Way | None:
+        if not self.options.resume or (chat := self._dialect.as_chat(request)) is None:
+            return None
+        if not (chat.exact and parameters.resumable(chat.request)):
+            return None
+        if not (request.kind.relayed or parameters.has_tools(request)) and self._dialect.can_continue(
+            request
+        ):
+            return "raw"
+        return "parsed" if self._dialect.can_continue_parsed(request, chat.request) else None
 
-    async def _answer_in_slot(self, request: Request, work: Work, progressed: Callable[[], None]) -> Any:
-        # Some builds wait for ever for a slot that they don't have.
-        slots = self._dialect.limits.get("batch") or math.inf
-        if self._dialect.slotted and request.kind.limits and work.slot is not None and work.slot < slots:
+    async def _answer(
+        self, request: Request, way: Way | None, work: Work, progressed: Callable[[], None]
+    ) -> Any:
+        dialect = self._dialect
+        transcript = Transcript(request, work, dialect.habits(request), way != "raw", way is not None)
+        if way is None:
+            work.commit()  # the engine may have changed since `mode` was asked
+        if transcript.pieces and not self._can_go_on(request, way, transcript):
+            raise CannotContinue
+        try:
+            if not transcript.finish:
+                await self._generate_in_slot(request, transcript, work, progressed)
+        except Rejected as refusal:
+            if not (refusal.too_long and transcript.resumed):
+                raise await self._explained(request, refusal) from None
+            transcript.add(Step(finish="length"))  # it was cut just as it filled the context
+        except EngineError as error:
+            await dialect.blame(request, error)
+            if error.status == 500 and await self.healthy():
+                raise _doubtful(error, can_retry=transcript.can_retry) from None
+            raise
+        if request.kind.limits:
+            work.ending = transcript.ending
+        if transcript.whole is not None:
+            return transcript.whole
+        if not (transcript.prompt_tokens or transcript.parsed):
+            transcript.prompt_tokens = await dialect.count_prompt(request)
+        writer = WRITERS[request.kind](
+            request, work.job, request.body.get("model", dialect.model), int(time.time())
+        )
+        return writer.whole(transcript.pieces, transcript.outcome())
+
+    def _can_go_on(self, request: Request, way: Way | None, transcript: Transcript) -> bool:
+        if way is None or not all(piece.is_checkpoint for piece in transcript.pieces):
+            return False
+        if not transcript.parsed:
+            return way == "raw"
+        can_parse = way == "parsed" or self._dialect.can_continue_parsed(request, request)
+        return can_parse and (self._dialect.continues_reasoning or not transcript.shown[0])
+
+    async def _generate_in_slot(
+        self, request: Request, transcript: Transcript, work: Work, progressed: Callable[[], None]
+    ) -> None:
+        if request.kind.limits and self._dialect.has_slot(work.slot):
             try:
-                return await self._answer(replace(request, slot=work.slot), work, progressed)
+                return await self._generate(
+                    replace(request, added={"id_slot": work.slot}), transcript, work, progressed
+                )
             except (Rejected, EngineError) as error:
                 if not _NO_SUCH_SLOT.search(error.detail if isinstance(error, EngineError) else str(error)):
                     raise
-        return await self._answer(request, work, progressed)
-
-    async def _answer(self, request: Request, work: Work, progressed: Callable[[], None]) -> Any:
-        def count(counts: Counts) -> None:
-            progressed()
-            work.count(counts)
-
-        resumable, path = self._resumable(request), request.kind.path
-        if work.output and not (resumable and all(map(_is_checkpoint, work.output))):
-            raise JobLost("this engine can't continue the job from where it was left")
-        if request.kind.relayed and request.stream:
-            body, tally = self._dialect.body(request), Tally(count)
-            events = await relay_stream(self._engine, path, body, tally, work.emit)
-            work.ending = tally.ending(request.limit)
-            return events
-        if request.kind.relayed:
-            tally = Tally(count if request.kind.runs_model else lambda _: None)
-            relayed = await relay_whole(self._engine, path, self._dialect.body(request), tally)
-            work.ending = tally.ending(request.limit) if request.kind.limits else None
-            return relayed
-        answer = await self._complete(request, work, resumable, Tally(count), progressed)
-        reasons = {choice.get("finish_reason") for choice in answer["choices"]}
-        work.ending = "limit" if "length" in reasons else "tool" if "tool_calls" in reasons else "end"
-        return answer
-
-    async def _complete(
-        self, request: Request, work: Work, resumable: bool, tally: Tally, progressed: Callable[[], None]
-    ) -> dict[str, Any]:
-        chunks = Chunks(request, work.job, request.body.get("model", self._dialect.model), int(time.time()))
-        if resumable:
-            return chunks.whole(await self._continue(request, work, progressed))
-        if not request.whole:
-            try:
-                return chunks.whole(await self._assemble(request, work, chunks, tally, progressed))
-            except Rejected as refusal:
-                if request.stream or "stream" not in str(refusal).lower():
-                    raise  # or else it was we who asked for what the engine can't do
-        answer = await self._engine.call(request.kind.path, self._dialect.body(request))
-        tally.add(0, answer.get("usage"))
-        return chunks.whole(answer)
-
-    async def _continue(self, request: Request, work: Work, progressed: Callable[[], None]) -> dict[str, Any]:
-        transcript = Transcript(request, work, self._dialect.habits(request))
-        spent = transcript.remaining is not None and transcript.remaining <= 0
-        if spent and transcript.pieces and not transcript.finish:
-            transcript.add(Step(finish="length"))
-        try:
-            if not transcript.finish:
-                await self._generate(request, work, transcript, progressed)
-        except Rejected as refusal:
-            if not (refusal.too_long and transcript.pieces):
-                raise
-            transcript.add(Step(finish="length"))  # it was cut just as it filled the context
-        if not transcript.prompt_tokens:
-            transcript.prompt_tokens = await self._dialect.count_prompt(request)
-        return transcript.answer()
+        return await self._generate(request, transcript, work, progressed)
 
     async def _generate(
-        self, request: Request, work: Work, transcript: Transcript, progressed: Callable[[], None]
+        self, request: Request, transcript: Transcript, work: Work, progressed: Callable[[], None]
     ) -> None:
         stopwatch = Stopwatch(self._costs, work)
         try:
-            async with aclosing(self._dialect.steps(request, transcript)) as steps:
+            async with aclosing(self._steps(request, transcript)) as steps:
                 async for step in steps:
                     if step.tokens or step.uncached is not None:
                         progressed()
                     transcript.add(step)
-                    work.count(Counts(step.tokens, transcript.prompt_tokens or None, step.cached))
-                    stopwatch.lap(step, transcript.prompt_tokens + transcript.tokens)
-                    self.tokens_per_second = self._costs.tokens_per_second
+                    if transcript.resumable:
+                        stopwatch.lap(step, transcript.prompt_tokens + transcript.tokens)
+                        self.tokens_per_second = self._costs.tokens_per_second
                     if transcript.finish:
                         return
         finally:
             stopwatch.settle()
         raise JobLost("the engine's stream ended early")
 
-    async def _assemble(
-        self, request: Request, work: Work, chunks: Chunks, tally: Tally, progressed: Callable[[], None]
-    ) -> dict[str, Any]:
-        assembly = Assembly()
-        async with aclosing(self._dialect.chunks(request)) as stream:
-            async for chunk in stream:
-                if progress := chunk.get("prompt_progress"):
-                    tally.read(progress)
-                    progressed()
-                    continue
-                choices = chunk["choices"] = chunk.get("choices") or []
-                tally.add(sum(map(adds_output, choices)), chunk.get("usage"))
-                assembly.add(chunk)
-                # With nothing in its log, a job that loses its agent starts over unnoticed.
-                if choices and request.stream:
-                    work.emit(chunks.event(chunk).decode())
-        return assembly.answer(request.chat, prompt_count(request))
+    def _steps(self, request: Request, transcript: Transcript) -> AsyncGenerator[Step, None]:
+        if transcript.is_spent:
+            return _only(Step(finish="length"))
+        if not transcript.parsed:
+            return self._dialect.steps(request, transcript)
+        if transcript.resumable or request.stream:
+            return read_stream(self._dialect, request, transcript)
+        return self._unstreamed(request, transcript)
+
+    async def _unstreamed(self, request: Request, transcript: Transcript) -> AsyncGenerator[Step, None]:
+        """A chat is asked for as a stream all the same, so that its tokens can be counted as they come."""
+        if not request.whole:
+            try:
+                async with aclosing(read_stream(self._dialect, request, transcript)) as steps:
+                    async for step in steps:
+                        yield step
+                return
+            except Rejected as refusal:
+                if transcript.pieces or "stream" not in str(refusal).lower():
+                    raise  # or else it was we who asked for what the engine can't do
+        yield await read_whole(self._dialect, request)
+
+    async def _explained(self, request: Request, refusal: Rejected) -> Rejected:
+        """Clients shorten a conversation by the counts in this refusal, which engines word as they please."""
+        with suppress(JobLost, Rejected, *_MISSHAPEN):
+            if refusal.too_long and (cause := await self._overflow(request)):
+                return Rejected(f"{cause}. The engine said: {refusal}", TOO_LONG)
+        return refusal
+
+    async def _overflow(self, request: Request) -> str | None:
+        """Why the request doesn't fit the context, if the engine's count shows that it doesn't."""
+        context = self._dialect.limits.get("context")
+        truncates = "truncate_prompt_tokens" in request.body or request.body.get("truncation") == "auto"
+        if not context or truncates or (tokens := await self._dialect.measure(request)) is None:
+            return None
+        answer = max(1, self._dialect.reserves_answer * (request.limit or 0)) if request.kind.limits else 0
+        if tokens + answer <= context:
+            return None
+        return (
+            f"{tokens if tokens > context else tokens + answer} tokens > {context} maximum. "
+            f"This model's maximum context length is {context} tokens; "
+            f"the prompt needs {tokens} tokens, and {answer} more for the answer"
+        )
 
 
-def _is_checkpoint(piece: Any) -> bool:
-    return isinstance(piece, dict) and not piece.get("choices")
+def _request(payload: Any) -> Request:
+    try:
+        return parse_request(payload)
+    except BadRequest as error:
+        raise Rejected(str(error)) from None
+
+
+def _doubtful(error: EngineError, can_retry: bool) -> Rejected:
+    """A healthy engine failed, most often on what the model wrote. If we can't retry, the client may."""
+    failure = Rejected(error.detail, "engine_error", 500 if can_retry else 502)
+    failure.doubtful = can_retry
+    return failure
+
+
+async def _only(step: Step) -> AsyncGenerator[Step, None]:
+    yield step

@@ -3,7 +3,7 @@
 from collections.abc import Awaitable, Callable, Sequence
 from itertools import groupby
 
-from dispatcher.protocol.generation import Piece
+from dispatcher.protocol.pieces import Piece
 
 Tokenize = Callable[[str], Awaitable[list[int]]]
 

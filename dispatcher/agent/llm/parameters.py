@@ -22,7 +22,7 @@ _RESERVED = frozenset({
 
 # Each keeps state in the engine that a new request would lose, or adds output that the log doesn't hold.
 _UNRESUMABLE = (
-    "tools", "functions", "grammar", "json_schema", "regex", "ebnf", "structured_outputs", "structural_tag",
+    "functions", "grammar", "json_schema", "regex", "ebnf", "structured_outputs", "structural_tag",
     "guided_json", "guided_regex", "guided_choice", "guided_grammar",
     "n_probs", "top_logprobs", "suffix", "use_beam_search", "mirostat", "stop_regex",
     "include_stop_str_in_output", "no_stop_trim", "truncate_prompt_tokens", "audio",
@@ -44,7 +44,7 @@ def passed_on(request: Request) -> dict[str, Any]:
     body = {
         name: value for name, value in request.body.items() if name in own or name.casefold() not in _RESERVED
     }
-    return body if request.slot is None else body | {"id_slot": request.slot}
+    return body | request.added
 
 
 def sampling(request: Request) -> dict[str, Any]:
@@ -54,7 +54,7 @@ def sampling(request: Request) -> dict[str, Any]:
 
 
 def resumable(request: Request) -> bool:
-    """Whether a new request, given the text so far, would go on as this one would have."""
+    """Whether a new chat or completion, given the text so far, would go on as this one would have."""
     body = request.body
     plain = body.get("response_format", {"type": "text"}) == {"type": "text"}
     single = body.get("n", 1) == body.get("best_of", 1) == prompt_count(request) == 1
@@ -68,12 +68,16 @@ def resumable(request: Request) -> bool:
         and not echo_unknown
         and body.get("logprobs", False) is False
         and "prompt_logprobs" not in body
-        and body.get("tool_choice", "none") in ("none", "auto")  # only the chat route checks it
+        and body.get("tool_choice", "none") in ("none", "auto")  # a call that is forced follows a grammar
         and not (body.get("min_tokens") and request.stops)  # engines differ on which of the two wins
-        and not (request.chat and any(message.get("tools") for message in body["messages"]))
         and not any(body.get(name) or body.get(name) == {} for name in _UNRESUMABLE)
         and not has_media(request)
     )
+
+
+def has_tools(request: Request) -> bool:
+    holders = (request.body, *request.body["messages"]) if request.chat else (request.body,)
+    return any(holder.get("tools") for holder in holders)
 
 
 def has_media(request: Request) -> bool:

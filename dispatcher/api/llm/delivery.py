@@ -1,34 +1,32 @@
 """Getting an answer to its client through waits, proxies and slow readers."""
 
 import asyncio
-import math
 import time
 from collections.abc import AsyncIterator
-from typing import Any
 
 import msgspec
 from aiohttp import web
 
 from dispatcher.api.bodies import json_response
-from dispatcher.api.errors import error_body, error_event, refusal_body
-from dispatcher.api.llm.shapes import Failure, Shapes
+from dispatcher.api.llm.shapes import Failure, GenerationShapes, Shapes, body_of
 from dispatcher.api.port import DAEMON, Daemon
 from dispatcher.core.job import Job
 from dispatcher.core.refusal import Refused
 
 _STATUS_SECONDS = 1.0  # a stream's status line waits this long, so that a quick failure gets its own
+_VERDICT_SECONDS = 0.1  # how often it looks again while the prompt may yet be refused
 _STALL_SECONDS = 60.0  # a client that takes nothing for this long is dropped
 _BATCH_BYTES = 2**16
 
 
-async def deliver_stream(request: web.Request, job: Job, shapes: Shapes) -> web.StreamResponse:
+async def deliver_stream(request: web.Request, job: Job, shapes: GenerationShapes) -> web.StreamResponse:
     response = _response(job, "text/event-stream")
     try:
         await _Stream(request, response, job, shapes).run()
     except (Failure, Refused) as error:
         if not response.prepared:
             return _refuse(job, error, shapes.path)
-        await _send(request, response, error_event(_body(error, shapes.path), shapes.path))
+        await _send(request, response, shapes.error_events(error))
     return response
 
 
@@ -43,7 +41,7 @@ async def deliver_whole(request: web.Request, job: Job, shapes: Shapes) -> web.S
         if not response.prepared:
             return _refuse(job, error, shapes.path)
         # The status has gone out as 200. Leaving the body unended makes the client raise an error.
-        await _send(request, response, msgspec.json.encode(_body(error, shapes.path)))
+        await _send(request, response, msgspec.json.encode(body_of(error, shapes.path)))
         if request.transport is not None:
             request.transport.close()
         return response
@@ -56,7 +54,9 @@ async def deliver_whole(request: web.Request, job: Job, shapes: Shapes) -> web.S
 class _Stream:
     """Each client is a position in the job's log, so a slow one holds no queue of its own."""
 
-    def __init__(self, request: web.Request, response: web.StreamResponse, job: Job, shapes: Shapes) -> None:
+    def __init__(
+        self, request: web.Request, response: web.StreamResponse, job: Job, shapes: GenerationShapes
+    ) -> None:
         self._request = request
         self._response = response
         self._job = job
@@ -68,8 +68,7 @@ class _Stream:
     async def run(self) -> None:
         daemon, job = self._request.app[DAEMON], self._job
         keepalive = daemon.config.http.keepalive
-        # The status of a prompt that may be too long waits for the engine's word on that.
-        status_due = math.inf if daemon.may_be_too_long(job) else self._sent_at + _STATUS_SECONDS
+        status_due = self._sent_at + _STATUS_SECONDS
         while True:
             due = self._sent_at + keepalive
             if job.output is not self._log:
@@ -84,13 +83,14 @@ class _Stream:
             elif job.finished:
                 await self._send(self._shapes.last_events())
                 return
-            elif (left := min(due, status_due) - time.monotonic()) > 0:
+            elif (left := (due if self._response.prepared else min(due, status_due)) - time.monotonic()) > 0:
                 await daemon.changed(job, left, self._pass_on)
-                continue
+            elif time.monotonic() >= due:
+                await self._send(self._shapes.idle())
+            elif daemon.may_be_too_long(job):
+                status_due = time.monotonic() + _VERDICT_SECONDS
             else:
-                # The status goes alone, since some clients take every line of a stream for JSON.
-                await self._send(b"" if status_due < due else b": keep-alive\n\n")
-            status_due = math.inf
+                await self._send(b"")
 
     def _take(self) -> bytes:
         batch, log, position = bytearray(), self._log, self._position
@@ -163,10 +163,4 @@ def _refuse(job: Job, error: Failure | Refused, path: str) -> web.Response:
         raise error
     # The official clients would retry a 409 or a 502, but the job has had all its attempts.
     headers = {"X-Request-Id": job.id, "X-Should-Retry": "false"}
-    return json_response(_body(error, path), error.status, headers)
-
-
-def _body(error: Failure | Refused, path: str) -> dict[str, Any]:
-    if isinstance(error, Refused):
-        return refusal_body(error, path)
-    return error_body(error.status, error.code, str(error), path)
+    return json_response(body_of(error, path), error.status, headers)

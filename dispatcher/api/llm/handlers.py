@@ -11,8 +11,8 @@ from dispatcher.api.auth import CALLER
 from dispatcher.api.bodies import json_response, read_json
 from dispatcher.api.llm.delivery import deliver_stream, deliver_whole
 from dispatcher.api.llm.responses import Owner, Responses
-from dispatcher.api.llm.shapes import ChunkShapes, Shapes
-from dispatcher.api.port import DAEMON, Submission
+from dispatcher.api.llm.shapes import GenerationShapes, Shapes, body_of, failure_in
+from dispatcher.api.port import DAEMON, Daemon, Submission
 from dispatcher.config.network import ANY_NAME
 from dispatcher.core.refusal import Refused
 from dispatcher.protocol.generation import (
@@ -29,6 +29,11 @@ from dispatcher.protocol.generation import (
 )
 
 _DEFAULT_USER = "anonymous"  # with auth off and no user named
+_NAMES_OF_CONTEXT = (
+    "max_model_len",
+    "context_length",
+    "max_input_tokens",
+)  # vLLM's, OpenRouter's and Anthropic's
 
 
 def routes() -> list[web.RouteDef]:
@@ -53,26 +58,41 @@ def _handler(kind: Kind, responses: Responses) -> Handler:
         asked = _read(kind, await read_json(request))
         model = asked.body.get("model")
         owner = Owner(caller.user, _user(request, asked), _network(request, model))
-        prompt = prompt_of(asked)
+        prompt, for_engine = prompt_of(asked), asked
         if references := asked.references:
             prompt = prompt._replace(machine=responses.machine_of(owner, references))
-        payload = msgspec.json.encode(payload_of(asked))
+            for_engine = responses.for_engine(owner, asked)
+        payload = msgspec.json.encode(payload_of(for_engine))
+        if not kind.runs_model and (answer := await _look_up(daemon, owner, kind, payload)):
+            return answer
         job = await daemon.submit(Submission(owner.user, owner.network, payload, "openai", prompt=prompt))
-        if kind is RESPONSE:
-            shapes = Shapes(job, kind.path, partial(responses.remember, owner, job))
-        elif kind.relayed:
-            shapes = Shapes(job, kind.path)
+        if kind.limits:
+            created = int(daemon.unix_time(job.submitted_at))
+            on_answer = partial(responses.remember, owner, job) if kind is RESPONSE else None
+            shapes = GenerationShapes(job, asked, model or job.network, created, on_answer)
+            delivery = (deliver_stream if asked.stream else deliver_whole)(request, job, shapes)
         else:
-            shapes = ChunkShapes(job, asked, model or job.network, int(daemon.unix_time(job.submitted_at)))
-        deliver = deliver_stream if asked.stream else deliver_whole
-        del asked  # a long wait shouldn't hold the prompt twice
+            delivery = deliver_whole(request, job, Shapes(job, kind.path))
+        del asked, for_engine  # a long wait shouldn't hold the prompt twice
         try:
-            return await deliver(request, job, shapes)
+            return await delivery
         finally:
             if not job.finished:
                 daemon.abandon(job)
 
     return ask_model
+
+
+async def _look_up(daemon: Daemon, owner: Owner, kind: Kind, payload: bytes) -> web.Response | None:
+    """Counting needs no slot, so it doesn't queue. None leaves it to a job, which also refuses a stranger."""
+    network = daemon.config.networks[owner.network]
+    admitted = owner.user in network.users or network.default_user is not None
+    if not admitted or (found := await daemon.look_up(owner.network, payload)) is None:
+        return None
+    if not found.refused:
+        return json_response(msgspec.Raw(found.result))
+    failure = failure_in(found.result, None)
+    return json_response(body_of(failure, kind.path), failure.status)
 
 
 def _read(kind: Kind, body: Any) -> Request:
@@ -115,14 +135,14 @@ def _network(request: web.Request, model: Any) -> str:
 async def _models(request: web.Request) -> web.Response:
     networks = request.app[DAEMON].config.networks
     names = [name for one in _networks(request) for name in (one, *networks[one].aliases) if name != ANY_NAME]
-    return json_response({"object": "list", "data": [_described(name) for name in names]})
+    return json_response({"object": "list", "data": [_described(request, name) for name in names]})
 
 
 async def _model(request: web.Request) -> web.Response:
     name = request.match_info["model"]
     if request.app[DAEMON].config.network_named(name) not in _networks(request):
         raise _no_such_model(name)
-    return json_response(_described(name))
+    return json_response(_described(request, name))
 
 
 def _networks(request: web.Request) -> list[str]:
@@ -135,8 +155,11 @@ def _networks(request: web.Request) -> list[str]:
     ]
 
 
-def _described(name: str) -> dict[str, Any]:
-    return {"id": name, "object": "model", "created": 0, "owned_by": "dispatcher"}
+def _described(request: web.Request, name: str) -> dict[str, Any]:
+    daemon = request.app[DAEMON]
+    context = daemon.context(daemon.config.network_named(name) or name)
+    sizes = dict.fromkeys(_NAMES_OF_CONTEXT, context) if context else {}
+    return {"id": name, "object": "model", "created": 0, "owned_by": "dispatcher", **sizes}
 
 
 def _no_such_model(name: str) -> Refused:

@@ -1,13 +1,13 @@
 """Which machine keeps each answer of the Responses API, and for whom."""
 
 from collections import OrderedDict
-from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
-
-import msgspec
 
 from dispatcher.core.job import Job
 from dispatcher.core.refusal import Refused
+from dispatcher.protocol.apis.base import Json
+from dispatcher.protocol.generation import Request
 
 _MOST_IDS = 200_000
 _LONGEST_ID = 200
@@ -19,30 +19,24 @@ class Owner(NamedTuple):
     network: str
 
 
-class _Item(msgspec.Struct):
-    id: str | None = None
-
-
-class _Response(_Item):
-    output: list[_Item] = []
-    response: "_Response | None" = None  # in a stream's last event
+class _Kept(NamedTuple):
+    machine: str
+    id: str  # by which its engine knows it
 
 
 class Responses:
-    def __init__(self) -> None:
-        self._kept: OrderedDict[tuple[Owner, str], str] = OrderedDict()
+    """A client knows a response by the job's id, since its stream may open before any engine has seen it."""
 
-    def remember(self, owner: Owner, job: Job, answer: bytes) -> None:
-        """`answer` is the response, or the events that ended its stream."""
-        if not answer.lstrip().startswith(b"{"):
-            lines = answer.partition(b"\n\n")[0].split(b"\n")
-            answer = b"\n".join(line[5:] for line in lines if line.startswith(b"data:"))
-        with suppress(msgspec.DecodeError):
-            outer = msgspec.json.decode(answer, type=_Response)
-            response = outer.response or outer
-            for item in (response, *response.output):
-                if item.id and len(item.id) <= _LONGEST_ID and job.agent:
-                    self._kept[owner, item.id] = job.agent
+    def __init__(self) -> None:
+        self._kept: OrderedDict[tuple[Owner, str], _Kept] = OrderedDict()
+
+    def remember(self, owner: Owner, job: Job, engines: Json, clients: Json) -> None:
+        """The response as its engine names it, and as its client does."""
+        output = engines.get("output")
+        items = [item for item in output if isinstance(item, dict)] if isinstance(output, list) else []
+        for ours, theirs in [(clients, engines), *zip(items, items, strict=True)]:
+            if isinstance(name := theirs.get("id"), str) and len(name) <= _LONGEST_ID and job.agent:
+                self._kept[owner, ours["id"]] = _Kept(job.agent, name)
         while len(self._kept) > _MOST_IDS:
             self._kept.popitem(last=False)
 
@@ -54,8 +48,16 @@ class Responses:
                     f"you have no response {one[:_LONGEST_ID]!r} from this model, or it has been forgotten"
                 )
                 raise Refused("not_found", f"{cause}; send the whole conversation as `input`")
-        machines = {self._kept[owner, one] for one in ids}
+        machines = {self._kept[owner, one].machine for one in ids}
         if len(machines) > 1:
             cause = "the responses that this request names are on different machines"
             raise Refused("invalid_request", f"{cause}; send the whole conversation as `input`")
         return next(iter(machines), None)
+
+    def for_engine(self, owner: Owner, request: Request) -> Request:
+        """The request, naming its earlier response as that one's engine does."""
+        if not (earlier := request.body.get("previous_response_id")):
+            return request
+        return replace(
+            request, body=request.body | {"previous_response_id": self._kept[owner, str(earlier)].id}
+        )

@@ -1,17 +1,20 @@
 """A job's log and outcome, as its client gets them."""
 
 from collections.abc import Callable
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any
 
 import msgspec
 
+from dispatcher.api.errors import error_body, refusal_body, stream_error_body
 from dispatcher.core.job import Job
-from dispatcher.protocol.chunks import Chunks
-from dispatcher.protocol.generation import Piece, Request
-
-T = TypeVar("T")
+from dispatcher.core.refusal import Refused
+from dispatcher.protocol.apis import READERS, WRITERS
+from dispatcher.protocol.apis.base import Json
+from dispatcher.protocol.generation import Request
+from dispatcher.protocol.pieces import Piece
 
 _PIECE = msgspec.json.Decoder(Piece | str)
+_MISSHAPEN = (msgspec.DecodeError, LookupError, TypeError, AttributeError, ValueError)
 
 
 class Failure(Exception):
@@ -33,106 +36,114 @@ class _Rejection(msgspec.Struct):
     status: Annotated[int, msgspec.Meta(ge=400, le=599)] = 400
 
 
-class _Ending(msgspec.Struct):
-    last_events: str
+def failure_in(result: bytes | None, error: str | None) -> Failure:
+    """What a failed job's result, or else its error, says to answer."""
+    try:
+        rejection = msgspec.json.decode(result or b"", type=_Rejection)
+    except msgspec.DecodeError:
+        return Failure(502, "job_failed", error or "the job failed")
+    return Failure(rejection.status, rejection.error.code or "invalid_request", rejection.error.message)
+
+
+def body_of(error: Failure | Refused, path: str) -> Json:
+    if isinstance(error, Refused):
+        return refusal_body(error, path)
+    return error_body(error.status, error.code, str(error), path)
 
 
 class Shapes:
-    """Renders one job for one client: the engine's own bytes. The methods raise `Failure`."""
+    """Renders one job for one client, as the engine gave it. The methods raise `Failure`."""
 
-    def __init__(self, job: Job, path: str, on_answer: Callable[[bytes], None] = lambda _: None) -> None:
+    def __init__(self, job: Job, path: str) -> None:
         self.path = path
         self._job = job
-        self._on_answer = on_answer  # given the answer or its last events, before the client is
-
-    def events(self, encoded: bytes) -> bytes:
-        """The events for the next piece of the log."""
-        return self._decode(encoded, str).encode()
-
-    def last_events(self) -> bytes:
-        events = self._decode(self._result(), _Ending).last_events.encode()
-        self._on_answer(events)
-        return events
 
     def whole(self) -> Any:
-        result = self._result()
-        self._on_answer(result)
-        return msgspec.Raw(result)
+        return msgspec.Raw(self._result())
 
     def _result(self) -> bytes:
         job = self._job
         if job.state == "cancelled":
             raise Failure(409, "job_cancelled", "the job was cancelled")
         if job.state == "failed":
-            try:
-                rejection = msgspec.json.decode(job.result or b"", type=_Rejection)
-            except msgspec.DecodeError:
-                raise Failure(502, "job_failed", job.error or "the job failed") from None
-            raise Failure(
-                rejection.status, rejection.error.code or "invalid_request", rejection.error.message
-            )
+            raise failure_in(job.result, job.error)
         if not (job.result or b"").lstrip().startswith((b"{", b"[")):
             raise self._not_a_model()
         return job.result or b""
-
-    def _decode(self, encoded: bytes, shape: type[T]) -> T:
-        try:
-            return msgspec.json.decode(encoded, type=shape)
-        except msgspec.DecodeError:
-            raise self._not_a_model() from None
 
     def _not_a_model(self) -> Failure:
         cause = f"the agents of {self._job.network!r} have no LLM backend"
         return Failure(400, "not_a_model", f"{cause}; send their jobs to POST /v1/jobs")
 
 
-class ChunkShapes(Shapes):
-    """A chat or a completion, whose log may hold tokens and whose stream we end."""
+class GenerationShapes(Shapes):
+    """A generation, which its API's writer renders."""
 
-    def __init__(self, job: Job, request: Request, model: str, created: int) -> None:
+    def __init__(
+        self,
+        job: Job,
+        request: Request,
+        model: str,
+        created: int,
+        on_answer: Callable[[Json, Json], None] | None = None,
+    ) -> None:
+        """`on_answer` is given the agent's answer and the client's, before the client is."""
         super().__init__(job, request.kind.path)
-        self._chunks = Chunks(request, job.id, model, created)
-        self._around_text: tuple[bytes, ...] = ()
+        self._writer = WRITERS[request.kind](request, job.id, model, created)
+        self._reader = READERS[request.kind](request)  # for an older agent's log
+        self._content = "choices" if not request.kind.relayed else None
+        self._on_answer = on_answer
 
     def events(self, encoded: bytes) -> bytes:
+        """The events for the next piece of the log."""
         try:
-            piece: Piece | str = _PIECE.decode(encoded)
-        except msgspec.DecodeError:
+            piece = _PIECE.decode(encoded)
+            return self._reread(piece) if isinstance(piece, str) else self._writer.events(piece)
+        except _MISSHAPEN:
             raise self._not_a_model() from None
-        if isinstance(piece, str):
-            if not piece.startswith("data: "):
-                raise self._not_a_model()
-            return piece.encode()
-        if self._around_text and piece.text and not (piece.reasoning or piece.finish):
-            return msgspec.json.encode(piece.text).join(self._around_text)
-        if piece.choices:
-            return self._chunks.event({"choices": piece.choices})
-        events = self._event(piece, None) if piece.text or piece.reasoning else b""
-        if events and not self._around_text:  # after the first chunk, those of text differ only in the text
-            before, _, after = self._event(Piece("\0"), None).rpartition(b'"\\u0000"')
-            self._around_text = before, after
-        return events + self._event(Piece(), piece.finish) if piece.finish else events
+
+    def idle(self) -> bytes:
+        return self._writer.idle()
 
     def last_events(self) -> bytes:
-        answer, done = self._answer(), b"data: [DONE]\n\n"
-        if not self._chunks.include_usage:
-            return done
-        return self._chunks.event(answer | {"choices": []}, answer["usage"]) + done
+        try:
+            answer, events = msgspec.json.decode(self._result()), b""
+            if "last_events" in answer:  # an older agent's
+                events = self._reread(answer["last_events"])
+                answer = self._writer.whole((), self._reader.outcome)
+            self._named(answer)
+            return events + self._writer.last(answer)
+        except _MISSHAPEN:
+            raise self._not_a_model() from None
+
+    def error_events(self, error: Failure | Refused) -> bytes:
+        status = error.status if isinstance(error, Failure) else 503
+        return self._writer.error(stream_error_body(body_of(error, self.path), status))
 
     def whole(self) -> Any:
-        return self._chunks.whole(self._answer())
-
-    def _event(self, piece: Piece, finish: str | None) -> bytes:
-        delta = {"content": piece.text} if piece.text else {}
-        if piece.reasoning:
-            delta |= dict.fromkeys(piece.reasoning_fields, piece.reasoning)
-        new = {"delta": delta} if self._chunks.chat else {"text": piece.text}
-        return self._chunks.event(
-            {"choices": [{"index": 0, **new, "logprobs": None, "finish_reason": finish}]}
-        )
-
-    def _answer(self) -> dict[str, Any]:
-        answer = self._decode(self._result(), dict[str, Any])
-        if not (isinstance(answer.get("choices"), list) and isinstance(answer.get("usage"), dict)):
+        answer = msgspec.json.decode(self._result())
+        if not isinstance(answer, dict) or (self._content and self._content not in answer):
             raise self._not_a_model()
-        return answer
+        return self._named(answer)
+
+    def _named(self, answer: Json) -> Json:
+        named = answer | self._writer.head
+        if self._on_answer:
+            self._on_answer(answer, named)
+        return named
+
+    def _reread(self, events: str) -> bytes:
+        """An older agent logs the engine's own events, which know nothing of those that we have sent."""
+        if not events.startswith(("data:", "event:")):
+            raise self._not_a_model()
+        pieces: list[Piece] = []
+        for event in events.split("\n\n"):
+            data = "\n".join(line[5:] for line in event.split("\n") if line.startswith("data:")).strip()
+            if data.startswith("{"):
+                pieces += self._reader.read(msgspec.json.decode(data))
+        outcome = self._reader.outcome
+        if outcome.error:
+            raise Failure(502, "engine_error", f"the engine failed: {outcome.error}")
+        for piece in pieces[:1]:
+            piece.prompt_tokens, piece.cached_tokens = outcome.prompt_tokens or 0, outcome.cached_tokens
+        return b"".join(map(self._writer.events, pieces))

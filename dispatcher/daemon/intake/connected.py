@@ -1,21 +1,21 @@
 """Ends the waiting requests that no machine will serve: keep-alives stop their clients from giving up."""
 
 import asyncio
-import contextlib
 from collections.abc import Callable
 
 import msgspec
 
+from dispatcher.api.port import LookedUp
 from dispatcher.config.daemon import Config
 from dispatcher.core.effects import AgentId
 from dispatcher.core.job import Job
 from dispatcher.core.refusal import Refused
+from dispatcher.daemon.intake.questions import Questions
 from dispatcher.daemon.loop.driver import Driver
-from dispatcher.protocol.generation import failure_result
-from dispatcher.protocol.questions import PART_BYTES, Question, Reply
+from dispatcher.protocol.generation import TOO_LONG, failure_result
 
 _LOOK_SECONDS = 0.25
-_REPLY_SECONDS = 10.0
+_REFUSAL_SECONDS = 1.0  # an engine refuses too long a prompt before it reads any of it
 
 
 class Connected:
@@ -25,12 +25,14 @@ class Connected:
         self._driver = driver
         self._views = driver.core.views
         self._config = config
-        self._send = send
+        self._questions = Questions(send)
+        self.receive = self._questions.receive
         self._jobs: dict[Job, float] = {}  # with the last time that some machine could have served each
         self._unchecked: dict[Job, None] = {}  # their prompts may be too long
+        self._in_question: set[Job] = set()  # an agent is being asked about them, or soon will be
         self._served_at: dict[str, float] = {}  # by network, the last time that it had a healthy machine
         self._asking: set[str] = set()  # the agents that are being asked
-        self._replies: dict[tuple[str, str], asyncio.Future[Reply]] = {}  # by agent and job
+        self._contexts: dict[str, int] = {}  # by network, the largest that was last told
 
     def admit(self, network: str) -> None:
         now = self._driver.clock.now()
@@ -42,18 +44,25 @@ class Connected:
         self._unchecked[job] = None
 
     def may_be_too_long(self, job: Job) -> bool:
-        """No token is shorter than a byte."""
-        prompt = job.prompt
-        if prompt is None or (prompt.relayed and prompt.limit == 1 and not prompt.blocks):
-            return False  # several texts to embed or rank may well be longer together
-        largest = self._views.largest_engine(job.network)
-        return largest is not None and prompt.size + (prompt.limit or 0) >= largest[1]
+        if job.started_at is None:
+            undecided = job in self._unchecked or job in self._in_question
+        else:
+            undecided = self._driver.clock.now() - job.started_at < _REFUSAL_SECONDS
+        return undecided and self._is_long(job)
 
-    def receive(self, agent: str, message: bytes) -> None:
-        with contextlib.suppress(ValueError, RecursionError):
-            reply = msgspec.json.decode(message, type=Reply)
-            if (future := self._replies.get((agent, reply.job))) and not future.done():
-                future.set_result(reply)
+    def context(self, network: str) -> int | None:
+        """Clients ask once, as they start, so the figure outlasts an engine's restart."""
+        largest = self._views.largest_engine(network)
+        return (largest[1] if largest else self._contexts.get(network)) or None
+
+    async def look_up(self, network: str, payload: bytes) -> LookedUp | None:
+        agent = self._views.any_engine(network)
+        return await self._questions.look_up(agent, payload) if agent else None
+
+    def _is_long(self, job: Job) -> bool:
+        """No token is shorter than a byte."""
+        prompt, largest = job.prompt, self._views.largest_engine(job.network)
+        return bool(prompt and largest and prompt.size + (prompt.limit or 0) >= largest[1])
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as group:
@@ -105,39 +114,28 @@ class Connected:
         """The jobs to ask each free agent about. One that starts at once needs no question."""
         doubtful: dict[AgentId, list[Job]] = {}
         engines = {name: self._views.largest_engine(name) for name in self._config().networks}
+        self._contexts = {
+            name: largest[1] if largest else self._contexts.get(name, 0) for name, largest in engines.items()
+        }
         for job in list(self._unchecked):
             largest = engines.get(job.network)
             if job not in self._jobs or job.started_at is not None:
                 del self._unchecked[job]
             elif largest and largest[0].name not in self._asking and now - job.submitted_at >= _LOOK_SECONDS:
                 del self._unchecked[job]
-                if self.may_be_too_long(job):
+                if self._is_long(job):
+                    self._in_question.add(job)
                     doubtful.setdefault(largest[0], []).append(job)
         return doubtful
 
     async def _check(self, agent: AgentId, jobs: list[Job]) -> None:
         """A job that gets no reply is judged when it starts."""
         for job in jobs:
-            with contextlib.suppress(TimeoutError):
-                cause = await self._ask(agent, job)
-                if cause and job.started_at is None:
-                    self._fail(job, 400, "context_length_exceeded", cause[:2000])
+            cause = await self._questions.too_long(agent, job)
+            self._in_question.discard(job)
+            if cause and job.started_at is None:
+                self._fail(job, 400, TOO_LONG, cause[:2000])
         self._asking.discard(agent.name)
-
-    async def _ask(self, agent: AgentId, job: Job) -> str | None:
-        reply = Reply(job.id)
-        for offset in range(0, len(job.payload), PART_BYTES):
-            if job.finished or job.started_at is not None:
-                return None
-            end = offset + PART_BYTES
-            question = Question(agent.boot, job.id, offset, job.payload[offset:end], end >= len(job.payload))
-            future = self._replies[agent.name, job.id] = asyncio.get_running_loop().create_future()
-            try:
-                self._send(agent.name, msgspec.json.encode(question))
-                reply = await asyncio.wait_for(future, _REPLY_SECONDS)
-            finally:
-                del self._replies[agent.name, job.id]
-        return reply.too_long
 
     def _fail(self, job: Job, status: int, code: str, message: str) -> None:
         result = msgspec.json.encode(failure_result(status, code, message))

@@ -1,0 +1,100 @@
+"""Reads an answer that the engine parses itself, from its own route."""
+
+from collections.abc import AsyncGenerator
+from contextlib import aclosing
+from typing import Any
+
+import msgspec
+
+from dispatcher.agent.backend import JobLost
+from dispatcher.agent.engines.dialect import Dialect
+from dispatcher.agent.llm.conversion import Asked
+from dispatcher.agent.llm.engine import CannotContinue, Rejected, error_in
+from dispatcher.agent.llm.transcript import Step, Transcript
+from dispatcher.protocol.apis import READERS
+from dispatcher.protocol.apis.base import count
+from dispatcher.protocol.generation import Request
+from dispatcher.protocol.pieces import Outcome, Piece
+
+
+async def read_stream(
+    dialect: Dialect, request: Request, transcript: Transcript
+) -> AsyncGenerator[Step, None]:
+    asked = await dialect.continued(request, transcript) if transcript.resumed else dialect.first(request)
+    if transcript.is_spent:
+        yield Step(finish="length")
+        return
+    reader = READERS[asked.request.kind](asked.request)
+    outcome, carried, counted = reader.outcome, transcript.tokens, 0
+    wants_progress = request.body.get("return_progress")
+    try:
+        async with aclosing(dialect.events(asked.request)) as events:
+            async for event in events:
+                step = Step()
+                if progress := event.get("prompt_progress"):
+                    outcome.prompt_tokens, outcome.cached_tokens = progress["total"], progress["cache"]
+                    step.uncached = progress["total"] - progress["cache"]
+                if not progress or wants_progress:
+                    step.pieces = reader.read(event)
+                if outcome.error:
+                    raise error_in(asked.request.kind.path, outcome.error)
+                for piece in step.pieces:
+                    step.tokens += piece.tokens
+                    _fit(piece, asked, dialect, transcript)
+                step.tokens = max(step.tokens, outcome.output_tokens - counted)
+                counted += step.tokens
+                step.prompt_tokens = outcome.prompt_tokens and outcome.prompt_tokens - carried
+                step.cached = outcome.cached_tokens
+                yield step
+                if reader.closed:
+                    break
+    except Rejected as refusal:
+        if transcript.resumed and not (refusal.too_long or counted):  # it took the request the first time
+            raise CannotContinue from None
+        raise
+    if asked.request.kind is not request.kind:
+        outcome.fields = {}  # they are in a chat's words
+    yield Step(finish=outcome.finish, outcome=outcome)
+
+
+def _fit(piece: Piece, asked: Asked, dialect: Dialect, transcript: Transcript) -> None:
+    """Make the piece part of the answer that the client asked for."""
+    if piece.reasoning and not dialect.continues_reasoning:
+        transcript.commit()
+    if piece.call and piece.call.name in asked.grouped:
+        piece.call.namespace, piece.call.name = asked.grouped[piece.call.name]
+    if piece.item and transcript.resumed and not piece.call:
+        piece.item = ""  # the engine has begun an item anew, which for the client goes on
+
+
+async def read_whole(dialect: Dialect, request: Request) -> Step:
+    path = request.kind.path
+    data = (await dialect.engine.read(path, dialect.body(request))).decode(errors="replace").encode()
+    try:
+        # An answer may be megabytes of numbers, so only its outermost level is read.
+        answer = msgspec.json.decode(data, type=dict[str, msgspec.Raw] | list[msgspec.Raw])
+    except msgspec.DecodeError:
+        raise JobLost(f"the engine's answer to {path} is not JSON") from None
+    fields = answer if isinstance(answer, dict) else {}
+    error, usage = (msgspec.json.decode(fields.get(name, b"null")) for name in ("error", "usage"))
+    if error and "id" not in fields:  # a response that failed is still a response
+        raise error_in(path, error)
+    outcome, whole = Outcome(), msgspec.Raw(data)
+    if fields and request.kind in READERS:
+        reader = READERS[request.kind](request)
+        reader.read_whole(_decoded(fields))
+        outcome = reader.outcome
+    elif request.kind.runs_model:
+        count(outcome, usage)
+    return Step(
+        tokens=outcome.output_tokens,
+        finish=outcome.finish or "stop",
+        prompt_tokens=outcome.prompt_tokens,
+        cached=outcome.cached_tokens,
+        outcome=outcome,
+        whole=whole,
+    )
+
+
+def _decoded(fields: dict[str, msgspec.Raw]) -> dict[str, Any]:
+    return {name: msgspec.json.decode(value) for name, value in fields.items()}

@@ -1,0 +1,81 @@
+"""What every API's reader and writer do."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import msgspec
+
+from dispatcher.protocol.generation import Request
+from dispatcher.protocol.pieces import Outcome, Piece
+
+Json = dict[str, Any]
+
+_EXTRAS = ("timings", "prompt_progress")  # llama.cpp adds them to the events of any API
+
+
+class Reader(ABC):
+    """Reads one answer of an engine. Its `outcome` has a `finish` once the answer is whole."""
+
+    def __init__(self, request: Request) -> None:
+        self.outcome = Outcome()
+        self.closed = False  # no event that follows can matter
+
+    @abstractmethod
+    def read(self, event: Json) -> Sequence[Piece]:
+        """The pieces in the next event of a stream. Each that adds something is taken for one token."""
+
+    @abstractmethod
+    def read_whole(self, answer: Json) -> None:
+        """Learn the outcome of an answer that wasn't streamed."""
+
+
+class Writer(ABC):
+    """Writes one job's answer as one well-formed stream, however many engines had a part in it."""
+
+    def __init__(self, request: Request, job: str, model: Any, created: int) -> None:
+        self.head: Json = {}  # names the job and the client's model, in place of the engine's names
+
+    @abstractmethod
+    def events(self, piece: Piece) -> bytes:
+        """The events for the next piece of the log."""
+
+    @abstractmethod
+    def idle(self) -> bytes:
+        """An event that adds nothing. Clients that time the gaps between events never see a comment."""
+
+    @abstractmethod
+    def last(self, answer: Json) -> bytes:
+        """The events that end the stream of this whole answer."""
+
+    @abstractmethod
+    def error(self, body: Json) -> bytes:
+        """The events that end the stream with the error in this body."""
+
+    @abstractmethod
+    def whole(self, pieces: Sequence[Piece], outcome: Outcome) -> Json:
+        """The answer that these pieces make."""
+
+
+def event_of(data: Json) -> bytes:
+    """A server-sent event, named for its `type` if it has one."""
+    if "type" not in data:
+        return b"data: %b\n\n" % msgspec.json.encode(data)
+    return b"event: %b\ndata: %b\n\n" % (msgspec.json.encode(data["type"])[1:-1], msgspec.json.encode(data))
+
+
+def extras_in(event: Json) -> Json:
+    return {name: event[name] for name in _EXTRAS if name in event}
+
+
+def count(outcome: Outcome, usage: Any) -> None:
+    """Take the counts in any API's `usage`. Anthropic's leaves the cached tokens out of the input."""
+    if not isinstance(usage, dict):
+        return
+    if (prompt := usage.get("prompt_tokens", usage.get("input_tokens"))) is not None:
+        cached = (usage.get(f"cache_{use}_input_tokens") or 0 for use in ("read", "creation"))
+        outcome.prompt_tokens = prompt + sum(cached)
+    details = usage.get("prompt_tokens_details") or usage.get("input_tokens_details") or {}
+    if (hits := details.get("cached_tokens", usage.get("cache_read_input_tokens"))) is not None:
+        outcome.cached_tokens = hits
+    outcome.output_tokens = usage.get("completion_tokens") or usage.get("output_tokens") or 0

@@ -1,0 +1,197 @@
+"""Answers with reasoning and tool calls, cut at every token, on real engines that parse them."""
+
+import json
+
+import pytest
+
+from tests.support import engines_reciter as reciter
+from tests.support.answers import CHAT, MESSAGES, RESPONSES, ROUTES, SCHEMA, read_stream, read_whole, turn
+from tests.support.engines_driver import connected, for_client, payload_for, run, run_pausing, run_until
+from tests.support.engines_real import RealEngine, RealVllm
+
+pytestmark = pytest.mark.timeout(1200)
+
+BEFORE_CALLS = 13  # the reciter's tokens that reach a client as reasoning or text, at the least
+LLAMACPP = pytest.param("llamacpp", marks=pytest.mark.llm)
+only_llamacpp = pytest.mark.parametrize("engine", [LLAMACPP], indirect=True)
+
+
+@pytest.fixture(scope="module", params=[LLAMACPP, pytest.param("vllm", marks=pytest.mark.vllm)])
+def engine(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp(request.param)
+    if request.param == "vllm":
+        started = RealVllm(folder, 8192, reciter=True)
+    else:
+        started = RealEngine(folder, 2, 8192, reciter=True)
+    with started as engine:
+        yield engine
+
+
+def own_answer(engine, path, body):
+    unstreamed = {name: body[name] for name in body if name not in ("stream", "stream_options")}
+    answer = engine.post(path, unstreamed | {"model": "model"})
+    if path == CHAT and "reasoning" in (message := answer["choices"][0]["message"]):
+        message["reasoning_content"] = message["reasoning"]
+    return trimmed(read_whole(path, answer))
+
+
+def trimmed(answer):
+    """An engine's whole answers and its streams differ in the spaces around their parts."""
+    answer.reasoning, answer.text = answer.reasoning.strip(), answer.text.strip()
+    return answer
+
+
+async def streamed(backend, path, body, pauses, slot=None):
+    payload, log = payload_for(path, body), []
+    result = await run_pausing(backend, payload, log, pauses, slot)
+    return read_stream(path, for_client(payload, log, result))
+
+
+@pytest.mark.parametrize("path", ROUTES)
+async def test_cut_after_every_token_or_any_one_the_stream_is_the_engines_own(engine, path):
+    body = turn(path, "Fix the test.", temperature=0)
+    async with connected(engine) as backend:
+        assert backend.mode(payload_for(path, body)) == "portable"
+        uncut = await streamed(backend, path, body, lambda log: False)
+        cuts = []
+        assert await streamed(backend, path, body, lambda log: not cuts.append(len(log))) == uncut
+        assert len(cuts) >= (BEFORE_CALLS if engine.kind == "llamacpp" else 2)  # vLLM may join tokens
+        for cut in cuts:
+            assert await streamed(backend, path, body, lambda log, cut=cut: len(log) == cut) == uncut, cut
+    assert trimmed(uncut) == own_answer(engine, path, body)
+    assert (uncut.reasoning, uncut.text) == (reciter.REASONING, reciter.TEXT)
+    assert [(name, json.loads(arguments)) for name, arguments in uncut.calls] == reciter.CALLS
+
+
+@pytest.mark.parametrize("path", ROUTES)
+@pytest.mark.parametrize("limit", [5, 14])
+async def test_the_limit_counts_tokens_that_no_event_showed(engine, path, limit):
+    body = turn(path, "Fix the test.", limit, temperature=0)
+    async with connected(engine) as backend:
+        cut = await streamed(backend, path, body, lambda log: True)
+    assert trimmed(cut) == own_answer(engine, path, body)
+    assert cut.tokens[1] == limit
+
+
+@pytest.mark.parametrize("path", ROUTES)
+async def test_an_answer_that_is_not_streamed_pauses_too(engine, path):
+    body, log = turn(path, "Fix the test.", temperature=0, stream=False), []
+    async with connected(engine) as backend:
+        result = await run_pausing(backend, payload_for(path, body), log)
+    assert len(log) >= 2
+    assert trimmed(read_whole(path, result)) == own_answer(engine, path, body)
+
+
+def history(path):
+    """A later turn, with most of what coding agents send."""
+    if path == MESSAGES:
+        call = {"type": "tool_use", "id": "c", "name": "read", "input": {"file": "é.py"}}
+        thought = {"type": "thinking", "thinking": "Hm.", "signature": "s"}
+        result = {"type": "tool_result", "tool_use_id": "c", "content": [{"type": "text", "text": "x = 1"}]}
+        return {
+            "system": [{"type": "text", "text": "Be brief.", "cache_control": {"type": "ephemeral"}}],
+            "thinking": {"type": "enabled", "budget_tokens": 1024},
+            "max_tokens": 2000,
+            "metadata": {"user_id": "u"},
+            "messages": [
+                {
+                    "role": "user",
+                    "content": [{"type": "text", "text": "Fix"}, {"type": "text", "text": "it."}],
+                },
+                {"role": "assistant", "content": [thought, {"type": "text", "text": "Looking."}, call]},
+                {"role": "user", "content": [result]},
+            ],
+        }
+    said = {"type": "output_text", "text": "Looking.", "annotations": []}
+    function = {
+        "type": "function",
+        "name": "read",
+        "description": "Reads",
+        "strict": False,
+        "parameters": SCHEMA,
+    }
+    return {
+        "instructions": "Be brief.",
+        "reasoning": {"summary": "auto"},
+        "include": ["reasoning.encrypted_content"],
+        "tools": [
+            function,
+            {
+                "type": "namespace",
+                "name": "goals",
+                "description": "Goals",
+                "tools": [function | {"name": "get"}],
+            },
+            {"type": "web_search"},
+        ],
+        "input": [
+            {
+                "type": "message",
+                "role": "developer",
+                "content": [{"type": "input_text", "text": "Take care."}],
+            },
+            {"type": "message", "role": "user", "content": [{"type": "input_text", "text": "Fix it."}]},
+            {
+                "type": "reasoning",
+                "id": "r",
+                "summary": [],
+                "content": [{"type": "reasoning_text", "text": "Hm."}],
+            },
+            {"type": "message", "id": "m", "role": "assistant", "status": "completed", "content": [said]},
+            {"type": "function_call", "call_id": "c", "name": "read", "arguments": '{"file": "a.py"}'},
+            {"type": "function_call_output", "call_id": "c", "output": "x = 1"},
+        ],
+    }
+
+
+@pytest.mark.parametrize("path", [MESSAGES, RESPONSES])
+async def test_a_history_is_resumed_with_the_prompt_that_it_began_with(engine, path):
+    """If not, the engine would have to read it all again."""
+    body, log = turn(path, "", temperature=0) | history(path), []
+    payload = payload_for(path, body)
+    async with connected(engine) as backend:
+        await run_until(backend, payload, log, 1)
+        log[0].pop("prompt_tokens", None)  # so that the next run's own counts show
+        log[0].pop("cached_tokens", None)
+        result = await run_pausing(backend, payload, log, lambda log: False, slot=1)
+    answer, direct = (
+        trimmed(read_stream(path, for_client(payload, log, result))),
+        own_answer(engine, path, body),
+    )
+    assert answer == direct
+    counts = [piece["cached_tokens"] for piece in log if "cached_tokens" in piece]
+    usage = result["usage"]
+    counts.append(usage.get("cache_read_input_tokens") or usage["input_tokens_details"]["cached_tokens"])
+    assert max(counts) > direct.tokens[0] - 64  # vLLM caches whole blocks
+
+
+@only_llamacpp
+async def test_llamacpp_runs_every_route_in_the_slot_that_the_daemon_names(engine):
+    async with connected(engine) as backend:
+        for path in ROUTES:
+            for slot in (1, 1, 0, 0):
+                answer = await streamed(
+                    backend, path, turn(path, "Go.", temperature=0), lambda log: False, slot
+                )
+                launches = [line for line in engine.log.read_text().splitlines() if "launch_slot_" in line]
+                assert f"id  {slot} |" in launches[-1] and answer.finished, path
+
+
+@pytest.mark.parametrize("path", [CHAT, RESPONSES])
+@pytest.mark.parametrize("tools", [True, False])
+@only_llamacpp
+async def test_llamacpps_timings_and_progress_come_through_when_it_would_send_them(engine, path, tools):
+    async def sent(**more):
+        body = {
+            name: value for name, value in turn(path, "Go.", 6, **more).items() if tools or name != "tools"
+        }
+        payload, log = payload_for(path, body), []
+        result = await run(backend, payload, log)
+        stream = for_client(payload, log, result)
+        assert read_stream(path, stream).finished
+        return stream.count(b'"timings"'), stream.count(b'"prompt_progress"')
+
+    async with connected(engine) as backend:
+        assert await sent() == (1, 0)
+        timings, progress = await sent(timings_per_token=True, return_progress=True)
+    assert timings > 5 and progress >= 1
