@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple
 from dispatcher.core.effects import AgentId
 from dispatcher.core.job import Job
 from dispatcher.protocol.messages import Action, Mode
+from dispatcher.protocol.pieces import is_parsed
 from dispatcher.protocol.prompt import BYTES_PER_TOKEN, Prompt
 from policies.engines.demand import Demand, Sizes
 from policies.engines.engine import Engine
@@ -204,6 +205,7 @@ class Agent:
     enrolled: bool = False
     accepting: bool = False
     revision: int = 1
+    continues: bool = False  # as in `EngineFacts`
     report_seq: int = -1
     ack: int = 0  # the last report that renewed its lease
     applied: int = 0  # our last command that is known to have reached it
@@ -240,6 +242,13 @@ class Agent:
         prompt, network = entry.job.prompt, self.network
         if prompt is None or entry.demand is None or not network.generates:
             return True
+        # With no engine left that can go on with its answer, it begins again on any.
+        if (
+            not self.continues
+            and is_parsed(entry.job.output)
+            and any(one.continues for one in network.agents)
+        ):
+            return False
         return self.engine.context >= network.context_for(entry) and self.can_serve(prompt)
 
     def may_take(self, entry: Entry) -> bool:

@@ -162,6 +162,15 @@ class Views:
                 return agent.id, facts.context
         return None
 
+    def any_engine(self, name: str) -> AgentId | None:
+        """An agent that takes jobs and has described its engine."""
+        network = self._state.fleet.networks.get(name)
+        return (
+            next((one.id for one in network.agents if one.pooled and one.engine.facts), None)
+            if network
+            else None
+        )
+
     def members(self) -> Iterator[tuple[AgentId, str, bool]]:
         """Each agent, its network, and whether it would carry out an order: a quicker look than `agents`."""
         return ((agent.id, agent.network.name, agent.usable) for agent in self._state.fleet.agents.values())

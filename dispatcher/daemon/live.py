@@ -8,7 +8,7 @@ from typing import Any
 
 from prometheus_client import generate_latest
 
-from dispatcher.api.port import Submission
+from dispatcher.api.port import LookedUp, Submission
 from dispatcher.common import logs
 from dispatcher.config.daemon import Config
 from dispatcher.config.errors import ConfigError
@@ -86,6 +86,12 @@ class LiveDaemon:
 
     def may_be_too_long(self, job: Job) -> bool:
         return self.leader is not None and self.leader.connected.may_be_too_long(job)
+
+    async def look_up(self, network: str, payload: bytes) -> LookedUp | None:
+        return await self._active().connected.look_up(network, payload)
+
+    def context(self, network: str) -> int | None:
+        return self.leader.connected.context(network) if self.leader else None
 
     def age(self, job: Job) -> float:
         return max(0.0, (job.finished_at or self.clock.now()) - job.submitted_at)
