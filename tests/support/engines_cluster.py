@@ -1,5 +1,7 @@
 """A daemon, Mosquitto and an agent for each engine, with the official client pointed at them."""
 
+import http.client
+import json
 import subprocess
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -7,6 +9,7 @@ from pathlib import Path
 
 import openai
 
+from tests.support.answers import read_stream
 from tests.support.daemon import Agent, Daemon
 from tests.support.mosquitto import Mosquitto
 from tests.support.programs import eventually, free_port, listening, require
@@ -47,6 +50,47 @@ def cluster(folder, *engines, network=None, key=None, **settings):
         daemon.wait_for_agents(len(engines) + simulated)
         client = stack.enter_context(client_for(daemon.url, key or "unused"))
         yield Cluster(broker, daemon, agents, client)
+
+
+class Stream:
+    """A streamed request on any route, read as far as a test wants. Leaving `with` hangs up."""
+
+    def __init__(self, daemon, path, body, user="light"):
+        self._daemon, self._path, self.data = daemon, path, b""
+        self._link = http.client.HTTPConnection("127.0.0.1", daemon.port, timeout=60)
+        self._link.request("POST", path, json.dumps({"model": "chat", **body}), {"X-User": user})
+        self._response = self._link.getresponse()
+        self.status, self.id = self._response.status, self._response.headers["X-Request-Id"]
+
+    def read_line(self):
+        line = self._response.readline()
+        assert line, f"the stream has ended: {self.data}"
+        self.data += line
+
+    def until(self, text):
+        while text.encode() not in self.data:
+            self.read_line()
+        return self
+
+    def answer(self):
+        """Reads it to the end."""
+        with self:
+            self.data += self._response.read()
+        assert self.status == 200, self.data
+        return read_stream(self._path, self.data)
+
+    def job(self):
+        return self._daemon.job(self.id)
+
+    def close(self):
+        self._response.close()
+        self._link.close()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *exception):
+        self.close()
 
 
 def client_for(url, key="unused"):

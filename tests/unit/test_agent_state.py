@@ -388,3 +388,18 @@ def test_a_busy_backend_costs_the_job_nothing_and_rests_ever_longer(agent):
         assert agent.send(start("early")) == []
         agent.now += 0.125
         assert agent.report().accepting
+
+
+def test_a_pause_that_crosses_the_news_that_a_job_has_turned_atomic_is_ignored(agent):
+    agent.send(start("a"))
+    agent.report()
+    agent.state.committed("a")
+    assert [held.mode for held in agent.report().jobs] == ["atomic"]
+    assert agent.send(Order("pause", "a", 1)) == []
+    assert agent.states() == {"a": "running"}
+
+
+def test_the_slot_goes_to_the_backend_and_the_ending_to_the_daemon(agent):
+    [started] = agent.send(Order("start", "a", 1, slot=3))
+    agent.state.completed("a", b"{}", agent.now, "tool")
+    assert (started.slot, agent.held()["a"].ending) == (3, "tool")

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import AsyncGenerator
-from contextlib import aclosing, suppress
+from contextlib import aclosing
 from pathlib import PurePath
 from typing import Any
 from urllib.parse import urlencode
@@ -70,16 +70,20 @@ class _LlamaServer(Dialect):
     async def _try_continuing(self, build: str) -> None:
         """That depends on its flags and on the template, so see what it renders."""
         number = re.match(r"b(\d{4,})", build)  # packagers' builds have no true number
-        self.continues_parsed = self.continues_reasoning = False
-        if number and int(number[1]) < _OLDEST_BUILD:
-            return
-        with suppress(Rejected, EngineError):
-            self.continues_parsed = (await self._render(with_answer(_HELLO, "", _SAID))).endswith(_SAID)
-            thinking = await self._render(with_answer(_HELLO, _THOUGHT, ""))
-            both = await self._render(with_answer(_HELLO, _THOUGHT, _SAID))
-            spacing = re.search(rf"(\s*){_THOUGHT}(\s*).*?(\s*){_SAID}\Z", both, re.DOTALL)
-            if spacing and thinking.endswith(_THOUGHT):
-                self.continues_reasoning, self._spacing = True, (spacing[1], spacing[2], spacing[3])
+        said, thinking, both = [
+            "" if number and int(number[1]) < _OLDEST_BUILD else await self._render_answer(*answer)
+            for answer in (("", _SAID), (_THOUGHT, ""), (_THOUGHT, _SAID))
+        ]
+        spacing = re.search(rf"(\s*){_THOUGHT}(\s*).*?(\s*){_SAID}\Z", both, re.DOTALL)
+        self.continues_parsed = said.endswith(_SAID)
+        self.continues_reasoning = thinking.endswith(_THOUGHT) and spacing is not None
+        self._spacing = (spacing[1], spacing[2], spacing[3]) if spacing else ("", "", "")
+
+    async def _render_answer(self, reasoning: str, text: str) -> str:
+        try:
+            return await self._render(with_answer(_HELLO, reasoning, text))
+        except (Rejected, EngineError):
+            return ""
 
     async def _routed_properties(self) -> dict[str, Any] | None:
         """None if the model isn't loaded. Loading it just to ask could evict one that is in use."""
@@ -201,12 +205,7 @@ class _LlamaServer(Dialect):
         return Step(text, tokens, event["tokens"], extra=extra, prompt_tokens=prompt_tokens)
 
     async def _render(self, request: Request) -> str:
-        try:
-            return str((await self.engine.call("/apply-template", self.body(request)))["prompt"])
-        except EngineError as error:
-            if error.status == 500:  # its answer to messages that the template or the model can't take
-                raise Rejected(error.detail) from None
-            raise
+        return str((await self.engine.call("/apply-template", self.body(request)))["prompt"])
 
     async def _tokenize(self, text: str) -> list[int]:
         body = {"model": self.model, "content": text, "add_special": False, "parse_special": False}

@@ -41,13 +41,12 @@ class Vllm(Dialect):
 
     async def meet(self) -> None:
         self._ending = [], ""
-        self.continues_parsed = self.continues_reasoning = False
         await super().meet()
         self.limits["memory"] = await self._memory()
         try:
             sample = await self._tokenize(messages=_HELLO)
         except (Rejected, EngineError):
-            self._continues_chat = False  # a base model, with no chat template
+            self._continues_chat = self.continues_parsed = False  # a base model, with no chat template
             return
         self._continues_chat = not has_foreign_reasoning(await self._detokenize(sample["tokens"]))
         room = sample["max_model_len"] - len(sample["tokens"])

@@ -89,7 +89,13 @@ class Generator(Backend):
 
     async def look_up(self, payload: Any) -> Any:
         request = self._checked(_request(payload))
-        return None if request.kind.runs_model else (await read_whole(self._dialect, request)).whole
+        if request.kind.runs_model:
+            return None
+        try:
+            return (await read_whole(self._dialect, request)).whole
+        except EngineError as error:
+            await self._dialect.blame(request, error)
+            raise
 
     async def healthy(self) -> bool:
         trouble = None
@@ -166,10 +172,7 @@ class Generator(Backend):
                 raise await self._explained(request, refusal) from None
             transcript.add(Step(finish="length"))  # it was cut just as it filled the context
         except EngineError as error:
-            await dialect.blame(request, error)
-            if error.status == 500 and await self.healthy():
-                raise _doubtful(error, can_retry=transcript.can_retry) from None
-            raise
+            raise await self._blamed(request, error, transcript.can_retry) from None
         if request.kind.limits:
             work.ending = transcript.ending
         if transcript.whole is not None:
@@ -243,6 +246,17 @@ class Generator(Backend):
                     raise  # or else it was we who asked for what the engine can't do
         yield await read_whole(self._dialect, request)
 
+    async def _blamed(self, request: Request, error: EngineError, can_retry: bool) -> Exception:
+        """A healthy engine mostly fails on what the model wrote. If we can't try again, the client may."""
+        if error.status == 500 and not await self.healthy():
+            return error
+        await self._dialect.blame(request, error)
+        if error.status != 500:
+            return error
+        failure = Rejected(error.detail, "engine_error", 500 if can_retry else 502)
+        failure.doubtful = can_retry
+        return failure
+
     async def _explained(self, request: Request, refusal: Rejected) -> Rejected:
         """Clients shorten a conversation by the counts in this refusal, which engines word as they please."""
         with suppress(JobLost, Rejected, *_MISSHAPEN):
@@ -271,13 +285,6 @@ def _request(payload: Any) -> Request:
         return parse_request(payload)
     except BadRequest as error:
         raise Rejected(str(error)) from None
-
-
-def _doubtful(error: EngineError, can_retry: bool) -> Rejected:
-    """A healthy engine failed, most often on what the model wrote. If we can't retry, the client may."""
-    failure = Rejected(error.detail, "engine_error", 500 if can_retry else 502)
-    failure.doubtful = can_retry
-    return failure
 
 
 async def _only(step: Step) -> AsyncGenerator[Step, None]:
