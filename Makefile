@@ -2,10 +2,12 @@ PYTHON ?= python3
 CONFIG ?= config.example.yaml
 VENV := .venv
 VLLM_HOME ?= $(or $(TMPDIR),/tmp)/age-dispatcher-vllm-$(shell id -u)
+CLIENTS_HOME ?= $(or $(TMPDIR),/tmp)/age-dispatcher-clients-$(shell id -u)
+CLIENTS := @openai/codex@0.177.3 opencode-ai@1.19.5 @qwen-code/qwen-code@0.24.4
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: run run-llm test test-quick test-llm test-vllm test-deploy lint format faults chaos bench figures clean
+.PHONY: run run-llm test test-quick test-llm test-vllm test-clients test-deploy lint format faults chaos bench figures clean
 
 ## Run the example with simulated machines and demo traffic.
 run: $(VENV)/.run
@@ -30,6 +32,11 @@ test-llm: $(VENV)/.dev $(VENV)/.engine
 ## vLLM on the CPU: 4 GB in VLLM_HOME, and some minutes to install and to start.
 test-vllm: $(VENV)/.dev $(VLLM_HOME)/model/config.json
 	VLLM_HOME=$(VLLM_HOME) $(BIN)/pytest -m vllm
+
+## Codex, opencode and Qwen Code: 1 GB in CLIENTS_HOME. They run with nothing but loopback in reach.
+test-clients: $(VENV)/.dev $(CLIENTS_HOME)/.installed
+	CLIENTS_PATH=$(CLIENTS_HOME)/node_modules/.bin:$(CLIENTS_HOME)/node/bin \
+	  unshare --net --map-root-user sh -c 'PATH=$$PATH:/usr/sbin:/sbin; ip link set lo up && $(BIN)/pytest -m clients'
 
 test-deploy: $(VENV)/.dev
 	$(BIN)/pytest -m validators
@@ -90,6 +97,16 @@ $(VLLM_HOME)/.installed:
 
 $(VLLM_HOME)/model/config.json: tests/support/engines_vllm_model.py tests/support/engines_reciter.py $(VLLM_HOME)/.installed
 	$(VLLM_HOME)/bin/python -m tests.support.engines_vllm_model $(VLLM_HOME)
+
+# Qwen Code needs Node.js 22. If the one on the PATH is older, conda-forge's is installed.
+$(CLIENTS_HOME)/node/bin/node:
+	if node -e 'process.exit(+(parseInt(process.versions.node) < 22))' 2>/dev/null; \
+	then mkdir -p $(@D) && ln -sf "$$(command -v node)" $@; \
+	else micromamba create --quiet --yes --prefix $(CLIENTS_HOME)/node --channel conda-forge nodejs=22; fi
+
+$(CLIENTS_HOME)/.installed: Makefile | $(CLIENTS_HOME)/node/bin/node
+	PATH=$(CLIENTS_HOME)/node/bin:$$PATH npm install --prefix $(@D) --save-exact --no-audit --no-fund $(CLIENTS)
+	@touch $@
 
 $(VENV)/.bench: $(VENV)/.dev benchmarks/requirements.txt
 	$(INSTALL) --requirement benchmarks/requirements.txt
