@@ -15,8 +15,10 @@ from typing import Any
 import aiohttp
 import click
 
+from tests.support.answers import ROUTES, Answer, read_stream, turn
 from tests.support.daemon import Agent, Daemon
 from tests.support.engines import ScriptedEngine
+from tests.support.engines_tools import ToolEngine
 from tests.support.mosquitto import Mosquitto
 from tests.support.postgres import Postgres
 from tests.support.programs import eventually, require
@@ -27,6 +29,7 @@ AGENTS, SLOTS = ("a1", "a2", "b1", "b2"), 2
 LEASE = 2.0
 SUBMITTERS = 24
 ENGINES, READERS = 2, 2
+TOOL_PACE = 0.01  # seconds a token
 FINISHED = ("completed", "failed", "cancelled")
 
 # The job is its own witness. It records each step during which it got no SIGCONT, and so was never
@@ -68,7 +71,7 @@ class Cluster:
             "jobs": {"lease": LEASE, "max_attempts": 100},
             "networks": {name: {"capacity": size, "users": users} for name, size in NETWORKS.items()},
         }
-        config["networks"]["chat"] = {"capacity": ENGINES, "users": users}
+        config["networks"] |= {name: {"capacity": ENGINES, "users": users} for name in ("chat", "tools")}
         if plan.postgres:
             config["store"] = {"url": stack.enter_context(Postgres()).new_database()}
         os.mkfifo(folder / "silence")  # waiting on it is cheaper than starting `sleep`
@@ -81,10 +84,10 @@ class Cluster:
             agent = Agent(folder, self.broker.url, name, name[0], backend, slots=SLOTS)
             self.agents.append(stack.enter_context(agent))
         for number in range(ENGINES):
-            backend = stack.enter_context(ScriptedEngine()).backend
-            self.agents.append(
-                stack.enter_context(Agent(folder, self.broker.url, f"e{number}", "chat", backend))
-            )
+            for network, engine in (("chat", ScriptedEngine()), ("tools", ToolEngine(pace=TOOL_PACE))):
+                backend = stack.enter_context(engine).backend
+                agent = Agent(folder, self.broker.url, f"{network}{number}", network, backend)
+                self.agents.append(stack.enter_context(agent))
         self.daemons = [Daemon(folder, config) for _ in range(2 if plan.postgres else 1)]
         for daemon in self.daemons:
             stack.callback(daemon.launch().kill)
@@ -116,6 +119,7 @@ class Run:
         self.lost: set[int] = set()
         self.kills: Counter[str] = Counter()
         self.streams: Counter[str] = Counter()
+        self.tool_streams: Counter[str] = Counter()
         self.released = 0  # jobs that may be submitted so far
         self._url = cluster.daemons[0].url
 
@@ -179,6 +183,30 @@ class Run:
                 self.streams["whole" if finished else "failed" if failed else "broken"] += 1
             await asyncio.sleep(0.2)
 
+    async def read_tool_streams(self, user: int) -> None:
+        """Three users share two engines, so the lighter ones are paused."""
+        while len(self.outcomes) + len(self.lost) < len(self.requests):
+            reasoning, text, file = (
+                "".join(f" {self.draws.randrange(10**6)}" for _ in range(self.draws.choice([3, 60])))
+                for _ in range(3)
+            )
+            calls = [json.dumps({"file": file[:70]}), '{"file": "last"}']
+            path, data, job = self.draws.choice(ROUTES), b"", None
+            body = turn(path, "|".join([reasoning, text, *calls]), model="tools", user=f"user-{user}")
+            with suppress(aiohttp.ClientError):
+                async with self.session.post(self._url + path, json=body) as reply:
+                    job = reply.headers.get("X-Request-Id")
+                    async for more in reply.content.iter_any():
+                        data += more
+            if job:
+                right = Answer(reasoning, text, [["read", one] for one in calls])
+                verdict = judge(path, data, right) if reply.ok else "wrong"
+                self.tool_streams[verdict] += 1
+                if verdict == "whole" and (record := await self.call("GET", f"/v1/jobs/{job}")):
+                    self.tool_streams["whole after a pause"] += record["preemptions"] > 0
+                    self.tool_streams["whole after a loss"] += record["attempt"] > 1
+            await asyncio.sleep(0.2)
+
     async def disrupt(self, kills: int) -> None:
         """Kills are spread over the jobs, which are held back so that every kill meets some."""
         kinds = [("daemon", "agent", "broker")[number % 3] for number in range(kills)]
@@ -205,6 +233,29 @@ class Run:
                 break
             cursor = f"&cursor={page['next']}"
         return count
+
+
+def judge(path: str, data: bytes, right: Answer) -> str:
+    """A machine that is lost inside a call ends the stream, with an error on which clients ask again."""
+    try:
+        answer = read_stream(path, data)
+    except (AssertionError, LookupError, TypeError):
+        return "wrong"
+    said, meant = (
+        "".join([one.reasoning, one.text, *(name + arguments for name, arguments in one.calls)])
+        for one in (answer, right)
+    )
+    if answer.finished:
+        parts = answer.reasoning, answer.text, answer.calls
+        written = len(" ".join([right.reasoning, right.text, *(call[1] for call in right.calls)]).split())
+        return (
+            "whole"
+            if parts == (right.reasoning, right.text, right.calls) and answer.tokens[1] == written
+            else "wrong"
+        )
+    if not meant.startswith(said) or (answer.error and answer.error["code"] != "job_restarted"):
+        return "wrong"
+    return "told to ask again" if answer.error else "broken"
 
 
 def most_at_once(steps: list[tuple[int, int]]) -> int:
@@ -237,6 +288,7 @@ async def _measure(cluster: Cluster, plan: Plan) -> dict:
         with suppress(TimeoutError):
             async with asyncio.timeout(plan.seconds):
                 clients = [*map(run.submit, range(SUBMITTERS)), *map(run.read_streams, range(READERS))]
+                clients += map(run.read_tool_streams, range(ENGINES + 1))
                 await asyncio.gather(run.disrupt(plan.kills), *clients)
                 # Read everything once more, from a daemon that knows only what the store holds.
                 await asyncio.to_thread(cluster.kill, "daemon", run.draws)
@@ -254,7 +306,8 @@ async def _measure(cluster: Cluster, plan: Plan) -> dict:
         "two_outcomes": sum(len(outcomes) > 1 for outcomes in run.outcomes.values()),
         "two_ids": sum(len(ids) > 1 for ids in run.ids.values()),
         "streams": dict(run.streams),
-        "wrong_streams": run.streams["wrong"] + run.streams["failed"],
+        "tool_streams": dict(run.tool_streams),
+        "wrong_streams": run.streams["wrong"] + run.streams["failed"] + run.tool_streams["wrong"],
         "tried_again": sum(job["attempt"] > 1 for job in seen),
         "preemptions": sum(job["preemptions"] for job in seen),
     }

@@ -20,7 +20,6 @@ def main() -> None:
     parser.add_argument("--context", type=int, default=2048, help="tokens, for each slot")
     parser.add_argument("--embeddings", action="store_true", help="serve /v1/embeddings too")
     parser.add_argument("--model", type=Path, help="another GGUF file")
-    parser.add_argument("--template", type=Path, help="a chat template in place of the model's own")
     args = parser.parse_args()
 
     # Found without importing it: the package is a plugin for a tool that needn't be installed.
@@ -30,8 +29,6 @@ def main() -> None:
 
     params = xllamacpp.CommonParams()
     params.model.path = str(args.model or next(Path(package.origin).parent.glob("*.gguf")))
-    if args.template:
-        params.chat_template = args.template.read_text()
     params.hostnames = ["127.0.0.1"]
     params.port = args.port
     params.n_parallel = args.slots

@@ -1,11 +1,13 @@
 """The same requests, sent to a real engine directly and through the dispatcher, get the same answers."""
 
 import json
+import re
 import urllib.error
 import urllib.request
 
 import pytest
 
+from tests.support.answers import MESSAGES, RESPONSES, ROUTES, read_stream, read_whole, turn
 from tests.support.engines_cluster import cluster
 from tests.support.engines_driver import chat
 from tests.support.engines_real import RealEngine, RealVllm
@@ -20,6 +22,7 @@ THINK = ASK | {"chat_template_kwargs": {"enable_thinking": True}}
 COUNT = {"prompt": "1, 2, 3,", "max_tokens": 12}
 PAINT = {"type": "function", "function": {"name": "paint"}}
 TOOLS = [{"type": "function", "function": {"name": "paint", "parameters": {"type": "object"}}}]
+STORY = "Write a long story about a lighthouse keeper."
 TOO_LONG = "word " * CONTEXT
 
 GENERATIONS = {
@@ -119,11 +122,30 @@ def generation(events):
     }
 
 
+def message(path, events):
+    """What a client of Anthropic's API or the Responses API makes of a stream, or of its one answer."""
+    if path == RESPONSES:
+        whole = events[-1].get("response", events[-1])
+        said = read_whole(path, whole)
+        deltas = "".join(
+            event["delta"] for event in events if event.get("type") == "response.output_text.delta"
+        )
+        assert len(events) == 1 or deltas == said.text
+        return said, whole["status"], whole.get("incomplete_details"), whole["usage"]
+    if len(events) == 1:
+        return read_whole(path, events[0]), events[0]["stop_reason"], events[0]["usage"]
+    deltas = [event["delta"] for event in events if "delta" in event]
+    text = "".join(delta.get("text", "") for delta in deltas)
+    return text, deltas[-1]["stop_reason"], events[0]["message"]["usage"] | events[-2]["usage"]
+
+
 def outcome(url, path, body):
     with send(url, path, body) as response:
         events = events_in(response)
     if response.status != 200:
         return response.status
+    if path in (MESSAGES, RESPONSES):
+        return message(path, events)
     return generation(events) if path in (CHAT, COMPLETION) else essence(events)
 
 
@@ -162,6 +184,21 @@ def test_a_preempted_answer_is_the_engines_own(both, path, body):
     assert through | {"cached": 0} == outcome(engine.url, path, body) | {"cached": 0}
 
 
+@pytest.mark.parametrize("path", ROUTES)
+def test_a_preempted_answer_with_tools_is_the_engines_own(both, path):
+    engine, up = both
+    body, whole = turn(path, STORY, 60), turn(path, STORY, 60, stream=False)
+    outcome(engine.url, path, turn(path, STORY, 1, stream=False))
+    with send(up.daemon.url, path, body) as response:
+        first = response.readline()
+        with send(up.daemon.url, COMPLETION, {"prompt": "Hello", "max_tokens": 1}, "heavy") as urgent:
+            assert urgent.status == 200
+        through = read_stream(path, first + response.read())
+    assert up.daemon.job(response.headers["X-Request-Id"])["preemptions"] >= 1
+    with send(engine.url, path, whole) as direct:
+        assert through == read_whole(path, json.load(direct))
+
+
 @pytest.mark.parametrize("limit", [22, 40])
 def test_a_forced_tool_call_reads_as_in_the_engines_stream_even_if_cut_short(both, limit):
     engine, up = both
@@ -175,16 +212,24 @@ def test_a_forced_tool_call_reads_as_in_the_engines_stream_even_if_cut_short(bot
 @pytest.mark.parametrize("path", [CHAT, "/v1/messages", "/v1/responses"])
 def test_too_long_is_said_alike_whether_or_not_the_request_had_to_wait(both, path):
     def code():
-        body = {"input": TOO_LONG} if path == "/v1/responses" else chat(TOO_LONG, max_tokens=6)
+        called = {"type": "function_call", "call_id": "c", "name": "paint", "arguments": "{}"}
+        told = {"type": "function_call_output", "call_id": "c", "output": TOO_LONG}
+        body = (
+            {"input": [*ASK["messages"], called, told]} if path == RESPONSES else chat(TOO_LONG, max_tokens=6)
+        )
         with send(up.daemon.url, path, body) as response:
-            return response.status, json.load(response)["error"]["code"]
+            error = json.load(response)["error"]
+        assert re.search(rf": \d+ tokens > {CONTEXT} maximum", error["message"])
+        assert error["message"].startswith("prompt is too long") == (path == MESSAGES)
+        return response.status, error["code"]
 
-    _, up = both
+    engine, up = both
     assert code() == (400, "context_length_exceeded")
     endless = COUNT | {"max_tokens": 400, "ignore_eos": True, "stream": True, "seed": 1, "temperature": 1}
     with send(up.daemon.url, COMPLETION, endless, "heavy") as blocker:
         blocker.readline()
         assert code() == (400, "context_length_exceeded")
+        assert outcome(up.daemon.url, *WHOLE["count"]) == outcome(engine.url, *WHOLE["count"])
         assert up.daemon.job(blocker.headers["X-Request-Id"])["state"] == "running"
     up.daemon.wait_for_state(blocker.headers["X-Request-Id"], "cancelled")
 

@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from dispatcher.agent.backend import JobFailed
 from tests.support import engines_reciter as reciter
 from tests.support.answers import CHAT, MESSAGES, RESPONSES, ROUTES, SCHEMA, read_stream, read_whole, turn
 from tests.support.engines_driver import connected, for_client, payload_for, run, run_pausing, run_until
@@ -195,3 +196,29 @@ async def test_llamacpps_timings_and_progress_come_through_when_it_would_send_th
         assert await sent() == (1, 0)
         timings, progress = await sent(timings_per_token=True, return_progress=True)
     assert timings > 5 and progress >= 1
+
+
+@only_llamacpp
+@pytest.mark.parametrize("path", [CHAT, RESPONSES])
+async def test_a_history_with_a_call_that_was_cut_off_is_the_requests_fault(engine, path):
+    function = {"name": "read", "arguments": '{"file": "src/ma'}
+    history = {
+        CHAT: [
+            {"role": "assistant", "tool_calls": [{"id": "c", "type": "function", "function": function}]},
+            {"role": "tool", "tool_call_id": "c", "content": "bad call"},
+        ],
+        RESPONSES: [
+            {"type": "function_call", "call_id": "c", **function},
+            {"type": "function_call_output", "call_id": "c", "output": "bad call"},
+        ],
+    }
+    body = turn(path, "Fix the test.")
+    body["messages" if path == CHAT else "input"] += history[path]
+    async with connected(engine) as backend:
+        with pytest.raises(JobFailed, match="Failed to parse tool call arguments") as failure:
+            await run(backend, payload_for(path, body))
+    assert (failure.value.result["status"], failure.value.blameless, failure.value.doubtful) == (
+        400,
+        True,
+        False,
+    )
