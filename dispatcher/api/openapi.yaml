@@ -128,7 +128,7 @@ paths:
       summary: Answer a chat
       description: &generation |
         Parameters that aren't listed go to the engine as they are. Closing the connection cancels the job.
-        While the job waits, a stream is kept open with comment lines, and a whole answer with leading
+        While the job waits, a stream is kept open with empty events, and a whole answer with leading
         newlines. A failure after that arrives as an `Error` in the body, although the status was 200.
       requestBody:
         required: true
@@ -149,6 +149,7 @@ paths:
           "404": *not-found,
           "409": {description: The job was cancelled., content: *error},
           "413": *too-large,
+          "500": {description: A healthy engine failed on it twice., content: *error},
           "502": {description: The job failed on its machines., content: *error}
         }]
 
@@ -179,15 +180,16 @@ paths:
       tags: [openai]
       summary: Call the Responses API
       description: |
-        The body goes to the engine's route of this name, and its answer comes back unchanged. Waiting and
-        cancelling are as for a chat. An engine that lacks the route gives its own status.
+        The body goes to the engine's route of this name, and its answer comes back. Waiting and cancelling
+        are as for a chat. An engine that lacks the route gives its own status.
       requestBody: &any-request
         required: true
         content: {application/json: {schema: {type: object}}}
       responses:
         "200": &engines-answer
           description: The engine's answer, or with `stream` its events.
-          headers: *request-id
+          headers:
+            X-Request-Id: {description: "The job's id. Counting tokens makes no job.", schema: {type: string}}
           content:
             application/json: {schema: {type: [object, array]}}
             text/event-stream: {schema: {type: string}}
@@ -702,6 +704,9 @@ components:
         object: {const: model}
         created: {type: integer}
         owned_by: {type: string}
+        max_model_len: &context {type: integer, description: "The largest context among its engines, if they tell."}
+        context_length: *context
+        max_input_tokens: *context
 
     Status:
       type: object

@@ -129,4 +129,4 @@ def test_a_small_chaos_run_loses_nothing_and_keeps_to_capacity(tmp_path):
     assert chaos.violations(figures) == []
     assert figures["kills"] == {"daemon": 1, "agent": 1, "broker": 1}
     assert figures["concurrency"]["all"]["peak"] > 1  # the witness works
-    assert figures["streams"]["whole"] > 0
+    assert figures["streams"]["whole"] > 0 and figures["tool_streams"]["whole after a pause"] > 0
