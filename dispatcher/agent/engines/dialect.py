@@ -85,7 +85,11 @@ class Dialect:
     async def measure(self, request: Request) -> int | None:
         """The engine's count of a prompt's tokens, without a slot. It is never too high."""
         if request.kind is MESSAGE:
-            return int((await self.engine.call(MESSAGE_COUNT.path, self.body(request)))["input_tokens"])
+            try:
+                return int((await self.engine.call(MESSAGE_COUNT.path, self.body(request)))["input_tokens"])
+            except Rejected as refusal:
+                if not refusal.too_long:  # vLLM won't count what doesn't fit, except as a chat
+                    raise
         if request.kind in (EMBEDDING, RERANKING):  # each of their texts is read by itself
             longest = max(_texts(request), key=len, default="")
             return await self.tokenize_prompt(Request(COMPLETION, {"prompt": longest}, None, stream=False))
