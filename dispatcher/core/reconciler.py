@@ -61,6 +61,7 @@ class Reconciler:
             engine.tell_pace(report.tokens_per_second)
         if report.engine and report.engine != engine.facts:
             engine.describe(report.engine)
+            agent.continues = report.engine.continues
             self._jobs.review_engines(agent.network)
         elif report.tokens_per_second and not agent.network.generates:
             self._jobs.review_engines(agent.network)

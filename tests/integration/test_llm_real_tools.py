@@ -222,3 +222,13 @@ async def test_a_history_with_a_call_that_was_cut_off_is_the_requests_fault(engi
         True,
         False,
     )
+
+
+@only_llamacpp
+@pytest.mark.parametrize("slot", [None, 1])
+async def test_a_budget_for_thinking_holds_across_pauses(engine, slot):
+    body = turn(MESSAGES, "Fix the test.", temperature=0, thinking={"type": "enabled", "budget_tokens": 4})
+    async with connected(engine) as backend:
+        cut = trimmed(await streamed(backend, MESSAGES, body, lambda log: True, slot))
+    direct = own_answer(engine, MESSAGES, body)
+    assert cut.reasoning == direct.reasoning != reciter.REASONING

@@ -39,6 +39,8 @@ async def read_stream(
                 if outcome.error:
                     raise error_in(asked.request.kind.path, outcome.error)
                 for piece in step.pieces:
+                    if piece.choices and request.kind.relayed:
+                        raise JobLost("the engine's chat has something that the client's API can't express")
                     step.tokens += piece.tokens
                     _fit(piece, asked, dialect, transcript)
                 step.tokens = max(step.tokens, outcome.output_tokens - counted)

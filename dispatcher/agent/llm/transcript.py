@@ -60,6 +60,7 @@ class Transcript:
         self.whole: Any = None
         self._cached = next((one.cached_tokens for one in self.pieces if one.cached_tokens is not None), None)
         self._run = Outcome()
+        self._missed = 0  # tokens of earlier runs that the daemon hasn't been told of
         self._unlogged = Piece(tokens=0)  # what the next piece must tell
         self._parting = _Parting(request, habits, self.pieces)
 
@@ -94,7 +95,8 @@ class Transcript:
 
     def recount(self, tokens: int) -> None:
         """The engine's own count of the answer so far. Its stream may have had fewer events than tokens."""
-        self._count(max(0, tokens - self.tokens))
+        self._missed = max(0, tokens - self.tokens)
+        self._count(self._missed)
 
     def commit(self) -> None:
         """What comes next can't be continued, so the job must run to its end."""
@@ -108,7 +110,9 @@ class Transcript:
             step = Step(finish="length", prompt_tokens=step.prompt_tokens)
         self._note_prompt(step)
         self._count(step.tokens)
-        self._work.count(Counts(step.tokens, self.prompt_tokens or None, step.cached))
+        missed = self._missed if step.tokens else 0  # sooner, they would say that the prompt has been read
+        self._missed -= missed
+        self._work.count(Counts(step.tokens + missed, self.prompt_tokens or None, step.cached))
         for piece in step.pieces:
             self._append(piece)
         if step.outcome:

@@ -14,14 +14,14 @@ from dispatcher.core.job import Job
 from dispatcher.protocol.questions import PART_BYTES, Question, Reply
 
 _REPLY_SECONDS = 10.0
-_MOST_WAITING = 64  # for one agent; further look-ups become jobs, which each user's limits bound
+_MOST_WAITING = 2**25  # bytes, for one agent; further look-ups become jobs, which the limits bound
 
 
 class Questions:
     def __init__(self, send: Callable[[str, bytes], None]) -> None:
         self._send = send
         self._turns: dict[AgentId, asyncio.Lock] = {}
-        self._waiting = Counter[AgentId]()
+        self._waiting = Counter[AgentId]()  # bytes
         self._replies: dict[tuple[str, str], asyncio.Future[Reply]] = {}  # by agent and job
 
     def receive(self, agent: str, message: bytes) -> None:
@@ -33,7 +33,7 @@ class Questions:
     async def too_long(self, agent: AgentId, job: Job) -> str | None:
         """Why the waiting job doesn't fit this agent's engine, if the agent says that it doesn't."""
         with contextlib.suppress(TimeoutError):
-            async with self._turn(agent):
+            async with self._turn(agent, job.payload):
                 for question in _in_parts(agent, job.id, job.payload):
                     if job.finished or job.started_at is not None:
                         break
@@ -47,7 +47,7 @@ class Questions:
             return None
         name = secrets.token_hex(16)
         with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(_REPLY_SECONDS) as patience, self._turn(agent):
+            async with asyncio.timeout(_REPLY_SECONDS) as patience, self._turn(agent, payload):
                 patience.reschedule(None)  # from here on each reply is timed
                 for question in _in_parts(agent, name, payload, look_up=True):
                     first = await self._ask(agent, question)
@@ -61,13 +61,13 @@ class Questions:
         return None
 
     @contextlib.asynccontextmanager
-    async def _turn(self, agent: AgentId) -> AsyncIterator[None]:
-        self._waiting[agent] += 1
+    async def _turn(self, agent: AgentId, payload: bytes) -> AsyncIterator[None]:
+        self._waiting[agent] += len(payload)
         try:
             async with self._turns.setdefault(agent, asyncio.Lock()):
                 yield
         finally:
-            self._waiting[agent] -= 1
+            self._waiting[agent] -= len(payload)
             if not self._waiting[agent]:
                 del self._waiting[agent], self._turns[agent]
 
