@@ -13,7 +13,7 @@ class Call(Struct, omit_defaults=True):
     namespace: str | None = None  # the Responses API groups tools
 
 
-class Piece(Struct, omit_defaults=True):
+class Piece(Struct, omit_defaults=True, gc=False):
     """One entry of the log. Its client is shown its reasoning, text, call and arguments, in that order.
 
     Older agents log plain strings for what they can't pause: server-sent events of the client's API.

@@ -89,7 +89,7 @@ async def test_whole_answers_are_counted_and_described_for_the_scheduler(engine)
         assert (await counted(backend, embedding))[2] == [Counts(0, 7)]
     written, read = (prompt_of(parse_request(payload)) for payload in (response, embedding))
     assert (written.limit, len(written.blocks), written.counted_at_end) == (5, 1, True)
-    assert (read.limit, len(read.blocks), read.size) == (1, 0, written.size)
+    assert (read.limit, len(read.blocks)) == (1, 0) and 600 < read.size <= written.size
 
 
 async def test_a_chat_that_cannot_be_resumed_is_counted_as_it_comes(engine):

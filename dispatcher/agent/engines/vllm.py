@@ -137,16 +137,22 @@ class Vllm(Dialect):
         chat.request = limited(asked, min(to_ask(transcript) or room, room))
         return chat
 
-    async def events(self, request: Request) -> AsyncGenerator[dict[str, Any], None]:
-        if not request.kind.relayed:  # one chunk may hold several tokens
-            request = adding(request, stream_options={"include_usage": True, "continuous_usage_stats": True})
-        async with aclosing(super().events(request)) as events:
-            async for event in events:
-                for choice in event.get("choices") or ():
+    def events(self, request: Request) -> AsyncGenerator[dict[str, Any], None]:
+        if request.kind.relayed:
+            return super().events(request)
+        counting = {"include_usage": True, "continuous_usage_stats": True}  # a chunk may hold several tokens
+        return self._under_both_names(super().events(adding(request, stream_options=counting)))
+
+    async def _under_both_names(
+        self, chunks: AsyncGenerator[dict[str, Any], None]
+    ) -> AsyncGenerator[dict[str, Any], None]:
+        async with aclosing(chunks):
+            async for chunk in chunks:
+                for choice in chunk.get("choices") or ():
                     delta = choice.get("delta") or {}
                     if reasoning := delta.get("reasoning") or delta.get("reasoning_content"):
                         delta |= dict.fromkeys(self.reasoning_fields, reasoning)
-                yield event
+                yield chunk
 
     async def _memory(self) -> int | None:
         try:

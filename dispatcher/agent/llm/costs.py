@@ -8,6 +8,7 @@ from dispatcher.agent.backend import Work
 from dispatcher.agent.llm.transcript import Step
 
 _HALF_LIFE = 600.0  # seconds
+_ESTIMATE_SECONDS = 0.25  # the cost of resuming changes little from one token to the next
 _SHORTEST_PREFILL = 8  # tokens; fewer say more about the round trip than about the engine
 # Until resumes are measured, assume that this share of the context must be read again. Assuming all
 # of it could rule out preemption for good, and then nothing would ever be measured.
@@ -67,12 +68,13 @@ class Stopwatch:
         self._returned = work.job in costs.ran_here
         self._since = costs.clock()
         self._writing = False
+        self._estimate_at = self._since
         self._uncached: int | None = None
         if not self._returned:
             costs.ran_here.append(work.job)
 
     def lap(self, step: Step, context: int) -> None:
-        costs, now = self._costs, self._costs.clock()
+        costs, now, was_writing = self._costs, self._costs.clock(), self._writing
         if self._uncached is None:
             self._uncached = step.uncached
         if self._writing and step.tokens:
@@ -83,7 +85,8 @@ class Stopwatch:
                 self._first_token(now - self._since, context, now)
         if step.tokens:
             self._since = now
-        self._work.resume_cost = costs.resume_cost(context)
+        if now >= self._estimate_at or not was_writing:
+            self._work.resume_cost, self._estimate_at = costs.resume_cost(context), now + _ESTIMATE_SECONDS
 
     def settle(self) -> None:
         """Count the wait for a resumed job's first token as lost, less the time of that token."""

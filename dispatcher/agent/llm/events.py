@@ -25,6 +25,9 @@ class Splitter:
 def data_of(event: bytes) -> bytes:
     if b"\n" not in event:
         return event.removeprefix(b"data:").strip() if event.startswith((b"data:", b"{")) else b""
+    name, _, rest = event.partition(b"\n")
+    if name.startswith(b"event:") and rest.startswith(b"data:") and b"\n" not in rest:  # nearly always
+        return rest[5:].strip()
     return b"\n".join(line[5:] for line in event.split(b"\n") if line.startswith(b"data:")).strip()
 
 

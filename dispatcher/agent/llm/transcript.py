@@ -48,7 +48,7 @@ class Transcript:
     def __init__(self, request: Request, work: Work, habits: Habits, parsed: bool, resumable: bool) -> None:
         """`parsed` is for an answer that has yet to begin: one that has, goes on as it began."""
         self._work = work
-        self._model, self._limit = habits.model, habits.limit
+        self._limit = habits.limit
         self._seen = request.stream
         self.resumable = resumable
         self.pieces = _answer_so_far(work.output, habits.model, request.stream)
@@ -61,7 +61,10 @@ class Transcript:
         self._cached = next((one.cached_tokens for one in self.pieces if one.cached_tokens is not None), None)
         self._run = Outcome()
         self._missed = 0  # tokens of earlier runs that the daemon hasn't been told of
-        self._unlogged = Piece(tokens=0)  # what the next piece must tell
+        self._logged = self.tokens  # those that the pieces account for
+        self._ids: list[int] = []  # of the others
+        # What the next piece must tell, by its field.
+        self._news: dict[str, Any] = {} if self.pieces else {"model": habits.model, "parsed": self.parsed}
         self._parting = _Parting(request, habits, self.pieces)
 
     @property
@@ -96,7 +99,7 @@ class Transcript:
     def recount(self, tokens: int) -> None:
         """The engine's own count of the answer so far. Its stream may have had fewer events than tokens."""
         self._missed = max(0, tokens - self.tokens)
-        self._count(self._missed)
+        self.tokens += self._missed
 
     def commit(self) -> None:
         """What comes next can't be continued, so the job must run to its end."""
@@ -109,7 +112,7 @@ class Transcript:
             # The engine was asked for one token, to have the prompt counted.
             step = Step(finish="length", prompt_tokens=step.prompt_tokens)
         self._note_prompt(step)
-        self._count(step.tokens)
+        self.tokens += step.tokens
         missed = self._missed if step.tokens else 0  # sooner, they would say that the prompt has been read
         self._missed -= missed
         self._work.count(Counts(step.tokens + missed, self.prompt_tokens or None, step.cached))
@@ -122,7 +125,7 @@ class Transcript:
             return
         # Tokens with no text are never a checkpoint: they are half a character, or the end of the
         # turn, and a model that is resumed after the end of its turn invents another.
-        self._unlogged.ids += step.ids
+        self._ids += step.ids
         if step.text or step.finish:
             piece = self._parting.piece_for(step)
             self.finish = piece.finish
@@ -140,28 +143,19 @@ class Transcript:
 
     def _note_prompt(self, step: Step) -> None:
         if step.thinking and not self.resumed:
-            self._unlogged.thinking = True
+            self._news["thinking"] = True
             self._parting.open_reasoning()
         if step.prompt_tokens and not self.prompt_tokens:
-            self._unlogged.prompt_tokens = self.prompt_tokens = step.prompt_tokens
+            self._news["prompt_tokens"] = self.prompt_tokens = step.prompt_tokens
         if step.cached is not None and self._cached is None:
-            self._unlogged.cached_tokens = self._cached = step.cached
-
-    def _count(self, tokens: int) -> None:
-        self.tokens += tokens
-        self._unlogged.tokens += tokens
+            self._news["cached_tokens"] = self._cached = step.cached
 
     def _append(self, piece: Piece) -> None:
-        told, self._unlogged = self._unlogged, Piece(tokens=0)
-        piece.tokens, piece.prompt_tokens, piece.cached_tokens = (
-            told.tokens,
-            told.prompt_tokens,
-            told.cached_tokens,
-        )
-        if len(told.ids) == told.tokens:
-            piece.ids = told.ids
-        if not self.pieces:
-            piece.model, piece.parsed, piece.thinking = self._model, self.parsed, told.thinking
+        piece.tokens, self._logged = self.tokens - self._logged, self.tokens
+        if self._ids:
+            piece.ids, self._ids = self._ids if len(self._ids) == piece.tokens else [], []
+        while self._news:
+            setattr(piece, *self._news.popitem())
         if not piece.is_checkpoint:
             self.commit()
         # With nothing in its log, a job that can't be resumed starts over unnoticed.

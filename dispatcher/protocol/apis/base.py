@@ -11,7 +11,7 @@ from dispatcher.protocol.pieces import Outcome, Piece
 
 Json = dict[str, Any]
 
-_EXTRAS = ("timings", "prompt_progress")  # llama.cpp adds them to the events of any API
+_EXTRAS = frozenset({"timings", "prompt_progress"})  # llama.cpp adds them to the events of any API
 
 
 class Reader(ABC):
@@ -61,11 +61,12 @@ def event_of(data: Json) -> bytes:
     """A server-sent event, named for its `type` if it has one."""
     if "type" not in data:
         return b"data: %b\n\n" % msgspec.json.encode(data)
-    return b"event: %b\ndata: %b\n\n" % (msgspec.json.encode(data["type"])[1:-1], msgspec.json.encode(data))
+    name = msgspec.json.encode(data["type"])[1:-1]  # an engine's name for an event can't break its line
+    return b"event: %b\ndata: %b\n\n" % (name, msgspec.json.encode(data))
 
 
 def extras_in(event: Json) -> Json:
-    return {name: event[name] for name in _EXTRAS if name in event}
+    return {} if _EXTRAS.isdisjoint(event) else {name: event[name] for name in event if name in _EXTRAS}
 
 
 def count(outcome: Outcome, usage: Any) -> None:
@@ -73,8 +74,8 @@ def count(outcome: Outcome, usage: Any) -> None:
     if not isinstance(usage, dict):
         return
     if (prompt := usage.get("prompt_tokens", usage.get("input_tokens"))) is not None:
-        cached = (usage.get(f"cache_{use}_input_tokens") or 0 for use in ("read", "creation"))
-        outcome.prompt_tokens = prompt + sum(cached)
+        read, written = usage.get("cache_read_input_tokens"), usage.get("cache_creation_input_tokens")
+        outcome.prompt_tokens = prompt + (read or 0) + (written or 0)
     details = usage.get("prompt_tokens_details") or usage.get("input_tokens_details") or {}
     if (hits := details.get("cached_tokens", usage.get("cache_read_input_tokens"))) is not None:
         outcome.cached_tokens = hits

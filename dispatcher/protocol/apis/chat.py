@@ -28,13 +28,16 @@ class ChatReader(Reader):
         self._finishes: dict[int, str | None] = {}  # by choice
         self._calls: list[tuple[int, str]] = []  # the index and id of each
         self._reasoning_fields: tuple[str, ...] = ()
+        self._plain_sizes: tuple[int, int] | None = None  # of the last chunk and its choice, if just text
         self._verbatim = request.body.get("n", 1) * self._expected > 1
 
     def read(self, event: Json) -> Sequence[Piece]:
         choices = event.get("choices") or []
-        self._note_choices(choices)
         if usage := event.get("usage"):
             count(self.outcome, usage)
+        if text := self._only_text(event, choices):
+            return (Piece(text),)
+        self._note_choices(choices)
         pieces = self._pieces(choices)
         extra = {name: event[name] for name in event.keys() - _KNOWN_IN_CHUNK if event[name] is not None}
         if extra or usage or not self.outcome.fields:
@@ -44,7 +47,16 @@ class ChatReader(Reader):
         if extra and not self.outcome.finish:  # or it goes with the stream's last chunk
             pieces = pieces or [Piece(tokens=0)]
             pieces[-1].extra = extra
+        is_plain = len(pieces) == 1 and pieces[0].text and not extra
+        self._plain_sizes = (len(event), len(choices[0])) if is_plain else None
         return pieces
+
+    def _only_text(self, event: Json, choices: list[Json]) -> str | None:
+        """Nearly every chunk is like the one before, but for its text, and needs no closer look."""
+        if len(choices) != 1 or (len(event), len(choice := choices[0])) != self._plain_sizes:
+            return None
+        delta = choice.get("delta") or {}
+        return delta.get("content") if len(delta) == 1 and not choice.get("finish_reason") else None
 
     def read_whole(self, answer: Json) -> None:
         self._note_choices(answer["choices"])

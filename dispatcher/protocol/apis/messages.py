@@ -61,19 +61,19 @@ def _start(event: Json) -> Sequence[Piece]:
 
 
 def _delta(event: Json) -> Sequence[Piece]:
-    match event.get("delta") or {}:
-        case {"text": str(text)}:
-            piece = Piece(text)
-        case {"thinking": str(reasoning)}:
-            piece = Piece(reasoning=reasoning)
-        case {"partial_json": str(arguments)}:
-            piece = Piece(arguments=arguments)
-        case {"signature": str(signature)}:
-            return [Piece(signature=signature, tokens=0)] if signature else ()
-        case _:
-            return [Piece(event=event)]
+    delta = event.get("delta") or {}
+    if "signature" in delta:
+        return [Piece(signature=delta["signature"], tokens=0)] if delta["signature"] else ()
+    if "text" in delta:
+        piece = Piece(delta["text"])
+    elif "thinking" in delta:
+        piece = Piece(reasoning=delta["thinking"])
+    elif "partial_json" in delta:
+        piece = Piece(arguments=delta["partial_json"])
+    else:
+        return [Piece(event=event)]
     piece.extra = extras_in(event)
-    return [piece] if piece.text or piece.reasoning or piece.arguments else ()
+    return (piece,) if piece.text or piece.reasoning or piece.arguments else ()
 
 
 class MessageWriter(Writer):
@@ -148,7 +148,8 @@ class MessageWriter(Writer):
 
     def _delta(self, block: str, added: str, extra: Json) -> bytes:
         kind, field = _DELTAS[block]
-        return self._event("content_block_delta", delta={"type": kind, field: added}, **extra)
+        delta = {"type": kind, field: added}
+        return event_of({"type": "content_block_delta", "index": self._index, "delta": delta, **extra})
 
     def _event(self, kind: str, **fields: Any) -> bytes:
         return event_of({"type": kind, "index": self._index, **fields})
