@@ -188,7 +188,13 @@ class Network:
         demand, prompt = entry.demand, entry.job.prompt
         assert demand and prompt
         largest_usable, largest = self.largest_contexts(prompt)
-        return max(min(demand.least_context, largest), min(demand.ample_context, largest_usable))
+        # But an answer that has begun waits for one that can hold it, or it would end as if it were whole.
+        least = (
+            demand.least_context
+            if demand.written and demand.least_context <= demand.owed_context
+            else min(demand.least_context, largest)
+        )
+        return max(least, min(demand.ample_context, largest_usable))
 
 
 @dataclass(slots=True, eq=False)
@@ -215,6 +221,7 @@ class Agent:
     machine: str | None = None
     sharing: list[Agent] = field(default_factory=list)  # all the agents of its machine, if it names one
     lent: int = 0  # the machine's places that the others use
+    lent_alike: int = 0  # those of them that run the same model, and so on the same engine
     offered: int = 0  # the places that it adds to its network's pool
     usable: bool = False  # it would carry out an order now
     pooled: bool = False  # usable, and neither draining nor resting
@@ -265,7 +272,8 @@ class Agent:
 
     @property
     def places(self) -> int:
-        return max(0, int(min(min(self.ceiling, self.limit) - self.lent, self.health.limit)))
+        on_machine = min(self.slots, self.limit) - self.lent
+        return max(0, int(min(on_machine, self.ceiling - self.lent_alike, self.health.limit)))
 
     @property
     def ceiling(self) -> int:

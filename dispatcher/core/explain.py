@@ -17,6 +17,7 @@ _OBSTACLES = {
         "has no room for it beside the sessions in its cache. It waits until one of those ends, "
         "or for about {wait} more at most"
     ),
+    "swap": "must first end another model's answers, and then load this one",
     "slots": "has no free slot",
     "capacity": "must wait for a place within `capacity`",
     "memory": "hasn't the memory for it yet",

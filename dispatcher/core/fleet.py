@@ -48,7 +48,9 @@ class Fleet:
     def add(self, enrolment: Enrolment, now: float, lease: float) -> Agent:
         agent_id, slots, network = enrolment.agent, enrolment.slots, self.network(enrolment.network)
         group, ends = self.places.add(network.group), now + lease
-        agent = Agent(agent_id, network, slots, group, ends, ends, self.next_seq, Engine(now))
+        neighbours = self._machines.get(enrolment.machine or "")
+        engine = Engine(now, neighbours[0].engine.host if neighbours else None)
+        agent = Agent(agent_id, network, slots, group, ends, ends, self.next_seq, engine)
         self.agents[agent_id] = agent
         network.agents[agent] = None
         if enrolment.machine is not None:
@@ -66,6 +68,7 @@ class Fleet:
         del self.agents[agent.id], agent.network.agents[agent]
         if agent.machine is not None:
             agent.sharing.remove(agent)
+            agent.engine.host.remove(agent.engine)
             self._share(agent)
             if not agent.sharing:
                 del self._machines[agent.machine]
@@ -157,6 +160,8 @@ class Fleet:
             for order in orders:
                 if order.action == "start" and (assignment := agent.assignments.get(order.job)):
                     order.slot = assignment.slot
+                    if assignment.entry and assignment.entry.demand:
+                        order.context = int(assignment.entry.demand.owed_context)
             # Drops go first, since a start may need the slot.
             orders.sort(key=lambda order: order.action != "drop")
             command = Command(
@@ -187,6 +192,8 @@ class Fleet:
             one.lent = taken - used[one.group]
             if has_ghost:
                 one.lent = min(one.lent, one.slots - one.found)
+            alike = (other for other in agent.sharing if other is not one and other.model == one.model)
+            one.lent_alike = min(one.lent, sum(used[other.group] for other in alike))
             if one.usable:
                 self._resize(one, one.places)
 

@@ -170,6 +170,9 @@ class Lifecycle:
                 job.id, entry.demand, entry.profile.weight, entry.ranked_from, spot, blocks, now
             )
             entry.demand.uncached = run.uncached
+            if not entry.demand.written:
+                contexts = (one.engine.context for one in agent.network.agents if one.pooled)
+                entry.demand.owed_context = max((size for size in contexts if size < math.inf), default=0.0)
 
     def pause(self, entry: Entry, now: float) -> None:
         assignment = entry.assignment

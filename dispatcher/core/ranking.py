@@ -54,9 +54,10 @@ class Ranking:
         self.plan = plan
         self._least_cost = [network.resume_cost for network in plan.system.spec.networks.values()]
         self._has_costs = any(self._least_cost) or bool(self.entries and self._column(_RESUME_COST).any())
-        # By network: a token's seconds to read, to write (its share, and all), and for each token of context.
+        # By network: a token's seconds to read, to write (its share, and all) and for each token of context,
+        # and the seconds to load its model.
         self._paces: Floats = np.tile(
-            [TYPICAL.read, TYPICAL.step, TYPICAL.step, 0.0], (len(self._least_cost), 1)
+            [TYPICAL.read, TYPICAL.step, TYPICAL.step, 0.0, 0.0], (len(self._least_cost), 1)
         )
         weights = [
             user.weight
@@ -76,9 +77,9 @@ class Ranking:
         """The configured one, in seconds."""
         return self._least_cost[entry.profile.network] * self._slot
 
-    def set_pace(self, network: int, pace: Pace, batch: float, gap: float) -> None:
+    def set_pace(self, network: int, pace: Pace, batch: float, gap: float, loading: float) -> None:
         """How a network's typical engine works, with `batch` jobs on it and `gap` between their tokens."""
-        self._paces[network] = pace.read, pace.write + pace.step / batch, gap, pace.context
+        self._paces[network] = pace.read, pace.write + pace.step / batch, gap, pace.context, loading
 
     def add(self, entry: Entry) -> None:
         entry.row = len(self.entries)
@@ -247,8 +248,11 @@ class Ranking:
         )
 
     def _token_times(self, floats: Floats, network: Ints) -> tuple[Floats, Floats]:
-        read, write, gap, per_context = self._paces[network].T / self._slot
-        reading, write = floats[_UNCACHED] * read, write + per_context * floats[_CONTEXT]
+        read, write, gap, per_context, loading = self._paces[network].T / self._slot
+        reading, write = (
+            floats[_UNCACHED] * read + loading * (floats[_CONTEXT] > 0),
+            write + per_context * floats[_CONTEXT],
+        )
         work = reading + floats[_LEFT] * write
         # The ratio of the two ignores `max_tokens`, or a smaller one could lower a job's rank.
         ratio = (reading + floats[_UNCUT] * gap) / np.maximum(reading + floats[_UNCUT] * write, 1e-300)

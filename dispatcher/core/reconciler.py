@@ -32,7 +32,7 @@ class Reconciler:
         agent.report_seq = report.seq
         agent.connection, agent.revision = report.connection, report.revision
         agent.accepting = report.accepting and not report.leaving
-        self._note_engine(agent, report)
+        self._note_engine(agent, report, now)
         applied = report.applied if report.epoch == self._jobs.settings.epoch else 0
         self._renew(agent, applied, now)
         # Until it is in step, an earlier daemon's commands may reach it. One that is leaving obeys nobody.
@@ -54,7 +54,7 @@ class Reconciler:
         if report.heartbeat:
             self._answer_heartbeat(agent, applied, now)
 
-    def _note_engine(self, agent: Agent, report: Report) -> None:
+    def _note_engine(self, agent: Agent, report: Report, now: float) -> None:
         engine = agent.engine
         if report.tokens_per_second:
             agent.network.tokens_per_second = report.tokens_per_second
@@ -65,6 +65,7 @@ class Reconciler:
             self._jobs.review_engines(agent.network)
         elif report.tokens_per_second and not agent.network.generates:
             self._jobs.review_engines(agent.network)
+        engine.host.review(now)
 
     def enrol(self, enrolment: Enrolment) -> None:
         self._fleet.enrolling[enrolment.agent] += 1
@@ -257,7 +258,8 @@ class Reconciler:
         agent.engine.refused_context = min(agent.engine.refused_context, entry.demand.ample_context - 1)
         self._jobs.review_engines(agent.network)
         entry.demand.outgrew = agent.engine.context
-        return agent.network.largest_contexts(entry.job.prompt)[0] > agent.engine.context
+        owed = entry.demand.owed_context if entry.job.output else 0.0
+        return max(agent.network.largest_contexts(entry.job.prompt)[0], owed) > agent.engine.context
 
     def _take_progress(self, entry: Entry, assignment: Assignment, reported: JobReport, now: float) -> bool:
         """Record time and output, and say whether the log is whole."""

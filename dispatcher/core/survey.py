@@ -2,7 +2,6 @@
 
 import heapq
 import itertools
-from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import cache
 
@@ -13,7 +12,7 @@ from dispatcher.core.lifecycle import Lifecycle
 from dispatcher.core.places import SERVER
 from policies.arrays import Floats
 from policies.engines.snapshot import Call, Limit, Queue, Rival, Site, Snapshot
-from policies.engines.standing import Market
+from policies.engines.standing import Bookings, Market
 from policies.guards import OVERDUE
 
 # These bound the work of one slot.
@@ -45,7 +44,7 @@ class Survey:
                 continue
             if ranking.waiting:
                 market = self.market(network, now)
-                ranking.set_pace(position, market.typical, market.batch, market.gap)
+                ranking.set_pace(position, market.typical, market.batch, market.gap, market.loading)
             if ranking.plan.policy.prices and len(network.agents) > 1 and network.idle:
                 self._movers += self._dearest(network, now)
         for entry in list(itertools.islice(ranking.generations, _ESTIMATES)):
@@ -62,13 +61,13 @@ class Survey:
 
     def market(self, network: Network, now: float) -> Market:
         """The network's engines, as they would stand in a plan with no job waiting."""
-        return Market(Queue(self._sites(network)), Counter(), self._ranking.plan.policy.prices, now)
+        return Market(Queue(self._sites(network, now)), Bookings(), self._ranking.plan.policy.prices, now)
 
     def agent_at(self, site: Site) -> Agent:
         return self._agents[site.id]
 
     def call(self, entry: Entry, now: float) -> Call:
-        sites = self._sites(self._fleet.networks[entry.job.network])
+        sites = self._sites(self._fleet.networks[entry.job.network], now)
         return self._call(entry, float(self._priority(now)[entry.row]), self._fitting(entry, sites), now)
 
     def snapshot(self, others: Sequence[Entry], at_boundary: bool, now: float) -> Snapshot:
@@ -79,7 +78,7 @@ class Survey:
         if len(waiting) == 1 and not (at_boundary or ranking.plan.policy.idles or self._fleet.pausing):
             # One job needs no rank, which keeps the usual request quick.
             name = waiting[0].job.network
-            sites = self._sites(self._fleet.networks[name])
+            sites = self._sites(self._fleet.networks[name], now)
             call = self._call(waiting[0], 0.0, self._fitting(waiting[0], sites), now)
             return Snapshot(now, {name: Queue(sites)}, [call], lambda *_: (), (), ranking.plan.policy.prices)
 
@@ -95,7 +94,7 @@ class Survey:
             if len(own) or network in moving:
                 # The first doesn't wait behind itself.
                 sums = ranking.queue_sums(own[1:], now) if len(own) > 1 else ()
-                queues[name] = Queue(self._sites(network), *sums)
+                queues[name] = Queue(self._sites(network, now), *sums)
 
         @cache
         def stoppable(limit: Hashable) -> list[tuple[float, Assignment]]:
@@ -119,18 +118,30 @@ class Survey:
 
     # Engines
 
-    def _sites(self, network: Network) -> tuple[Site, ...]:
-        free, shared = self._fleet.places.free, self._limits(network.group)
-        agents = [agent for agent in network.agents if agent.pooled]
-        self._agents.update((agent.group, agent) for agent in agents)
-        return tuple(
-            Site(
-                agent.group,
-                agent.engine,
-                (Limit(_machine(agent), free(agent.group)), *shared),
-                agent.round_trip,
+    def _sites(self, network: Network, now: float) -> tuple[Site, ...]:
+        shared = self._limits(network.group)
+        return tuple(self._site(agent, shared, now) for agent in network.agents if agent.pooled)
+
+    def _site(self, agent: Agent, shared: list[Limit], now: float) -> Site:
+        self._agents[agent.group], engine = agent, agent.engine
+        free, running = self._fleet.places.free(agent.group), len(engine.runs)
+        own = min(free, engine.concurrency.limit - running)
+        if agent.machine is None:
+            limits = Limit(agent.group, int(own)), *shared
+        else:
+            # Where the machine is full, a job of any of its models is in the way.
+            is_crowded = (
+                free <= 0 and agent.lent > agent.lent_alike and running + agent.lent_alike < agent.ceiling
             )
-            for agent in agents
+            mine, machine = Limit((agent.machine, agent.model), int(own)), Limit(agent.machine, free)
+            limits = (machine, mine, *shared) if is_crowded else (mine, machine, *shared)
+        return Site(
+            agent.group,
+            engine,
+            limits,
+            agent.machine,
+            agent.round_trip,
+            free > 0 and engine.concurrency.may_test(running, now),
         )
 
     def _limits(self, group: int) -> list[Limit]:
@@ -198,8 +209,8 @@ class Survey:
         making_way = self._fleet.making_way(now, self._jobs.settings.lease)
         ranked = [(-np.inf, one) for one in making_way if one.entry and limit in _limit_names(one.agent)]
         if at_boundary:
-            site = self._agents.get(limit) if isinstance(limit, int) else None
-            agents = [site] if site and site.group == limit and site.pooled else self._fleet.agents.values()
+            own = self._agents.get(limit) if isinstance(limit, int) else None
+            agents = [own] if own and own.pooled else self._fleet.agents.values()
             ranked += [
                 (float(priority[one.entry.row]), one)
                 for agent in agents
@@ -254,9 +265,6 @@ class Survey:
         return heapq.nlargest(_MOVERS, gains, key=gains.__getitem__)
 
 
-def _machine(agent: Agent) -> Hashable:
-    return agent.group if agent.machine is None else agent.machine
-
-
 def _limit_names(agent: Agent) -> tuple[Hashable, ...]:
-    return _machine(agent), agent.network.group, SERVER
+    own = (agent.group,) if agent.machine is None else ((agent.machine, agent.model), agent.machine)
+    return *own, agent.network.group, SERVER

@@ -37,6 +37,13 @@ CROWDING = 2.0
 # The chance that an engine still holds what we think it has dropped. It sends a session back to find out.
 DOUBT = 0.1
 
+# Models
+
+# Unloading a model that is in use costs as if so many of its jobs came while it was away.
+UNLOADING = 2.0
+# In the order, a job whose model is loaded nowhere has so many loads added to its work: there and back.
+LOADS = 2.0
+
 # Stopping
 
 # A stop must gain this many times what it loses, since the loss is sure and the gain is an estimate.

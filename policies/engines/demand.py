@@ -45,6 +45,7 @@ class Demand:
     uncached: float = 0.0  # the tokens that it has to read, on the engine that knows most of it
     outgrew: float = 0.0  # the largest context that has refused it
     model: str = ""  # that began its answer
+    owed_context: float = 0.0  # the largest that it could have had when its answer began
 
     @property
     def context(self) -> float:
@@ -58,10 +59,14 @@ class Demand:
     @property
     def ample_context(self) -> float:
         """With this, it can be expected to end without being cut short."""
-        limit = self.prompt.limit
-        answer = self.written + 2 * self.left if limit is None else limit
         prompt = self.prompt_tokens * (1 if self.counted else _ESTIMATE_MARGIN)
-        return max(prompt + answer, self.least_context)
+        return max(prompt + self.written + self.ample_answer, self.least_context)
+
+    @property
+    def ample_answer(self) -> float:
+        """The tokens yet to write that it is unlikely to pass. Coding agents' limits say little."""
+        limit = self.prompt.limit
+        return min(2 * max(self.left, self.uncut), math.inf if limit is None else limit - self.written)
 
     @property
     def block_tokens(self) -> float:

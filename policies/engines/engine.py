@@ -1,11 +1,15 @@
 """What is believed about one engine: its pace, its cache, and the generations on it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
+from policies.engines.concurrency import Concurrency
 from policies.engines.demand import Demand
+from policies.engines.host import Host
 from policies.engines.pace import CHUNK, TYPICAL, Pace, PaceFit, Span, Work
+from policies.engines.prefixes import SharedPrefixes
 from policies.engines.residents import Claims, Match, Occupancy, Resident, Spot
 from policies.engines.slot_cache import SlotCache
 from policies.engines.token_cache import TokenCache
@@ -31,6 +35,10 @@ class Facts(Protocol):
     def slotted(self) -> bool: ...
     @property
     def kind(self) -> str: ...
+    @property
+    def loaded(self) -> bool: ...
+    @property
+    def holds(self) -> int: ...
 
 
 @dataclass(slots=True, eq=False)
@@ -46,6 +54,8 @@ class Run:
     uncached: float  # the tokens that we expect it to read
     carried: int  # the tokens that it had written before
     read_before: float  # its tokens that some engine has read already, for its session or before a pause
+    loading: float = 0.0  # the seconds that we expect it to wait for its model
+    passed: tuple[int, float] | None = None  # when one ahead of it last ended: how many were ahead, and when
     written: int = 0
     reading_took: float | None = None
     prompt_told: bool = False
@@ -78,7 +88,10 @@ class Rate:
 
 
 class Engine:
-    def __init__(self, now: float) -> None:
+    def __init__(self, now: float, host: Host | None = None) -> None:
+        self.host = host or Host()
+        self.host.engines.append(self)
+        self.concurrency = Concurrency()
         self.facts: Facts | None = None  # None: its agent counts no tokens
         self.told_pace: Pace | None = None  # from `tokens_per_second` alone
         self.fit = PaceFit()
@@ -97,6 +110,7 @@ class Engine:
         self.rereading = Rate(_REREADING_MEMORY)  # its time on tokens that had been read before
         self.reread_seconds = 0.0
         self._load: Load | None = None
+        self._prompts: SharedPrefixes | None = None
         self._span: Span | None = None
         self._occupancy: tuple[float, Occupancy] | None = None  # with when it was counted
 
@@ -128,6 +142,14 @@ class Engine:
             self._load = Load(context, weight, birth, left, turnover, release)
         return self._load
 
+    def shared_tokens(self, more: Sequence[Demand]) -> float:
+        """The tokens that these calls and the running ones have in common, which it holds only once."""
+        if not isinstance(self.cache, TokenCache):
+            return 0.0
+        if self._prompts is None:
+            self._prompts = SharedPrefixes(run.demand for run in self.runs.values())
+        return self._prompts.tokens + sum(map(self._prompts.shared_with, more))
+
     def occupancy(self, now: float) -> Occupancy:
         if self._occupancy is None or now >= self._occupancy[0] + _OCCUPANCY_SECONDS:
             self._occupancy = now, self.cache.occupancy(now)
@@ -147,13 +169,15 @@ class Engine:
             return 0.0
         gap, done_at = pace.gap(len(self.runs), self.load.context), self.reading_since
         for run in self.readers:
-            done_at = max(done_at, run.started_at) + run.uncached * (pace.read + gap / CHUNK)
+            done_at = max(done_at, run.started_at) + run.loading + run.uncached * (pace.read + gap / CHUNK)
         return done_at + gap - now
 
     def describe(self, facts: Facts) -> None:
         before, self.facts = self.facts, facts
         if before and before.model != facts.model:
             self.fit, self.refused_context = PaceFit(), math.inf
+        if before is None and facts.kind == "ollama":
+            self.concurrency = Concurrency(assumed=1)  # its default
         if before is None or _cache_shape(before) != _cache_shape(facts):
             is_slotted = facts.slotted and 0 < facts.batch <= _MOST_NAMED_SLOTS
             # The cache of vLLM and SGLang lies in the memory of their running requests.
@@ -180,6 +204,10 @@ class Engine:
         uncached = demand.context - spot.held
         run = Run(demand, weight, born, now, resident, match, uncached, demand.written, read_before)
         self.runs[job_id] = run
+        self.concurrency.started(len(self.runs), now)
+        if not self.host.is_loaded(self):
+            run.loading = self.host.load_seconds(self)
+            self.host.begin_load(self)
         if self.unseen:
             self.unseen = dict.fromkeys(self.unseen, False)
         if demand.prompt.counted_at_end:
@@ -191,20 +219,25 @@ class Engine:
                 self.reading_since = now
             self.readers[run] = None
         self.reading.add(uncached, now)
-        self._load = self._occupancy = None
+        self._load = self._occupancy = self._prompts = None
         return run
 
     def stop(self, job_id: str, now: float) -> None:
-        if (run := self.runs.pop(job_id, None)) is None:
+        if (run := self.runs.get(job_id)) is None:
             return
+        self._note_passing(run, now)
+        del self.runs[job_id]
         self.unseen.pop(run, None)
+        if run.loading:
+            self.host.end_load(self, None, now)
+        self.host.quiet_since = now
         context = run.demand.prompt_tokens + run.carried + run.written
         if run in self.readers:
             self._leave_readers(run, now)
             context, self._span = run.match.held, None  # nobody knows how much of it was read
         run.resident.block_tokens = run.demand.block_tokens
         self.cache.leave(run.resident, context)
-        self._load = self._occupancy = None
+        self._load = self._occupancy = self._prompts = None
 
     def adopt(self, run: Run, written: int, now: float) -> None:
         """It was running before we came, so its past says nothing about the pace."""
@@ -218,9 +251,9 @@ class Engine:
         """One report: the tokens that each run has added, and whether any is still going."""
         read = [run for run, _ in progress if run in self.readers]
         for run in read:
-            if next(iter(self.readers)) is run:
-                run.reading_took = now - self.reading_since
-            self._leave_readers(run, now)
+            self._first_token(run, now)
+        # Only tokens that come after a run's first show that it writes beside the others.
+        self.concurrency.writing(len(progress) - len(read))
         work = Work(
             steps=max((tokens for _, tokens in progress), default=0),
             written=sum(tokens for _, tokens in progress),
@@ -261,13 +294,39 @@ class Engine:
     def _time_unseen(self, progress: list[tuple[Run, int]], now: float) -> None:
         """Nobody knows when such a run did its work, so only one that ran alone shows the pace."""
         for run, tokens in progress:
-            if self.unseen.get(run):
+            if self.unseen.get(run) and not run.loading:
                 context = tokens * (run.demand.prompt_tokens + tokens / 2)
                 self._fit(now - run.started_at, Work(tokens, tokens, context, run.uncached), now)
 
     def _fit(self, seconds: float, work: Work, now: float) -> None:
         self.fit.add(seconds, work)
         self.fitted_at = now
+
+    def _first_token(self, run: Run, now: float) -> None:
+        pace = self.pace or TYPICAL
+        if run.loading:
+            began = max(run.started_at, self.host.quiet_since)
+            self.host.end_load(self, max(0.0, now - began - self.reading_time(pace, run.uncached)), now)
+            run.loading, self._span = 0.0, None
+        elif next(iter(self.readers)) is run:
+            run.reading_took = now - self.reading_since
+        if run.passed:
+            ahead, passed_at = run.passed
+            writing = run.written * pace.gap(ahead, self.load.context)  # a tool call may come all at once
+            needed = self.reading_time(pace, run.demand.context) + writing
+            self.concurrency.began(ahead, passed_at - run.started_at, now - passed_at, needed, now)
+        self._leave_readers(run, now)
+
+    def _note_passing(self, leaving: Run, now: float) -> None:
+        """If the engine has a queue, the first request behind this one that has yet to write goes next."""
+        if not self.readers or (self.facts and self.facts.batch) or any(run.loading for run in self.readers):
+            return
+        is_behind = False
+        for ahead, run in enumerate(self.runs.values()):
+            if is_behind and run in self.readers:
+                run.passed = ahead, now
+                return
+            is_behind = is_behind or run is leaving
 
     def _leave_readers(self, run: Run, now: float) -> None:
         if next(iter(self.readers)) is run:

@@ -58,7 +58,7 @@ class PaceFit:
         self._products = np.zeros((4, 4))
         self._moments = np.zeros(4)
         self.seconds = 0.0  # of work that the fit rests on
-        self.spans = 0
+        self.spans = self.prompts = 0  # the spans that it has seen, and those of them with reading
         self._typical_seconds = 0.0
 
     def add(self, seconds: float, work: Work) -> None:
@@ -70,7 +70,9 @@ class PaceFit:
             ratio, (low, high) = seconds / typical.sum(), _SCALES
         else:
             ratio, low, high = seconds / float(np.dot(work, self.pace)), 1 / _SURPRISE, _SURPRISE
-            if not low < ratio < high:
+            if ratio < low and self.prompts == 1 and work.read:
+                kept, low = 0.0, _SCALES[0] / _SCALES[1]  # the first prompt waited for a model to load
+            elif not low < ratio < high:
                 kept /= 2  # if the engine has really changed, a few such spans replace the past
         typical *= ratio / min(max(ratio, low), high) * min(1.0, _LONGEST_SPAN / seconds)
         seconds = min(seconds, _LONGEST_SPAN)
@@ -78,7 +80,7 @@ class PaceFit:
         self._moments = kept * self._moments + typical
         self.seconds = kept * self.seconds + seconds
         self._typical_seconds = kept * self._typical_seconds + float(typical.sum())
-        self.pace, self.spans = self._solve(), self.spans + 1
+        self.pace, self.spans, self.prompts = self._solve(), self.spans + 1, self.prompts + (work.read > 0)
 
     def _solve(self) -> Pace:
         scale = min(max(self.seconds / self._typical_seconds, _SCALES[0]), _SCALES[1])

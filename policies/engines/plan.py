@@ -5,6 +5,7 @@ and goes with the cheapest quote. If nothing is in the way there, it starts. Oth
 
 - `room`: it is cold, and would push out sessions that are about to return. It waits until they have gone,
   or until its own rate outweighs the reading that it would cause.
+- `swap`: its model isn't loaded, and the one in the way has answers to end first.
 - `slots`, `capacity` or `memory`: the engine, or the network, is full.
 - `reading`: the engine has prompts enough to read. What waits here can still be reordered.
 - `writing`: the engine's answers gain more by ending before a long run of prompts than those lose.
@@ -12,14 +13,13 @@ and goes with the cheapest quote. If nothing is in the way there, it starts. Oth
 A running job that ranks lower and is in the way is one more cost: it stops if that makes a cheaper quote.
 """
 
-from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from operator import attrgetter
 from typing import Literal, NamedTuple
 
 from policies.engines.prices import Obstacle, Quote, quote
 from policies.engines.snapshot import Call, Site, Snapshot
-from policies.engines.standing import Market
+from policies.engines.standing import Bookings, Market
 from policies.engines.stopping import pays_to_move, with_a_stop
 
 # These bound the work of one plan.
@@ -55,6 +55,8 @@ def plan(snapshot: Snapshot) -> list[Decision]:
         best = quotes[0]
         if best.obstacle:
             best = with_a_stop(call, quotes, snapshot, board.stopped)
+        if best.obstacle == "slots" and not best.victim and board.may_test(best):
+            best = best._replace(obstacle=None, full=None)
         board.book(call, best)
 
         site, quotes = (
@@ -81,13 +83,15 @@ class _Board:
     """What the plan has decided so far, which later calls must reckon with."""
 
     def __init__(self, snapshot: Snapshot) -> None:
-        self._taken: Counter[Hashable] = Counter()
+        self._bookings = Bookings()
+        self._taken = self._bookings.places
         self.markets = {
-            name: Market(queue, self._taken, snapshot.prices, snapshot.now)
+            name: Market(queue, self._bookings, snapshot.prices, snapshot.now)
             for name, queue in snapshot.queues.items()
         }
         self.stopped: set[str] = set()
         self._held_for_room: dict[tuple[Site, ...], Quote] = {}
+        self._at_boundary = snapshot.at_boundary
         self._quotes_left = _QUOTES
         self._challenges_left = _CHALLENGES if snapshot.at_boundary else 0
         # Within one plan, an engine that has closed never opens again.
@@ -131,6 +135,12 @@ class _Board:
             quotes.sort(key=lambda one: one.obstacle is not None)
         return quotes
 
+    def may_test(self, best: Quote) -> bool:
+        """Whether the engine's slots are only our guess, and it is time to see if it takes one more."""
+        standing = best.standing
+        is_first = not (standing.queued or self._taken[standing.site.limits[0].name])
+        return self._at_boundary and is_first and standing.site.may_test
+
     def take_any_place(self, call: Call) -> bool:
         if any(limit.free <= self._taken[limit.name] for limit in call.limits):
             return False
@@ -148,6 +158,11 @@ class _Board:
         standing.claims.tokens += best.uncached
         if best.obstacle == "room":
             self._held_for_room[call.sites] = best
+            return
+        if not standing.engine.host.is_loaded(standing.engine):
+            self._bookings.loads.setdefault(standing.engine.host, standing.engine)
+        if best.obstacle == "swap":
+            standing.queued += 1
             return
         if best.spot.slot is not None:
             standing.claims.slots.add(best.spot.slot)

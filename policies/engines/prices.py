@@ -12,9 +12,8 @@ from policies.engines.residents import Spot
 from policies.engines.snapshot import Call, Limit, Rival
 from policies.engines.standing import Standing
 
-Obstacle = Literal["room", "slots", "capacity", "memory", "reading", "writing"]
+Obstacle = Literal["room", "swap", "slots", "capacity", "memory", "reading", "writing"]
 
-_HEADROOM = 256  # tokens of memory that are left free beyond a prompt
 # The others count as this many of a held call at most, so that nobody can lengthen its wait by flooding.
 _MOST_OUTWEIGHED = 20.0
 
@@ -40,8 +39,11 @@ def quote(call: Call, demand: Demand, standing: Standing, spot: Spot | None = No
     reading = (uncached - k.DOUBT * (spot.known - spot.held)) * pace.read
     running = reading + demand.left * standing.gap_for(demand)
     full = standing.full_limit()
-    obstacle, wait = _obstacle(call, demand, standing, spot, full, running)
-    seconds = max(wait, standing.unread) + running
+    swap = standing.swap()
+    obstacle, wait = (
+        ("swap", swap.wait) if swap.wait else _obstacle(call, demand, standing, spot, full, running)
+    )
+    seconds = max(wait, standing.unread) + swap.load + running
 
     own = call.weight * (call.age + seconds) ** 2 / 2
     # Each step that it shares with the engine's jobs is longer by its own share.
@@ -54,7 +56,12 @@ def quote(call: Call, demand: Demand, standing: Standing, spot: Spot | None = No
         again += k.CROWDING * uncached * standing.engine.occupancy(market.now).share
     evicted = again * pace.read * (standing.price + market.waiting + call.weight * running)
     future = market.future * (reading / pace.read + again)
-    return Quote(own + others + evicted + future, standing, seconds, uncached, spot, obstacle, wait, full)
+    # So must the models that it pushes out be loaded again, while their jobs wait.
+    away = swap.load + running + swap.reload
+    unloaded = swap.waiting * away + k.UNLOADING * call.weight * swap.reload * away
+    return Quote(
+        own + others + evicted + future + unloaded, standing, seconds, uncached, spot, obstacle, wait, full
+    )
 
 
 def _obstacle(
@@ -66,8 +73,11 @@ def _obstacle(
         return "room", wait
     if full:
         return "slots" if full is standing.site.limits[0] else "capacity", standing.wait_for_place(call, full)
-    lacking = standing.context + demand.context + _HEADROOM - standing.memory
-    if lacking > 0 and standing.jobs and standing.market.prices:
+    if (
+        standing.jobs
+        and (standing.market.prices or standing.overflows)
+        and (lacking := standing.lacking_memory(demand)) > 0
+    ):
         return "memory", standing.wait_for_memory(call, lacking)
     if may_hold and standing.is_reading:
         return "reading", standing.unread

@@ -10,10 +10,9 @@ only where misses have shown that its own choice loses sessions.
 """
 
 import math
-from bisect import bisect_left
-from collections.abc import Sequence
 
 from policies.engines.demand import Demand
+from policies.engines.prefixes import common_blocks
 from policies.engines.residents import SOON, Claims, Eviction, Match, Occupancy, Resident, Spot
 from policies.engines.token_cache import TokenCache
 
@@ -135,7 +134,7 @@ class SlotCache:
 
     def _shared(self, demand: Demand, slot: int) -> float:
         resident = self._slots[slot]
-        return demand.tokens_in(_common(demand.prompt.blocks, resident.blocks)) if resident else 0.0
+        return demand.tokens_in(common_blocks(demand.prompt.blocks, resident.blocks)) if resident else 0.0
 
     def _saving(
         self, victim: Resident | None, demand: Demand, claims: Claims, horizon: float, now: float
@@ -154,8 +153,3 @@ class SlotCache:
     def _save(self, resident: Resident) -> None:
         self.spare.add(resident, self._most_blocks)
         self.spare.leave(resident, resident.context)
-
-
-def _common(ours: Sequence[int], theirs: Sequence[int]) -> int:
-    """The leading blocks that two prompts share."""
-    return bisect_left(range(min(len(ours), len(theirs))), True, key=lambda at: ours[at] != theirs[at])

@@ -21,8 +21,10 @@ class Site:
 
     id: int
     engine: Engine
-    limits: Sequence[Limit]  # its machine's first
+    limits: Sequence[Limit]  # its own first
+    machine: Hashable  # the name of the limit that it shares with its machine's other models
     round_trip: float  # seconds, for an order and its confirmation
+    may_test: bool = False  # only a learned limit makes it full, and that is due for a test
 
 
 class Call(NamedTuple):

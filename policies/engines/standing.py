@@ -4,26 +4,51 @@ import copy
 import math
 from collections import Counter
 from collections.abc import Hashable
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from statistics import median
+from typing import NamedTuple
 
 from policies.engines import constants as k
 from policies.engines.demand import Demand
 from policies.engines.engine import Engine, Run
+from policies.engines.host import Host
 from policies.engines.pace import CHUNK, TYPICAL, Pace
 from policies.engines.residents import Claims
 from policies.engines.snapshot import Call, Limit, Queue, Site
 
-_DOUBT_SECONDS = 300.0  # after this long unused, a slow engine's pace is taken to be halfway to the usual
+_WANTED_SECONDS = 300.0  # a model that has been unused for this long counts half
+_HEADROOM = 256  # tokens of memory that are left free beyond a prompt
+_LONGEST_TRUST = 300.0  # seconds
+
+
+class Swap(NamedTuple):
+    """What it takes for an engine to have its model loaded. Times are seconds."""
+
+    wait: float = 0.0  # until the models in its way have ended their answers
+    load: float = 0.0
+    reload: float = 0.0  # to bring those models back, counted by the chance that they go and are wanted
+    waiting: float = 0.0  # the rates of their waiting jobs, as far as those count on this machine
+
+
+_LOADED = Swap()
+
+
+@dataclass(slots=True)
+class Bookings:
+    """What the plan has given away so far, in every network."""
+
+    places: Counter[Hashable] = field(default_factory=Counter)  # by limit
+    loads: dict[Host, Engine] = field(default_factory=dict)  # the model that each machine is to load next
+    standings: dict[Engine, "Standing"] = field(default_factory=dict)
 
 
 class Market:
     """One network's engines, and what their time is worth to the jobs that aren't on them."""
 
-    def __init__(self, queue: Queue, taken: Counter[Hashable], prices: bool, now: float) -> None:
+    def __init__(self, queue: Queue, bookings: Bookings, prices: bool, now: float) -> None:
         self.now = now
         self.prices = prices
-        self.taken = taken  # the places that the plan has given away, by limit
+        self.bookings = bookings
         known = [pace for site in queue.sites if (pace := site.engine.pace)] or [TYPICAL]
         self.typical = known[0] if len(known) == 1 else Pace(*map(median, zip(*known, strict=True)))
         # The waiting jobs, shared over the engines.
@@ -31,6 +56,9 @@ class Market:
         self.waiting, self.waiting_weight = queue.rate * share, queue.weight * share
         self.waiting_tokens = queue.tokens * share
         self.standings = {site.id: Standing(site, self) for site in queue.sites}
+        bookings.standings.update((one.engine, one) for one in self.standings.values())
+        self.rate = queue.rate
+        self.copies = sum(site.engine.host.is_loaded(site.engine) for site in queue.sites)  # of its model
         mean_price = share * sum(one.price for one in self.standings.values())
         fastest = min((one.pace.read for one in self.standings.values()), default=0.0)
         self.future = k.FUTURE * mean_price * fastest  # for each token read, the cost to jobs yet to come
@@ -39,6 +67,12 @@ class Market:
     def batch(self) -> float:
         """The jobs that a new one can expect to share an engine with, itself included."""
         return 1 + sum(one.jobs for one in self.standings.values()) / max(1, len(self.standings))
+
+    @property
+    def loading(self) -> float:
+        """The seconds of loading that count as a job's work, which they do if its model is loaded nowhere."""
+        engines = () if self.copies else (one.engine for one in self.standings.values())
+        return k.LOADS * min((engine.host.load_seconds(engine) for engine in engines), default=0.0)
 
     @property
     def gap(self) -> float:
@@ -55,7 +89,10 @@ class Standing:
         self.jobs, self.context = len(engine.runs), load.context
         self.left = load.weighted_left / load.weight if load.weight else 0.0  # their mean tokens to write
         self.memory = engine.memory
+        # Where slots share one context, llama.cpp breaks off every answer when it is full. Others make one wait.
+        self.overflows = engine.memory < math.inf and engine.facts is not None and engine.facts.slotted
         self.claims = Claims()
+        self._added: list[Demand] = []
         self.queued = 0  # the calls that are held for a place here
         self.freed: tuple[Hashable, ...] = ()  # the limits in which a job is taken to have stopped
         gap = pace.gap(self.jobs, self.context)
@@ -81,8 +118,27 @@ class Standing:
         """The time between a call's tokens here."""
         return self.pace.gap(self.jobs + 1, self.context + demand.context + demand.left / 2) * self.stretch
 
+    def swap(self) -> Swap:
+        engine, host, bookings = self.engine, self.engine.host, self.market.bookings
+        coming = bookings.loads.get(host, engine)
+        if coming is not engine and (not host.is_loaded(engine) or engine in host.pushed_out_by(coming)[0]):
+            # A call that ranks higher is to have another model loaded here first.
+            turn = self._until_idle(host.pushed_out_by(coming)[0]) + host.load_seconds(coming)
+            return Swap(turn, host.load_seconds(engine), host.load_seconds(coming))
+        if host.is_loaded(engine):
+            return _LOADED
+        surely, maybe = host.pushed_out_by(engine)
+        reload = waiting = 0.0
+        for other in (*surely, *maybe):
+            chance = 1.0 if other in surely else 0.5
+            unused = 0.0 if other.runs else self.market.now - other.wrote_at
+            reload += chance * math.exp2(-unused / _WANTED_SECONDS) * host.load_seconds(other)
+            if standing := bookings.standings.get(other):
+                waiting += chance * standing.market.rate / standing.market.copies
+        return Swap(self._until_idle(surely), host.load_seconds(engine), reload, waiting)
+
     def full_limit(self) -> Limit | None:
-        taken = self.market.taken
+        taken = self.market.bookings.places
         for limit in self.site.limits:
             if limit.free + (limit.name in self.freed) <= taken.get(limit.name, 0):
                 return limit
@@ -94,6 +150,14 @@ class Standing:
         turnover = sum(one.engine.load.turnover for one in sharing) or 1 / call.demand.left
         return self._at_least_again(call, (self.queued + 1) * self.gap_for(call.demand) / turnover)
 
+    def lacking_memory(self, demand: Demand) -> float:
+        """The tokens by which the call wouldn't fit beside the others."""
+        lacking = self.context + demand.context + _HEADROOM - self.memory
+        if self.overflows:
+            running = (run.demand for run in self.engine.runs.values())
+            return lacking - _HEADROOM + sum(one.ample_answer for one in (*running, *self._added, demand))
+        return lacking - self.engine.shared_tokens([*self._added, demand]) if lacking > 0 else lacking
+
     def wait_for_memory(self, call: Call, lacking: float) -> float:
         assert call.demand is not None
         release = self.engine.load.release or self.context / call.demand.left
@@ -102,6 +166,7 @@ class Standing:
     def add(self, demand: Demand, rate: float) -> None:
         """A call will run here, so later ones see it."""
         self.left += (demand.left - self.left) * rate / (self.price + rate)
+        self._added.append(demand)
         self.jobs, self.context, self.price = self.jobs + 1, self.context + demand.context, self.price + rate
 
     def without(self, run: Run | None, limits: tuple[Hashable, ...]) -> "Standing":
@@ -122,6 +187,17 @@ class Standing:
         rate = run.weight * (self.market.now - run.born + demand.left * self.gap_for(demand))
         before.price = max(0.0, self.price - rate)
         return before
+
+    def _until_idle(self, engines: list[Engine]) -> float:
+        """The seconds until these have ended their answers, and those that the plan has given them."""
+        longest = 0.0
+        for engine in engines:
+            pace, standing = engine.pace or self.pace, self.market.bookings.standings.get(engine)
+            demands = [run.demand for run in engine.runs.values() if run.resident is not self.claims.stopping]
+            if demands := demands + (standing._added if standing else []):
+                writing = max(one.left for one in demands) * pace.gap(len(demands), engine.load.context)
+                longest = max(longest, max(0.0, engine.unread(pace, self.market.now)) + writing)
+        return longest
 
     def _at_least_again(self, call: Call, seconds: float) -> float:
         """Answers can far outlast our estimates, so a call that has waited in vain expects as long again."""
@@ -145,13 +221,21 @@ class Standing:
 
 
 def _doubted(engine: Engine, typical: Pace, now: float) -> Pace:
-    """An engine that is thought slow gets no jobs, so without doubt it could never show that it isn't."""
-    pace, unused = engine.pace, now - engine.fitted_at
+    """An engine that is thought slow gets no jobs, so without doubt it could never show that it isn't.
+
+    Unused, it is soon taken to be a little faster than the usual one: the sooner, the fewer prompts we timed.
+    """
+    pace = engine.pace
     if pace is None:
         return typical
-    if engine.runs or unused < _DOUBT_SECONDS / 10:
+    trusted = min(2.0 ** min(engine.fit.prompts - 1, 16), _LONGEST_TRUST)
+    unused = now - max(engine.fitted_at, engine.wrote_at)
+    if engine.runs or unused < trusted / 10:
         return pace
-    trust = math.exp2(-unused / _DOUBT_SECONDS)
+    trust = math.exp2(-unused / trusted)
     return Pace(
-        *(min(own, trust * own + (1 - trust) * 0.9 * usual) for own, usual in zip(pace, typical, strict=True))
+        *(
+            min(own, own**trust * (0.9 * usual) ** (1 - trust))
+            for own, usual in zip(pace, typical, strict=True)
+        )
     )

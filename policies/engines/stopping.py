@@ -63,18 +63,31 @@ def _in_the_way(call: Call, waiting: Quote, snapshot: Snapshot, stopped: Contain
     if waiting.obstacle in (None, "room", "writing"):
         return
     site = waiting.standing.site
-    for rival in snapshot.rivals((waiting.full or site.limits[0]).name, call.priority):
-        blocks_it = rival.site == site.id and (
-            waiting.obstacle == "memory" or rival.run in site.engine.readers
-        )
-        if (waiting.full or blocks_it) and rival.call.job not in stopped:
+    for rival in snapshot.rivals(
+        site.machine if waiting.obstacle == "swap" else (waiting.full or site.limits[0]).name, call.priority
+    ):
+        if rival.call.job not in stopped and _blocks(rival, call, waiting, snapshot):
             yield rival
+
+
+def _blocks(rival: Rival, call: Call, waiting: Quote, snapshot: Snapshot) -> bool:
+    site = waiting.standing.site
+    if waiting.obstacle == "swap":
+        # A pause here costs two loads, which only an urgent call is worth.
+        is_urgent = rival.stopping or _is_urgent(call, rival, snapshot)
+        return is_urgent and rival.site != site.id
+    if rival.site != site.id:
+        return waiting.full is not None
+    return waiting.obstacle != "reading" or rival.run in site.engine.readers
 
 
 def _must_yield(rival: Rival, call: Call, snapshot: Snapshot) -> bool:
     """Whether the order alone decides, whatever the cost."""
-    is_far_heavier = snapshot.outweighs and call.weight >= OUTWEIGHS * rival.call.weight
-    return call.overdue or is_far_heavier or not (snapshot.prices and rival.run)
+    return _is_urgent(call, rival, snapshot) or not (snapshot.prices and rival.run)
+
+
+def _is_urgent(call: Call, rival: Rival, snapshot: Snapshot) -> bool:
+    return call.overdue or (snapshot.outweighs and call.weight >= OUTWEIGHS * rival.call.weight)
 
 
 def _loss(rival: Rival, call: Call, waiting: Quote, after: Quote, margin: float) -> float:

@@ -69,8 +69,8 @@ class TokenCache:
             if (chance := resident.chance(SOON, now))
         ]
         tokens = sum(own * chance for own, chance in wanted)
-        # Where nothing has shown the room, a cache that holds anything of worth is taken to be half full.
-        room = self.room if self.room < math.inf else 2 * tokens
+        # Where nothing has shown the room, it is taken to be twice what the cache has been given.
+        room = self.room if self.room < math.inf else 2 * self._tokens
         return Occupancy(sum(chance for _, chance in wanted), tokens, min(1.0, tokens / max(room, 1.0)))
 
     def losses(
