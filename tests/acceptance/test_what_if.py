@@ -13,7 +13,7 @@ ENGINES = [
 
 
 def test_a_replay_of_an_export_gives_the_live_age_and_more_engines_lower_it(tmp_path):
-    jobs = what_if.live_run(tmp_path, ENGINES, requests=60, seconds=12, seed=1)
+    jobs = what_if.live_run(tmp_path, ENGINES, what_if.questions(60, seconds=12), seed=1)
     assert all(job["started_at"] < job["usage"]["first_token_at"] < job["finished_at"] for job in jobs)
     assert "Some text" not in (tmp_path / "day.csv").read_text()
 
@@ -21,6 +21,6 @@ def test_a_replay_of_an_export_gives_the_live_age_and_more_engines_lower_it(tmp_
     assert (same["completed"], same["dropped"]) == (60, 0)
     fitted = yaml.safe_load((tmp_path / "fit.yaml").read_text())["networks"]["chat"]["simulate"]["engines"]
     assert [one["step"] for one in fitted] == pytest.approx([one["step"] for one in ENGINES], rel=0.1)
-    assert same["weighted_age_seconds"] == pytest.approx(what_if.weighted_age(jobs), rel=0.15)
+    assert same["weighted_age_per_request"] == pytest.approx(what_if.age_per_request(jobs), rel=0.15)
     more = what_if.replayed(tmp_path, "--machines", 3)
-    assert more["weighted_age_seconds"] < 0.9 * same["weighted_age_seconds"]
+    assert more["weighted_age_per_request"] < 0.9 * same["weighted_age_per_request"]
