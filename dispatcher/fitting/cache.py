@@ -1,5 +1,7 @@
 """Finds the size of a machine's cache, by showing what it served to a simulated engine's cache."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from dispatcher.fitting.served import Served
@@ -8,7 +10,7 @@ from dispatcher.simulation.slot_cache import SlotCache
 from dispatcher.simulation.token_cache import TokenCache
 from policies.arrays import Floats
 
-_TOLERANCE = 0.03  # of the cache hits, and of the size
+_TOLERANCE = 0.02  # of the cache hits, and of the size
 
 
 def cache_hits(jobs: Served, size: float, slots: int | None) -> Floats:
@@ -30,7 +32,7 @@ def cache_hits(jobs: Served, size: float, slots: int | None) -> Floats:
             del running[generation]
             cache.end(generation, generation.output)
 
-    for event in np.argsort(np.concatenate([jobs.finished, jobs.started]), kind="stable").tolist():
+    for event in np.argsort(np.concatenate([jobs.finished, jobs.resumed]), kind="stable").tolist():
         generation = generations[event % count]
         if event < count:
             end(generation)
@@ -43,25 +45,25 @@ def cache_hits(jobs: Served, size: float, slots: int | None) -> Floats:
 
 
 def fit_cache(jobs: Served, most: float, slots: int | None) -> float | None:
-    """The largest cache, up to `most`, that gives no more hits than were seen. None if none were told."""
+    """The size, up to `most`, that best gives each job the hits that it had. None if none were told."""
     told = ~np.isnan(jobs.cached) & jobs.clean
     if not told.any():
         return None
-
-    def hits(size: float) -> float:
-        return float(cache_hits(jobs, size, slots)[told].sum())
-
     # An engine's blocks aren't the trace's. So a hit counts only as far as the hashes explain it, and counts
     # in full if it falls short of that by less than one of the engine's blocks might be.
     possible, cached = cache_hits(jobs, np.inf, slots)[told], jobs.cached[told]
-    seen = np.where(cached > np.maximum(possible - BLOCK_TOKENS, possible / 2), possible, cached).sum()
-    allowed = seen * (1 + _TOLERANCE)
-    if possible.sum() <= allowed:
+    seen = np.where(cached > np.maximum(possible - BLOCK_TOKENS, possible / 2), possible, cached)
+    if possible.sum() <= seen.sum() * (1 + _TOLERANCE):
         return most
-    if hits(0) * (1 + _TOLERANCE) >= seen:
-        return 0.0
-    low, high = float(jobs.block_tokens.min()), most
-    while high > low * (1 + _TOLERANCE):
-        middle = (low * high) ** 0.5
-        low, high = (middle, high) if hits(middle) <= allowed else (low, middle)
-    return low
+
+    @lru_cache
+    def error(size: float) -> float:
+        return float(abs(cache_hits(jobs, size, slots)[told] - seen).sum())
+
+    # Halve the size down to less than a prompt, and then look ever closer around the best.
+    # Of sizes that do equally well, the first is taken: the largest, unless no cache at all does as well.
+    halvings = int(np.log2(max(most / np.median(jobs.prompt), 1))) + 2
+    best, ratio = min((most / 2**times for times in range(halvings)), key=error), 2.0
+    while (ratio := ratio**0.5) > 1 + _TOLERANCE:
+        best = min(min(best * ratio, most), best, best / ratio, key=error)
+    return min(0.0, best, key=error)

@@ -51,9 +51,7 @@ def fit(
     names = [name for trace, home in sources for name in ([home] if home else _networks(trace))]
     recording = merge(sources, SystemSpec(1, dict.fromkeys(names, open_to_all)), slot, seed, made_up)
     arrivals: dict[str, dict[str, float]] = {name: {} for name in names}
-    for (name, user), chance in zip(
-        recording.buffers, offered_chances(recording, slot).tolist(), strict=True
-    ):
+    for (name, user), chance in zip(recording.buffers, offered_chances(recording).tolist(), strict=True):
         if chance:
             arrivals[name][user] = chance
     networks = {

@@ -16,6 +16,7 @@ class Served(NamedTuple):
 
     rows: Ints  # in the recording
     started: Floats
+    resumed: Floats  # for a job that was paused, when it would have begun had it run in one piece
     first_token: Floats
     finished: Floats
     prompt: Floats  # tokens
@@ -48,9 +49,11 @@ def _served(recording: Recording, rows: Ints) -> Served:
     times = [recording.history(role, rows) for role in ("started", "first_token", "finished")]
     started, first_token, finished = ((each - times[0][0]) / 1e6 for each in times)
     paused = recording.history("preemptions", rows) > 0
+    served = np.maximum(recording.work[rows], 0.1) * recording.slot_seconds
     return Served(
         rows,
         started,
+        np.where(paused, np.maximum(started, finished - served), started),
         first_token,
         finished,
         prompt=np.maximum(recording.prompt_tokens[rows], 1.0),

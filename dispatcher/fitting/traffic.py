@@ -19,13 +19,15 @@ def arrival_chances(recording: Recording) -> Floats:
     return np.bincount(buffer[first_in_slot], minlength=len(recording.buffers)) / recording.span
 
 
-def offered_chances(recording: Recording, slot: float) -> Floats:
+def offered_chances(recording: Recording) -> Floats:
     """The same, but an export lacks the requests that were refused, so there only idle slots count."""
     chances, count = arrival_chances(recording), len(recording.buffers)
     exported = np.flatnonzero(np.array([bool(trace.history) for trace in recording.traces])[recording.file])
     rows = exported[np.argsort(recording.buffer[exported], kind="stable")]
     buffer = recording.buffer[rows]
-    idle = (recording.history("time", rows[1:]) - recording.history("finished", rows[:-1])) / (slot * 1e6)
+    idle = (recording.history("time", rows[1:]) - recording.history("finished", rows[:-1])) / (
+        recording.slot_seconds * 1e6
+    )
     known = (buffer[1:] == buffer[:-1]) & ~np.isnan(idle)
     gaps = np.bincount(buffer[1:][known], minlength=count)
     idle_slots = np.bincount(buffer[1:][known], np.floor(np.maximum(idle[known], 0) + 1e-4), count)

@@ -26,6 +26,7 @@ class Recording:
     traces: Sequence[Trace]
     buffers: Sequence[tuple[str, str]]  # (network, user)
     notes: Sequence[str]  # what was read, and how the rows were placed
+    slot_seconds: float
     file: Ints  # position in `traces`
     row: Ints  # position in its own trace
     buffer: Ints  # position in `buffers`
@@ -121,6 +122,7 @@ def merge(
         traces,
         list(buffers),
         notes,
+        slot,
         file=np.asarray(file),
         row=numbers - starts[file],
         buffer=np.asarray(buffer[numbers]),
