@@ -103,6 +103,14 @@ class SimulatedEngine(Section):
     slotted: bool = Field(
         default=False, description="Each of its `slots` caches one conversation, as in llama.cpp."
     )
+    machine: Name | None = Field(
+        default=None,
+        description="In replay, engines of several networks that name one machine are its models. "
+        "It has one loaded at a time. With a `count`, there are so many such machines.",
+    )
+    load: Duration = Field(
+        default=0.0, le=3600, description="The time that the machine takes to load this model."
+    )
     chunk: Count = Field(default=2048, description="The most prompt tokens that one step reads.")
 
     @model_validator(mode="after")

@@ -183,8 +183,11 @@ class Network:
             usable = largest = max(able, default=largest)
         return usable, largest
 
-    def context_for(self, entry: Entry) -> float:
-        """The context that an engine must have for this job. The largest is left to judge for itself."""
+    def context_for(self, entry: Entry, hands_over: bool = True) -> float:
+        """The context that an engine must have for this job. The largest is left to judge for itself.
+
+        An agent that `hands_over` an answer which fills its context needs room only for a likely one.
+        """
         demand, prompt = entry.demand, entry.job.prompt
         assert demand and prompt
         largest_usable, largest = self.largest_contexts(prompt)
@@ -194,7 +197,10 @@ class Network:
             if demand.written and demand.least_context <= demand.owed_context
             else min(demand.least_context, largest)
         )
-        return max(least, min(demand.ample_context, largest_usable))
+        ample, whole = demand.ample_context, demand.prompt_tokens + (prompt.limit or 0)
+        if not hands_over and whole <= largest_usable:
+            ample = max(ample, whole)
+        return max(least, min(ample, largest_usable))
 
 
 @dataclass(slots=True, eq=False)
@@ -257,7 +263,8 @@ class Agent:
             and any(one.continues for one in network.agents)
         ):
             return False
-        return self.engine.context >= network.context_for(entry) and self.can_serve(prompt)
+        hands_over = bool(self.engine.facts and self.engine.facts.kind)  # older agents give no kind
+        return self.engine.context >= network.context_for(entry, hands_over) and self.can_serve(prompt)
 
     def may_take(self, entry: Entry) -> bool:
         if entry.suspicion and entry.suspicion.is_suspect and entry.suspicion.confined_to is not self:

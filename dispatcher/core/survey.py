@@ -185,10 +185,15 @@ class Survey:
         """Jobs with equal needs fit the same engines. One with a past is like no other."""
         job, network = entry.job, self._fleet.networks[entry.job.network]
         assert job.prompt is not None
-        if job.agent is not None:
+        if job.agent is not None or job.output:
             return entry
-        context = max(network.context_for(entry), network.contexts[0])
-        return job.network, context, job.prompt.relayed, job.prompt.machine
+        smallest, _, largest = network.contexts
+        needs = (
+            ()
+            if smallest == largest
+            else (max(network.context_for(entry, way), smallest) for way in (True, False))
+        )
+        return job.network, job.prompt.relayed, job.prompt.machine, *needs
 
     def _call(self, entry: Entry, priority: float, sites: tuple[Site, ...], now: float) -> Call:
         job, max_wait = entry.job, self._ranking.plan.guards.max_wait

@@ -46,6 +46,7 @@ class EngineFigures:
     first_token_p50: float
     first_token_p99: float
     cache_hits: float  # the share of prompt tokens that weren't read
+    model_loads: int
     machines: list[EngineUse]
 
 

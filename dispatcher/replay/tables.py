@@ -41,6 +41,8 @@ def engine_grid(comparison: Comparison) -> Grid:
         "cached",
         "preempted",
     ]
+    swaps = any(result.engines and result.engines.model_loads for result in comparison.results.values())
+    columns += ["loads"] * swaps
     rows = [
         [
             name,
@@ -50,6 +52,7 @@ def engine_grid(comparison: Comparison) -> Grid:
             *map(figure, (run.first_token_p50, run.first_token_p99)),
             f"{run.cache_hits:.0%}",
             f"{result.preemptions:,}",
+            *[f"{run.model_loads:,}"] * swaps,
         ]
         for name, result in sorted(comparison.results.items(), key=lambda item: item[1].objective)
         if (run := result.engines)

@@ -7,7 +7,7 @@ _LATE_SECONDS = 0.5  # a first token can be this late for no reason at all
 
 
 class Concurrency:
-    """A limit is learned from a request that began only when another ended, and lifted when more run at once."""
+    """A limit is learned from a request that began only when another ended. A test may lift it."""
 
     def __init__(self, assumed: float = math.inf) -> None:
         self.limit = assumed
@@ -15,7 +15,7 @@ class Concurrency:
         self._test_after = _FIRST_TEST
 
     def may_test(self, running: int, now: float) -> bool:
-        """Whether to send one request more. It costs little: at worst it is next in the engine's own queue."""
+        """Whether to send one request more. At worst that one is next in the engine's own queue."""
         return running == self.limit and now >= self._test_at
 
     def started(self, running: int, now: float) -> None:

@@ -55,7 +55,7 @@ class Run:
     carried: int  # the tokens that it had written before
     read_before: float  # its tokens that some engine has read already, for its session or before a pause
     loading: float = 0.0  # the seconds that we expect it to wait for its model
-    passed: tuple[int, float] | None = None  # when one ahead of it last ended: how many were ahead, and when
+    passed: tuple[int, float] | None = None  # when one ahead of it first ended: how many were ahead, and when
     written: int = 0
     reading_took: float | None = None
     prompt_told: bool = False
@@ -176,6 +176,8 @@ class Engine:
         before, self.facts = self.facts, facts
         if before and before.model != facts.model:
             self.fit, self.refused_context = PaceFit(), math.inf
+        if before and before.loaded and not facts.loaded:
+            self.cache.clear()
         if before is None and facts.kind == "ollama":
             self.concurrency = Concurrency(assumed=1)  # its default
         if before is None or _cache_shape(before) != _cache_shape(facts):
@@ -324,7 +326,7 @@ class Engine:
         is_behind = False
         for ahead, run in enumerate(self.runs.values()):
             if is_behind and run in self.readers:
-                run.passed = ahead, now
+                run.passed = run.passed or (ahead, now)
                 return
             is_behind = is_behind or run is leaving
 

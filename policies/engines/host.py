@@ -69,5 +69,13 @@ class Host:
                 self._fit_together[frozenset((loading, other))] = False
             elif now >= self._settles_at:
                 self._fit_together[frozenset((loading, other))] = True
+        self._expected = {
+            engine: loaded
+            for engine, loaded in self._expected.items()
+            if engine.facts and engine.facts.loaded != loaded
+        }
         if now >= self._settles_at:
             self._expected, self._loading, self._beside = {}, None, []
+        for engine in self.engines:
+            if engine.readers and not self.is_loaded(engine) and not any(self._expected.values()):
+                self.begin_load(engine)  # its request was already inside when its model was pushed out

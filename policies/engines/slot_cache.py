@@ -120,6 +120,12 @@ class SlotCache:
                 self._slots[slot] = None
                 self._save(resident)
 
+    def clear(self) -> None:
+        """The model has been unloaded."""
+        self.spare.clear()
+        for slot in self._idle:
+            self._slots[slot] = None
+
     def learn(self, match: Match, cached: float, now: float) -> None:
         """The engine turned out to hold `cached` tokens of a match."""
         missed = cached < match.held / 2

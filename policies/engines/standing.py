@@ -51,6 +51,7 @@ class Market:
         self.bookings = bookings
         known = [pace for site in queue.sites if (pace := site.engine.pace)] or [TYPICAL]
         self.typical = known[0] if len(known) == 1 else Pace(*map(median, zip(*known, strict=True)))
+        self.fastest = min(known, key=lambda pace: pace.read * pace.step)
         # The waiting jobs, shared over the engines.
         share = 1 / max(1, len(queue.sites))
         self.waiting, self.waiting_weight = queue.rate * share, queue.weight * share
@@ -60,8 +61,9 @@ class Market:
         self.rate = queue.rate
         self.copies = sum(site.engine.host.is_loaded(site.engine) for site in queue.sites)  # of its model
         mean_price = share * sum(one.price for one in self.standings.values())
-        fastest = min((one.pace.read for one in self.standings.values()), default=0.0)
-        self.future = k.FUTURE * mean_price * fastest  # for each token read, the cost to jobs yet to come
+        self.future = (
+            k.FUTURE * mean_price * self.fastest.read
+        )  # for each token read, the cost to jobs yet to come
 
     @property
     def batch(self) -> float:
@@ -85,11 +87,11 @@ class Standing:
     def __init__(self, site: Site, market: Market) -> None:
         engine, load, now = site.engine, site.engine.load, market.now
         self.site, self.engine, self.market = site, engine, market
-        self.pace = pace = _doubted(engine, market.typical, now)
+        self.pace = pace = _doubted(engine, market)
         self.jobs, self.context = len(engine.runs), load.context
         self.left = load.weighted_left / load.weight if load.weight else 0.0  # their mean tokens to write
         self.memory = engine.memory
-        # Where slots share one context, llama.cpp breaks off every answer when it is full. Others make one wait.
+        # When the context that its slots share is full, llama.cpp breaks off every answer.
         self.overflows = engine.memory < math.inf and engine.facts is not None and engine.facts.slotted
         self.claims = Claims()
         self._added: list[Demand] = []
@@ -220,22 +222,17 @@ class Standing:
         return is_writing and is_efficient and k.FINISHING * self.price * spared > market.waiting * pace.step
 
 
-def _doubted(engine: Engine, typical: Pace, now: float) -> Pace:
+def _doubted(engine: Engine, market: Market) -> Pace:
     """An engine that is thought slow gets no jobs, so without doubt it could never show that it isn't.
 
-    Unused, it is soon taken to be a little faster than the usual one: the sooner, the fewer prompts we timed.
+    Unused, it comes to pass for the fastest: the sooner, the fewer of its prompts we have timed.
     """
     pace = engine.pace
     if pace is None:
-        return typical
-    trusted = min(2.0 ** min(engine.fit.prompts - 1, 16), _LONGEST_TRUST)
-    unused = now - max(engine.fitted_at, engine.wrote_at)
+        return market.typical
+    trusted = min(4.0 ** min(engine.fit.prompts - 1, 8), _LONGEST_TRUST)
+    unused = market.now - max(engine.fitted_at, engine.wrote_at)
     if engine.runs or unused < trusted / 10:
         return pace
     trust = math.exp2(-unused / trusted)
-    return Pace(
-        *(
-            min(own, own**trust * (0.9 * usual) ** (1 - trust))
-            for own, usual in zip(pace, typical, strict=True)
-        )
-    )
+    return Pace(*(own**trust * best ** (1 - trust) for own, best in zip(pace, market.fastest, strict=True)))

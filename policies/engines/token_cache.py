@@ -128,6 +128,11 @@ class TokenCache:
         if not resident.blocks:
             self._remove(resident)
 
+    def clear(self) -> None:
+        """The model has been unloaded."""
+        for resident in [*self._kept, *self._dropped]:
+            self._remove(resident)
+
     def withdraw(self, blocks: Sequence[int]) -> None:
         """Take out the conversation that this prompt extends."""
         if known := self._known(blocks):

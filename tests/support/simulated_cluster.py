@@ -4,6 +4,7 @@ from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 
 from dispatcher.config.network import SimulatedEngine
 from dispatcher.core import invariants
@@ -30,12 +31,13 @@ class Ask(NamedTuple):
     follows: int = NONE  # the position of an earlier ask; `at` then counts from the end of its answer
     ending: str = "end"
     pausable: bool = True
+    network: str = "n"
 
 
 class Watched(Dispatch):
-    def __init__(self, *arguments, watch):
+    def __init__(self, *arguments, watch, facts):
         self.sent = []  # (time, machine, row)
-        self._watch = watch
+        self._watch, self._facts = watch, facts
         super().__init__(*arguments)
 
     def _obey(self, agent, order, now):
@@ -43,18 +45,36 @@ class Watched(Dispatch):
             self.sent.append((now, agent.machine.name, int(order.job)))
         return super()._obey(agent, order, now)
 
+    def _report(self, agent, *arguments):
+        agent.report.engine = replace(agent.report.engine, **self._facts)
+        super()._report(agent, *arguments)
+
     def tick(self, now):
         super().tick(now)
         self._watch(self._core, now)
 
 
-def play(engines, asks, policy="priced", capacity=512, watch=lambda views, now: None, checked=True, **guards):
-    """The finished requests, each with `starts`: the time and the number of each engine that it went to."""
+def play(
+    engines,
+    asks,
+    policy="priced",
+    capacity=512,
+    watch=lambda views, now: None,
+    checked=True,
+    facts=None,
+    **guards,
+):
+    """The finished requests, each with `starts`: the time and the number of each engine that it went to.
+
+    `engines` may be a mapping, by network. `facts` replace what the engines say of themselves.
+    """
+    engines = engines if isinstance(engines, dict) else {"n": engines}
+    buffers = [(network, user) for network in engines for user in WEIGHTS]
     users = {user: UserSpec(weight) for user, weight in WEIGHTS.items()}
-    spec = SystemSpec(capacity, {"n": NetworkSpec(capacity, None, users, parallel=10_000)})
+    spec = SystemSpec(capacity, dict.fromkeys(engines, NetworkSpec(capacity, None, users, parallel=10_000)))
     recording = SimpleNamespace(
-        buffers=[("n", user) for user in WEIGHTS],
-        buffer=[list(WEIGHTS).index(ask.user) for ask in asks],
+        buffers=buffers,
+        buffer=[buffers.index((ask.network, ask.user)) for ask in asks],
         time=np.array([ask.at / SLOT for ask in asks]),
         delay=np.array([ask.at / SLOT for ask in asks]),
         follows=np.array([ask.follows for ask in asks]),
@@ -78,8 +98,14 @@ def play(engines, asks, policy="priced", capacity=512, watch=lambda views, now: 
             invariants.check(core)
         watch(core.views, now)
 
-    cluster = Cluster({"n": engines})
-    front = Watched(Planner(spec, PolicySpec(policy), Guards(live=True, **guards)), cluster, SLOT, watch=look)
+    cluster = Cluster(engines)
+    front = Watched(
+        Planner(spec, PolicySpec(policy), Guards(live=True, **guards)),
+        cluster,
+        SLOT,
+        watch=look,
+        facts=facts or {},
+    )
     requests = cluster.play(recording, list(range(len(asks))), SLOT, front, lambda done: None)
     return [
         SimpleNamespace(
@@ -87,6 +113,7 @@ def play(engines, asks, policy="priced", capacity=512, watch=lambda views, now: 
             first_token=request.first_token_at - request.arrived_at,
             took=request.finished_at - request.arrived_at,
             cached=request.cached,
+            loads=sum(host.loads for host in {machine.host for machine in cluster.machines}),  # in all
             preemptions=request.preemptions,
         )
         for request in sorted(requests, key=lambda request: request.row)

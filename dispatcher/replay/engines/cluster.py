@@ -2,6 +2,7 @@
 
 import heapq
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
@@ -9,6 +10,7 @@ from typing import Protocol
 from dispatcher.config.network import SimulatedEngine
 from dispatcher.protocol.messages import Ending
 from dispatcher.replay.arrivals import Arrivals
+from dispatcher.replay.engines.host import Host
 from dispatcher.replay.planner import Fraction
 from dispatcher.simulation.engine import Batcher, Generation
 from dispatcher.traces.recording import Recording
@@ -46,9 +48,15 @@ class Machine:
         self.name = f"sim-{network}-{number}"
         self.batcher = Batcher(settings)
         self.requests: dict[Generation, Request] = {}
-        self.stepping = False
+        self.host = Host(self.name, self)  # its own, unless it is one of a machine's models
+        self.stepping = False  # or loading
         self.busy = 0.0  # seconds
         self.completed = 0
+
+    @property
+    def open(self) -> int:
+        """The requests on its machine, for any model."""
+        return len(self.host.waiting) + (self.host.loaded.batcher.open if self.host.loaded else 0)
 
     @staticmethod
     def generation_for(request: Request, slot: int | None = None) -> Generation:
@@ -64,7 +72,10 @@ class Front(Protocol):
         """It marks those that it turns away as `refused`."""
 
     def stepped(self, machine: Machine, eventful: bool, now: float) -> None:
-        """A step has ended. It was `eventful` if it wrote some request's first token or its last."""
+        """A step has ended. It was `eventful` if it wrote some request's first token or its last.
+
+        The loading of a model is such a step too.
+        """
 
     def next_tick(self, now: float) -> float:
         """When it next wants `tick` to be called, if ever."""
@@ -79,6 +90,13 @@ class Cluster:
             for network, each in engines.items()
             for number, settings in enumerate(each, 1)
         ]
+        hosts: dict[str, Host[Machine]] = {}
+        copies = Counter[tuple[str, str]]()
+        for machine in self.machines:
+            if name := machine.batcher.settings.machine:
+                copies[machine.network, name] += 1
+                name = f"{name}-{copies[machine.network, name]}"
+                machine.host = hosts.setdefault(name, Host(name, machine))
         self._numbers = {machine: number for number, machine in enumerate(self.machines)}
         self._step_ends: list[tuple[float, int]] = []
         self._woken: dict[Machine, None] = {}
@@ -86,7 +104,8 @@ class Cluster:
     def send(self, machine: Machine, request: Request, slot: int | None = None) -> Generation:
         generation = machine.generation_for(request, slot)
         machine.requests[generation] = request
-        machine.batcher.add(generation)
+        machine.host.waiting.append((machine, generation))
+        machine.host.admit(self._add)
         self._woken[machine] = None
         return generation
 
@@ -95,6 +114,9 @@ class Cluster:
         request.written += machine.batcher.written(generation)
         request.preemptions += 1
         machine.batcher.remove(generation)
+        if (machine, generation) in machine.host.waiting:
+            machine.host.waiting.remove((machine, generation))
+        self._woken[machine] = None
 
     def play(
         self, recording: Recording, rows: Sequence[int], slot: float, front: Front, progress: Fraction
@@ -124,6 +146,11 @@ class Cluster:
         return requests
 
     def _end_step(self, machine: Machine, front: Front, arrivals: Arrivals[int], now: float) -> None:
+        if machine.host.loading is machine:
+            machine.host.end_load()
+            machine.stepping, self._woken[machine] = False, None
+            front.stepped(machine, True, now)
+            return
         began, ended = machine.batcher.end_step()
         for generation in began:
             request = machine.requests[generation]
@@ -137,12 +164,26 @@ class Cluster:
         machine.stepping, self._woken[machine] = False, None
         front.stepped(machine, bool(began or ended), now)
 
+    @staticmethod
+    def _add(machine: Machine, generation: Generation) -> None:
+        machine.batcher.add(generation)
+
     def _begin_steps(self, now: float) -> None:
-        for machine in self._woken:
-            if machine.requests and not machine.stepping:
+        for woken in self._woken:
+            host = woken.host
+            host.admit(self._add)
+            if (machine := host.loaded) is None or machine.stepping:
+                continue
+            if machine.batcher.open:
                 seconds = machine.batcher.begin_step()
-                machine.stepping, machine.busy = True, machine.busy + seconds
-                heapq.heappush(self._step_ends, (now + seconds, self._numbers[machine]))
+            elif host.waiting:
+                machine.batcher = Batcher(machine.batcher.settings)  # its cache goes with it
+                machine = host.begin_load()
+                seconds = machine.batcher.settings.load
+            else:
+                continue
+            machine.stepping, machine.busy = True, machine.busy + seconds
+            heapq.heappush(self._step_ends, (now + seconds, self._numbers[machine]))
         self._woken.clear()
 
 

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from msgspec import Raw
+from msgspec.structs import replace
 
 from dispatcher.core.effects import Enrol, Save, Send
 from dispatcher.core.job import Job
@@ -64,9 +65,14 @@ class Dispatch:
             slots = min(planner.spec.networks[machine.network].capacity, MOST_SLOTS)
             engine = machine.batcher.settings
             facts = EngineFacts(
-                "simulated", memory=engine.memory_tokens, batch=engine.slots or 0, slotted=engine.slotted
+                machine.network,
+                memory=engine.memory_tokens,
+                batch=engine.slots or 0,
+                slotted=engine.slotted,
+                kind="simulated",
             )
             report = Report("replay", 1, 0, machine.network, slots, 1, 0, True, engine=facts)
+            report.machine = machine.host.name if engine.machine else None
             self._agents[machine.name] = agent = _Agent(machine, report)
             self._report(agent, 0.0)
         self._settle(0.0)
@@ -89,6 +95,9 @@ class Dispatch:
         agent, self._worked_at = self._agents[machine.name], now
         if eventful or (machine.batcher.writing and now >= agent.reported_at + COUNT_INTERVAL):
             self._report(agent, now)
+            for other in self._agents.values() if machine.host.loads else ():
+                if other.report.engine and other.report.engine.loaded != _is_loaded(other.machine):
+                    self._report(other, now)
             self._settle(now)
 
     def next_tick(self, now: float) -> float:
@@ -140,12 +149,18 @@ class Dispatch:
         """A job that has stopped is listed once, since no report is lost here."""
         report = agent.report
         report.seq, agent.reported_at = report.seq + 1, now
+        if report.engine and report.engine.loaded != _is_loaded(agent.machine):
+            report.engine = replace(report.engine, loaded=_is_loaded(agent.machine))
         report.jobs = [_updated(running, agent.machine, now) for running in agent.jobs.values()]
         for job in report.jobs:
             if job.state == "completed":
                 del agent.jobs[job.job], self._open[job.job]
         report.jobs += stopped
         self._core.receive(agent.machine.name, report, now)
+
+
+def _is_loaded(machine: Machine) -> bool:
+    return machine.host.loaded is machine
 
 
 def _updated(running: _Running, machine: Machine, now: float) -> JobReport:

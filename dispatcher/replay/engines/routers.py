@@ -5,34 +5,42 @@ import math
 from collections.abc import Callable, Sequence
 
 from dispatcher.replay.engines.cluster import Cluster, Machine, Request
-from dispatcher.simulation.engine import Batcher, Generation
+from dispatcher.simulation.engine import Generation
 
-_Rule = Callable[[Sequence[Batcher], Generation, int], int]  # given the request's number; returns an engine's
+_Rule = Callable[[Sequence[Machine], Generation, int], int]  # given the request's number; returns an engine's
 
 _PREFIX_SHARE = 0.3
 _IMBALANCE, _IMBALANCE_RATIO = 16, 1.5
 
 
-def _round_robin(engines: Sequence[Batcher], request: Generation, number: int) -> int:
+def _round_robin(engines: Sequence[Machine], request: Generation, number: int) -> int:
     return number % len(engines)
 
 
-def _least_open(engines: Sequence[Batcher], request: Generation, number: int) -> int:
+def _least_open(engines: Sequence[Machine], request: Generation, number: int) -> int:
     return _least([engine.open for engine in engines])
 
 
-def _prefix(engines: Sequence[Batcher], request: Generation, number: int) -> int:
+def _prefix(engines: Sequence[Machine], request: Generation, number: int) -> int:
     """The shape of SGLang's cache-aware router."""
-    opened, cached = [engine.open for engine in engines], [engine.cached(request) for engine in engines]
+    opened, cached = (
+        [engine.open for engine in engines],
+        [engine.batcher.cached(request) for engine in engines],
+    )
     uneven = max(opened) - min(opened) > _IMBALANCE and max(opened) > _IMBALANCE_RATIO * min(opened)
     if uneven or max(cached) <= _PREFIX_SHARE * request.prompt:
         return _least(opened)
     return cached.index(max(cached))
 
 
-def _lmetric(engines: Sequence[Batcher], request: Generation, number: int) -> int:
+def _lmetric(engines: Sequence[Machine], request: Generation, number: int) -> int:
     """Zhang et al., "Simple is Better: Multiplication May Be All You Need for LLM Request Scheduling"."""
-    return _least([(one.unread + request.prompt - one.cached(request)) * (one.open + 1) for one in engines])
+    return _least(
+        [
+            (one.batcher.unread + request.prompt - one.batcher.cached(request)) * (one.open + 1)
+            for one in engines
+        ]
+    )
 
 
 def _least(values: list[int]) -> int:
@@ -59,7 +67,7 @@ class Router:
     def arrive(self, requests: Sequence[Request], now: float) -> None:
         for request in requests:
             machines, number = self._networks[request.network], next(self._numbers[request.network])
-            chosen = self._rule([one.batcher for one in machines], Machine.generation_for(request), number)
+            chosen = self._rule(machines, Machine.generation_for(request), number)
             self._cluster.send(machines[chosen], request)
 
     def stepped(self, machine: Machine, eventful: bool, now: float) -> None:

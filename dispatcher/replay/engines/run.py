@@ -84,6 +84,7 @@ def _figures(
         first_token_p50=float(np.quantile(first_token, 0.5)),
         first_token_p99=float(np.quantile(first_token, 0.99)),
         cache_hits=sum(request.cached for request in done) / sum(request.prompt for request in done),
+        model_loads=sum(host.loads for host in {machine.host for machine in cluster.machines}),
         machines=[
             EngineUse(one.name, one.completed, min(1.0, one.busy / seconds)) for one in cluster.machines
         ],

@@ -1,0 +1,152 @@
+"""What an engine can run and has loaded, found out from its behaviour."""
+
+import random
+
+import pytest
+
+from dispatcher.config.network import SimulatedEngine
+from dispatcher.protocol.messages import EngineFacts
+from dispatcher.protocol.prompt import Prompt
+from dispatcher.replay.engines import dispatch
+from policies.base import Guards
+from tests.support.rig import Rig, network, plan
+from tests.support.simulated_cluster import FAST, Ask, play
+
+UNTOLD, OLLAMA = {"batch": 0}, {"batch": 0, "kind": "ollama"}
+TEACHING = [Ask(0, 100, 300) for _ in range(6)]
+
+
+@pytest.mark.parametrize("policy", ["priced", "wimwf"])
+@pytest.mark.parametrize("slots", [1, 3])
+def test_a_queue_inside_an_engine_is_found_so_that_weights_count(policy, slots):
+    asks = [*TEACHING, *[Ask(30, 100, 2000)] * slots, Ask(33, user="heavy")]
+    assert play([SimulatedEngine(slots=slots)], asks, policy, facts=UNTOLD)[-1].first_token < 0.5
+
+
+def test_ollama_is_taken_to_write_one_answer_at_a_time_until_it_shows_more():
+    asks = [Ask(0, 100, 2000), Ask(1, user="heavy")]
+    assert play([SimulatedEngine(slots=1)], asks, facts=OLLAMA)[-1].first_token < 0.5
+    done = play([SimulatedEngine(slots=8)], [Ask(0, 100, 2000)] * 8, facts=OLLAMA)
+    assert max(one.first_token for one in done) < 1
+
+
+def test_chats_do_not_queue_on_one_machine_beside_an_idle_one():
+    asks = [*TEACHING, *(Ask(30 + 0.1 * number, 3000, 500, chat=1) for number in range(2))]
+    first, second = play([SimulatedEngine(slots=1)] * 2, asks, facts=UNTOLD)[-2:]
+    assert first.starts[0][1] != second.starts[0][1] and second.first_token < 1
+
+
+def test_an_engine_that_tells_no_limit_and_has_none_is_given_everything_at_once():
+    done = play([FAST], [Ask(0.1 * number, 50, 300) for number in range(200)], facts=UNTOLD, checked=False)
+    assert max(one.first_token for one in done) < 0.3
+
+
+def rig_with(*facts, slots=16):
+    rig = Rig(plan(99, "priced", Guards(live=True), chat=network(99, parallel=99, ann=1)))
+    return rig, [rig.agent(f"m{at}", "chat", slots=slots, engine=one) for at, one in enumerate(facts)]
+
+
+@pytest.mark.parametrize(("shared", "running"), [(True, 8), (False, 2)])
+def test_a_prefix_that_running_requests_share_takes_memory_once(shared, running):
+    rig, (machine,) = rig_with(EngineFacts("m", memory=20_000))
+    for number in range(8):
+        first = 0 if shared else 100 * number
+        rig.submit("ann", "chat", prompt=Prompt(32_100, range(first, first + 62)))
+    rig.run(12)
+    assert len(machine.held) == running
+
+
+def test_slots_that_share_one_context_get_only_the_answers_that_fit_in_it():
+    rig, (machine,) = rig_with(EngineFacts("m", context=256, memory=256, batch=4, slotted=True))
+    for _ in range(3):
+        rig.submit("ann", "chat", prompt=Prompt(200, limit=70))
+    rig.run(3)
+    assert len(machine.held) == 2
+
+
+def test_a_silent_answer_keeps_nobody_from_its_engine():
+    rig, (machine,) = rig_with(EngineFacts("m", batch=16))
+    silent = rig.submit("ann", "chat", prompt=Prompt(400))
+    machine.held[silent.id].tokens = -100  # the rig adds one in each slot
+    rig.run(3)
+    assert rig.submit("ann", "chat", prompt=Prompt(400)).state == "running" and not silent.preemptions
+
+
+def test_a_large_limit_does_not_send_every_request_to_the_largest_context():
+    rig, machines = rig_with(*(EngineFacts("m", size, batch=2, kind="vllm") for size in (8192, 8192, 65536)))
+    for _ in range(6):
+        rig.submit("ann", "chat", prompt=Prompt(400, limit=32_000))
+    rig.run()
+    assert [len(machine.held) for machine in machines] == [2, 2, 2]
+
+
+def test_an_answer_waits_for_a_context_that_can_hold_it():
+    rig, (large, small) = rig_with(EngineFacts("m", 4096, kind="vllm"), EngineFacts("m", 100, kind="vllm"))
+    job = rig.submit("ann", "chat", prompt=Prompt(2000, limit=300))
+    large.held[job.id].output = [b"1"]
+    rig.run(2)
+    rig.report(large, leaving=True)
+    large.frozen = True
+    rig.run(3)
+    assert job.state == "preempted" and not small.held
+    rig.agent("again", "chat", engine=EngineFacts("m", 4096, kind="vllm"))
+    rig.run()
+    assert (job.state, job.agent) == ("running", "again")
+
+
+def test_an_engine_whose_first_request_was_slow_is_soon_tried_again(monkeypatch):
+    monkeypatch.setattr(dispatch, "_is_loaded", lambda machine: True)  # it doesn't say that it loads
+    loads_first = SimulatedEngine(slots=4, machine="m", load=8)
+    engines = {"other": [loads_first], "n": [loads_first, SimulatedEngine(slots=4)]}
+    asks = [Ask(0, 200, 30), Ask(0, 200, 30), *(Ask(10 + 0.1 * number, 200) for number in range(150))]
+    done = play(engines, asks, checked=False)
+    assert max(one.first_token for one in done[:2]) > 8
+    assert sum(one.starts[0][1] == 1 for one in done) > 50
+
+
+def models(machines, load=1.0):
+    """The first model is loaded on every machine at the start."""
+    return {name: [SimulatedEngine(slots=1, machine="m", load=load)] * machines for name in "ab"}
+
+
+def test_each_model_gets_a_machine_and_then_nothing_is_loaded_again():
+    done = play(models(2), [Ask(2 * number, network="ab"[number % 2]) for number in range(20)])
+    assert done[0].loads == 1
+
+
+@pytest.mark.parametrize("facts", [{}, {"holds": 1}])
+def test_one_load_serves_several_requests_and_no_model_waits_for_ever(facts):
+    asks = [Ask(0.5 * number, 100, 60, network="ab"[number % 2]) for number in range(60)]
+    done = play(models(1), asks, facts=facts)
+    assert done[0].loads < 15 and max(one.took for one in done) < 30
+    steady = [Ask(0.5 * number, 100, 45, network="a") for number in range(200)]
+    assert play(models(1), [*steady, Ask(10, network="b")], facts=facts)[-1].took < 8
+
+
+@pytest.mark.parametrize("policy", ["priced", "wimwf"])
+def test_another_model_is_asked_for_only_once_the_running_answers_have_ended(policy):
+    reasons = []
+
+    def watch(views, now):
+        reasons.extend(views.explain(job, now).reason for job in views.jobs() if job.network == "b")
+
+    asks = [Ask(0, 100, 500, network="a"), Ask(1, network="b")]
+    first, second = play(models(1), asks, policy, watch=watch, facts={"holds": 1})
+    assert second.starts[0][0] >= first.took and not first.preemptions
+    assert "another model's answers" in reasons[0]
+
+
+def test_a_far_heavier_user_has_the_answers_of_another_model_paused():
+    light, heavy = play(
+        models(1), [Ask(0, 100, 2000, network="a"), Ask(1, user="heavy", network="b")], facts={"holds": 1}
+    )
+    assert light.preemptions == 1 and heavy.first_token < 1.5
+
+
+def test_two_machines_with_two_models_beat_a_queue_at_each():
+    draws, at, asks = random.Random(1), 0.0, []
+    for _ in range(150):
+        at += draws.expovariate(1.3)
+        asks.append(Ask(at, 100, 90, network=draws.choice("ab")))
+    done = play(models(2), asks, facts=OLLAMA, checked=False)
+    assert done[0].loads < 25 and sum(one.took for one in done) / len(done) < 2.6
