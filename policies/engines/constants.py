@@ -32,8 +32,8 @@ HORIZON = 5.0
 SMALL = 0.2
 # What is evicted costs this many times its reading.
 EVICTION = 1.0
-# Filling a cache that others want costs this many times the reading, even before anything is evicted.
-CROWDING = 2.0
+# Adding to a cache costs this many times the reading, times the square of the share of it that others want.
+CROWDING = 4.0
 # The chance that an engine still holds what we think it has dropped. It sends a session back to find out.
 DOUBT = 0.1
 

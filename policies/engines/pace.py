@@ -19,6 +19,10 @@ class Pace(NamedTuple):
         """The time between one request's tokens, while no prompt is being read."""
         return self.step + self.write * writers + self.context * context
 
+    def share(self, context: float) -> float:
+        """What a request with this much context adds to each step."""
+        return self.write + self.context * context
+
     def scaled(self, factor: float) -> "Pace":
         return Pace(*(factor * seconds for seconds in self))
 

@@ -11,6 +11,7 @@ from policies.engines.demand import Demand
 from policies.engines.residents import Spot
 from policies.engines.snapshot import Call, Limit, Rival
 from policies.engines.standing import Standing
+from policies.engines.swaps import swap_for
 
 Obstacle = Literal["room", "swap", "slots", "capacity", "memory", "reading", "writing"]
 
@@ -36,32 +37,30 @@ def quote(call: Call, demand: Demand, standing: Standing, spot: Spot | None = No
     horizon = k.HORIZON * demand.context * pace.read
     spot = spot or standing.engine.cache.spot(demand, standing.claims, horizon, market.now)
     uncached = demand.context - spot.held
-    reading = (uncached - k.DOUBT * (spot.known - spot.held)) * pace.read
-    running = reading + demand.left * standing.gap_for(demand)
-    full = standing.full_limit()
-    swap = standing.swap()
-    obstacle, wait = (
-        ("swap", swap.wait) if swap.wait else _obstacle(call, demand, standing, spot, full, running)
-    )
+    to_read = uncached - k.DOUBT * (spot.known - spot.held)
+    running = to_read * pace.read + demand.left * standing.gap_for(demand)
+
+    full, swap = standing.full_limit(), swap_for(standing)
+    obstacle: Obstacle | None = "swap"
+    if not (wait := swap.wait):
+        obstacle, wait = _obstacle(call, demand, standing, spot, full, running)
     seconds = max(wait, standing.unread) + swap.load + running
 
-    own = call.weight * (call.age + seconds) ** 2 / 2
+    cost = call.weight * (call.age + seconds) ** 2 / 2
+    # A second of reading delays the jobs on the engine, those that wait, and those that are yet to come.
+    per_token = (standing.price + market.waiting) * pace.read + market.future
+    cost += to_read * per_token
     # Each step that it shares with the engine's jobs is longer by its own share.
     shared_steps = demand.left * standing.left / (demand.left + standing.left)
-    writing = shared_steps * (pace.write + pace.context * (demand.context + demand.left / 2))
-    others = standing.price * (reading + k.WRITING * writing) + market.waiting * reading
+    cost += k.WRITING * standing.price * shared_steps * pace.share(demand.context + demand.left / 2)
     # What it pushes out of the cache must be read again, by sessions that are taken to be like it.
     again = k.EVICTION * spot.eviction.tokens
     if demand.session and len(call.sites) > 1:
-        again += k.CROWDING * uncached * standing.engine.occupancy(market.now).share
-    evicted = again * pace.read * (standing.price + market.waiting + call.weight * running)
-    future = market.future * (reading / pace.read + again)
-    # So must the models that it pushes out be loaded again, while their jobs wait.
-    away = swap.load + running + swap.reload
-    unloaded = swap.waiting * away + k.UNLOADING * call.weight * swap.reload * away
-    return Quote(
-        own + others + evicted + future + unloaded, standing, seconds, uncached, spot, obstacle, wait, full
-    )
+        again += k.CROWDING * uncached * standing.engine.occupancy(market.now).share ** 2
+    cost += again * (per_token + call.weight * running * pace.read)
+    # And the models that it pushes out must be loaded again, while their jobs wait.
+    cost += (swap.waiting + k.UNLOADING * call.weight * swap.reload) * (swap.load + running + swap.reload)
+    return Quote(cost, standing, seconds, uncached, spot, obstacle, wait, full)
 
 
 def _obstacle(
@@ -73,11 +72,7 @@ def _obstacle(
         return "room", wait
     if full:
         return "slots" if full is standing.site.limits[0] else "capacity", standing.wait_for_place(call, full)
-    if (
-        standing.jobs
-        and (standing.market.prices or standing.overflows)
-        and (lacking := standing.lacking_memory(demand)) > 0
-    ):
+    if (lacking := standing.lacking_memory(demand)) > 0:
         return "memory", standing.wait_for_memory(call, lacking)
     if may_hold and standing.is_reading:
         return "reading", standing.unread

@@ -6,7 +6,6 @@ from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from statistics import median
-from typing import NamedTuple
 
 from policies.engines import constants as k
 from policies.engines.demand import Demand
@@ -16,21 +15,8 @@ from policies.engines.pace import CHUNK, TYPICAL, Pace
 from policies.engines.residents import Claims
 from policies.engines.snapshot import Call, Limit, Queue, Site
 
-_WANTED_SECONDS = 300.0  # a model that has been unused for this long counts half
 _HEADROOM = 256  # tokens of memory that are left free beyond a prompt
 _LONGEST_TRUST = 300.0  # seconds
-
-
-class Swap(NamedTuple):
-    """What it takes for an engine to have its model loaded. Times are seconds."""
-
-    wait: float = 0.0  # until the models in its way have ended their answers
-    load: float = 0.0
-    reload: float = 0.0  # to bring those models back, counted by the chance that they go and are wanted
-    waiting: float = 0.0  # the rates of their waiting jobs, as far as those count on this machine
-
-
-_LOADED = Swap()
 
 
 @dataclass(slots=True)
@@ -61,9 +47,8 @@ class Market:
         self.rate = queue.rate
         self.copies = sum(site.engine.host.is_loaded(site.engine) for site in queue.sites)  # of its model
         mean_price = share * sum(one.price for one in self.standings.values())
-        self.future = (
-            k.FUTURE * mean_price * self.fastest.read
-        )  # for each token read, the cost to jobs yet to come
+        # For each token read, the cost to jobs that are yet to come.
+        self.future = k.FUTURE * mean_price * self.fastest.read
 
     @property
     def batch(self) -> float:
@@ -91,10 +76,8 @@ class Standing:
         self.jobs, self.context = len(engine.runs), load.context
         self.left = load.weighted_left / load.weight if load.weight else 0.0  # their mean tokens to write
         self.memory = engine.memory
-        # When the context that its slots share is full, llama.cpp breaks off every answer.
-        self.overflows = engine.memory < math.inf and engine.facts is not None and engine.facts.slotted
         self.claims = Claims()
-        self._added: list[Demand] = []
+        self.added: list[Demand] = []  # the calls that the plan has given it
         self.queued = 0  # the calls that are held for a place here
         self.freed: tuple[Hashable, ...] = ()  # the limits in which a job is taken to have stopped
         gap = pace.gap(self.jobs, self.context)
@@ -120,25 +103,6 @@ class Standing:
         """The time between a call's tokens here."""
         return self.pace.gap(self.jobs + 1, self.context + demand.context + demand.left / 2) * self.stretch
 
-    def swap(self) -> Swap:
-        engine, host, bookings = self.engine, self.engine.host, self.market.bookings
-        coming = bookings.loads.get(host, engine)
-        if coming is not engine and (not host.is_loaded(engine) or engine in host.pushed_out_by(coming)[0]):
-            # A call that ranks higher is to have another model loaded here first.
-            turn = self._until_idle(host.pushed_out_by(coming)[0]) + host.load_seconds(coming)
-            return Swap(turn, host.load_seconds(engine), host.load_seconds(coming))
-        if host.is_loaded(engine):
-            return _LOADED
-        surely, maybe = host.pushed_out_by(engine)
-        reload = waiting = 0.0
-        for other in (*surely, *maybe):
-            chance = 1.0 if other in surely else 0.5
-            unused = 0.0 if other.runs else self.market.now - other.wrote_at
-            reload += chance * math.exp2(-unused / _WANTED_SECONDS) * host.load_seconds(other)
-            if standing := bookings.standings.get(other):
-                waiting += chance * standing.market.rate / standing.market.copies
-        return Swap(self._until_idle(surely), host.load_seconds(engine), reload, waiting)
-
     def full_limit(self) -> Limit | None:
         taken = self.market.bookings.places
         for limit in self.site.limits:
@@ -154,11 +118,16 @@ class Standing:
 
     def lacking_memory(self, demand: Demand) -> float:
         """The tokens by which the call wouldn't fit beside the others."""
-        lacking = self.context + demand.context + _HEADROOM - self.memory
-        if self.overflows:
+        if not self.jobs or self.memory == math.inf:
+            return 0.0
+        lacking = self.context + demand.context - self.memory
+        # Other engines make a request wait, but llama.cpp breaks off every answer when its memory is full.
+        if self.engine.facts and self.engine.facts.slotted:
             running = (run.demand for run in self.engine.runs.values())
-            return lacking - _HEADROOM + sum(one.ample_answer for one in (*running, *self._added, demand))
-        return lacking - self.engine.shared_tokens([*self._added, demand]) if lacking > 0 else lacking
+            return lacking + sum(one.ample_answer for one in (*running, *self.added, demand))
+        if not self.market.prices or lacking + _HEADROOM <= 0:
+            return 0.0
+        return lacking + _HEADROOM - self.engine.shared_tokens([*self.added, demand])
 
     def wait_for_memory(self, call: Call, lacking: float) -> float:
         assert call.demand is not None
@@ -168,7 +137,7 @@ class Standing:
     def add(self, demand: Demand, rate: float) -> None:
         """A call will run here, so later ones see it."""
         self.left += (demand.left - self.left) * rate / (self.price + rate)
-        self._added.append(demand)
+        self.added.append(demand)
         self.jobs, self.context, self.price = self.jobs + 1, self.context + demand.context, self.price + rate
 
     def without(self, run: Run | None, limits: tuple[Hashable, ...]) -> "Standing":
@@ -189,17 +158,6 @@ class Standing:
         rate = run.weight * (self.market.now - run.born + demand.left * self.gap_for(demand))
         before.price = max(0.0, self.price - rate)
         return before
-
-    def _until_idle(self, engines: list[Engine]) -> float:
-        """The seconds until these have ended their answers, and those that the plan has given them."""
-        longest = 0.0
-        for engine in engines:
-            pace, standing = engine.pace or self.pace, self.market.bookings.standings.get(engine)
-            demands = [run.demand for run in engine.runs.values() if run.resident is not self.claims.stopping]
-            if demands := demands + (standing._added if standing else []):
-                writing = max(one.left for one in demands) * pace.gap(len(demands), engine.load.context)
-                longest = max(longest, max(0.0, engine.unread(pace, self.market.now)) + writing)
-        return longest
 
     def _at_least_again(self, call: Call, seconds: float) -> float:
         """Answers can far outlast our estimates, so a call that has waited in vain expects as long again."""
