@@ -177,3 +177,24 @@ tests:
         exp_alerts:
           - exp_labels: {job: dispatcher, network: chat, severity: warning}
             exp_annotations: {summary: "An agent of chat fails job after job, and has been set aside."}
+
+  - name: one engine is short of cache across a restart, one has enough, and one reads a long prompt again once
+    interval: 30s
+    input_series:
+      - {series: 'dispatcher_engine_reread_seconds_total{job="dispatcher", network="chat", agent="short"}', values: 0+9x20 9+9x40}
+      - {series: 'dispatcher_engine_reread_seconds_total{job="dispatcher", network="chat", agent="enough"}', values: 0+3x60}
+      - {series: 'dispatcher_engine_reread_seconds_total{job="dispatcher", network="chat", agent="once"}', values: 0x10 400x50}
+      - {series: 'dispatcher_engine_info{job="dispatcher", network="chat", agent="short", kind="a", more_cache="Raise A."}', values: 1x60}
+      - {series: 'dispatcher_engine_info{job="dispatcher", network="chat", agent="enough", kind="b", more_cache="Raise B."}', values: 1x60}
+      - {series: 'dispatcher_engine_info{job="dispatcher", network="chat", agent="once", kind="b", more_cache="Raise B."}', values: 1x60}
+    promql_expr_test:
+      - expr: count by (agent) (max_over_time(ALERTS{alertname="DispatcherEngineShortOfCache", alertstate="firing"}[30m]))
+        eval_time: 30m
+        exp_samples: [{labels: '{agent="short"}', value: 1}]
+    alert_rule_test:
+      - {alertname: DispatcherEngineShortOfCache, eval_time: 15m, exp_alerts: []}
+      - alertname: DispatcherEngineShortOfCache
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {job: dispatcher, network: chat, agent: short, more_cache: Raise A., severity: warning}
+            exp_annotations: {summary: short spends 30% of its time reading prompts again., description: Raise A.}

@@ -113,6 +113,17 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $value | humanizePercentage }} of the machine time in {{ $labels.network }} goes into resuming."
+      # The window is shorter than `for`, so that one long prompt can't raise it.
+      - alert: DispatcherEngineShortOfCache
+        expr: |
+          group by (job, network, agent, more_cache) (dispatcher_engine_info)
+          * on (job, network, agent) group_left ()
+          sum by (job, network, agent) (rate(dispatcher_engine_reread_seconds_total[10m])) > 0.15
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.agent }} spends {{ $value | humanizePercentage }} of its time reading prompts again."
+          description: "{{ $labels.more_cache }}"
       - alert: DispatcherSlotsOverrun
         expr: job:dispatcher_slot_overruns:ratio5m > 0.01
         for: 10m

@@ -747,7 +747,7 @@ components:
           type: array
           items:
             type: object
-            required: [name, network, state, draining, slots, running, jobs, engine]
+            required: [name, network, state, draining, slots, running, jobs, machine, engine]
             properties:
               name: {type: string}
               network: {type: string}
@@ -756,16 +756,28 @@ components:
               slots: {type: integer}
               running: {type: integer}
               jobs: {type: integer, description: "Jobs that it holds, running or paused."}
+              machine: {type: [string, "null"], description: Agents that name one machine share its slots.}
               engine:
                 type: [object, "null"]
                 description: Null unless it runs an LLM engine.
-                required: [model, context, price, read_tokens_per_second, write_tokens_per_second]
+                required:
+                  [model, context, price, read_tokens_per_second, write_tokens_per_second, kind, held, residents,
+                   resident_tokens, room_slots, room_tokens, rereading, reread_seconds, advice]
                 properties:
                   model: {type: string}
                   context: {type: [integer, "null"], description: The tokens of one request.}
                   price: {type: number, description: "Its jobs' weights times their expected final ages, summed."}
                   read_tokens_per_second: {type: [number, "null"], description: Null until it has been measured.}
                   write_tokens_per_second: {type: [number, "null"], description: "For one answer, beside its present jobs."}
+                  kind: {type: string, description: "Such as llamacpp, vllm, sglang or ollama. Empty if its agent doesn't say."}
+                  held: {type: integer, description: Calls that wait for room in its cache.}
+                  residents: {type: number, description: "Sessions in its cache, each counted by the chance that it returns soon."}
+                  resident_tokens: {type: number, description: "Their tokens, counted in the same way."}
+                  room_slots: {type: [integer, "null"], description: Null unless it keeps one conversation in each slot.}
+                  room_tokens: {type: [number, "null"], description: "Beyond any such slots. Null until it has told or shown a limit."}
+                  rereading: {type: number, description: The share of about the last five minutes that it spent reading prompts again.}
+                  reread_seconds: {type: number, description: "All such time, since its agent or this daemon started."}
+                  advice: {type: [string, "null"], description: How to give it more cache. Null unless `rereading` is high.}
         jobs:
           type: array
           description: The 50 running jobs with the highest index, then the 50 such waiting ones.

@@ -12,7 +12,9 @@ import pytest
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
+from dispatcher.daemon.observation.advice import HIGH_REREADING, advice, more_cache
 from tests.support.deployment import DEPLOY, Compose
+from tests.support.engines import ScriptedEngine
 from tests.support.programs import ROOT, eventually, require
 
 DASHBOARD = json.loads((DEPLOY / "grafana/dispatcher.json").read_text())
@@ -30,9 +32,13 @@ def stack(tmp_path_factory):
     require("mosquitto")
     compose = Compose(tmp_path_factory.mktemp("stack"))
     config = compose.directory / "local/config/dispatcher.yaml"
+    llamacpp = ScriptedEngine("llamacpp")
+    llamacpp.facts = {"default_generation_settings": {"n_ctx": 4096}, "total_slots": 3}
     engines = "  llm: {capacity: 1, default_user: {weight: 100}, simulate: {engines: [{}]}}\n"
+    engines += f"  slotted: {{capacity: 1, default_user: {{}}, engines: ['{llamacpp.backend['url']}']}}\n"
     config.write_text(config.read_text().replace("networks:\n", "networks:\n" + engines))
     with ExitStack() as running:
+        running.enter_context(llamacpp)
         running.enter_context(compose.running("mosquitto", port=1883))
         monitor = compose.container("prometheus")
         config = monitor.path("/etc/prometheus/prometheus.yml")
@@ -43,7 +49,7 @@ def stack(tmp_path_factory):
         running.enter_context(compose.running("dispatcher", port=8080))
         daemon = monitor.client(8080, compose.secret("operator-key"))
         eventually(daemon.is_ready)
-        daemon.wait_for_agents(3)
+        daemon.wait_for_agents(4)
         chat(daemon)
         yield SimpleNamespace(daemon=daemon, prometheus=monitor.client(9090, None))
 
@@ -105,6 +111,41 @@ def test_the_manual_lists_exactly_the_metrics_that_are_served(stack):
             served[name] = family.type, labels[name]
     rows = re.findall(r"^\| `(dispatcher_\w+)(?:\{(.+?)\})?` \| (\w+) \|", MANUAL, re.MULTILINE)
     assert {name: (kind, set(re.findall(r"\w+", names))) for name, names, kind in rows} == served
+
+
+def test_each_engine_has_its_own_room_and_remedy(stack):
+    def by_network(expression):
+        return {series["metric"]["network"]: series for series in query(stack, expression)}
+
+    eventually(lambda: len(by_network("dispatcher_engine_info")) == 2, interval=0.2)
+    for unit, expected in (("slots", {"slotted": "3"}), ("tokens", {"llm": "450000"})):
+        found = by_network(f"dispatcher_engine_room_{unit}")
+        assert {network: series["value"][1] for network, series in found.items()} == expected
+    # With no threshold, the alert's own query must find every engine and its remedy.
+    (alert,) = (rule for rule in RULES if rule.get("alert") == "DispatcherEngineShortOfCache")
+    always = alert["expr"].replace(f"> {HIGH_REREADING}\n", ">= 0")
+    eventually(lambda: len(by_network(always)) == 2, interval=0.2)
+    for agent in stack.daemon.get("/v1/status")["agents"]:
+        if engine := agent["engine"]:
+            labels = by_network(always)[agent["network"]]["metric"]
+            assert labels["more_cache"] == more_cache(SimpleNamespace(**engine))
+            assert (labels["agent"], engine["advice"]) == (agent["name"], None)
+
+
+@pytest.mark.parametrize(
+    ("kind", "setting"),
+    [
+        ("llamacpp", "--cache-ram"),
+        ("vllm", "--kv-offloading-size"),
+        ("sglang", "--enable-hierarchical-cache"),
+        ("ollama", "OLLAMA_NUM_PARALLEL"),
+        ("", "a larger prompt cache"),
+    ],
+)
+def test_an_engine_that_rereads_much_is_told_its_own_setting(kind, setting):
+    assert advice(SimpleNamespace(kind=kind, rereading=0.05)) is None
+    remedy = advice(SimpleNamespace(kind=kind, rereading=0.25))
+    assert setting in remedy and remedy in MANUAL.replace("`", "")
 
 
 def test_every_rule_is_in_the_manual_and_has_a_test():

@@ -5,18 +5,43 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import get_args
 
-from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from dispatcher.config.daemon import Config
 from dispatcher.core.job import OPEN
 from dispatcher.core.views import AgentStatus, AgentView, Views
 from dispatcher.daemon.leadership import Leadership
+from dispatcher.daemon.observation.advice import more_cache
 
 _OTHERS = "__other__"
 _MOST_UNLISTED = 100
 _MOST_ENGINES = 1000
 _UNLISTED_KEPT_SECONDS = 3600
+
+# Each gauge's name after `dispatcher_engine_`, its field of `EngineView`, and its help.
+_ENGINE_GAUGES = (
+    (
+        "price",
+        "price",
+        "What a second's delay to an engine's jobs costs: their weights times their final ages.",
+    ),
+    ("read_tokens_per_second", "read_tokens_per_second", "How fast an engine reads prompts."),
+    (
+        "write_tokens_per_second",
+        "write_tokens_per_second",
+        "How fast it writes one answer, beside its others.",
+    ),
+    ("held_calls", "held", "Calls that wait for room in an engine's cache."),
+    (
+        "resident_sessions",
+        "residents",
+        "Sessions in its cache, each counted by the chance that it returns soon.",
+    ),
+    ("resident_tokens", "resident_tokens", "The tokens of those sessions, counted in the same way."),
+    ("room_slots", "room_slots", "Its slots, if it keeps one conversation in each."),
+    ("room_tokens", "room_tokens", "The tokens that its cache holds, beyond any such slots."),
+)
 
 Key = tuple[str, str]
 
@@ -28,7 +53,7 @@ class Gauges(Collector):
         self._listed: list[Key] = []
         self._unlisted: dict[Key, float] = {}  # when each last had a job
 
-    def collect(self) -> Iterator[GaugeMetricFamily]:
+    def collect(self) -> Iterator[Metric]:
         leader = self._active_leader()
         yield _gauge("leader", "1 on the active daemon, 0 on a standby.", leader is not None)
         if leader is None:
@@ -98,24 +123,31 @@ def _by_network(config: Config, views: Views, known: list[AgentView]) -> Iterato
     )
 
 
-def _by_engine(agents: list[AgentView]) -> Iterator[GaugeMetricFamily]:
+def _by_engine(agents: list[AgentView]) -> Iterator[Metric]:
     # A restarted agent shares its name with its former self for a while, and series must not repeat.
     engines = {
         (agent.network, agent.id.name): agent.engine
         for agent in agents[:_MOST_ENGINES]
         if agent.engine and agent.state != "offline"
     }
-    for figure, text in (
-        (
-            "price",
-            "What a second's delay to all of an engine's jobs costs: their weights times their final ages.",
-        ),
-        ("read_tokens_per_second", "How fast an engine reads prompts."),
-        ("write_tokens_per_second", "How fast an engine writes one answer, beside those that it has now."),
-    ):
-        samples = [(key, getattr(engine, figure)) for key, engine in engines.items()]
-        known = [(key, value) for key, value in samples if value is not None]
-        yield _labelled(f"engine_{figure}", text, ("network", "agent"), known)
+    labels = ("network", "agent")
+    for name, field, text in _ENGINE_GAUGES:
+        samples = ((key, getattr(engine, field)) for key, engine in engines.items())
+        yield _labelled(f"engine_{name}", text, labels, (one for one in samples if one[1] is not None))
+    yield _labelled(
+        "engine_info",
+        "Always 1. The labels give an engine's kind, and how to give it more cache.",
+        (*labels, "kind", "more_cache"),
+        (((*key, engine.kind, more_cache(engine)), 1) for key, engine in engines.items()),
+    )
+    reread = CounterMetricFamily(
+        "dispatcher_engine_reread_seconds",
+        "An engine's time on tokens that had been read before.",
+        labels=labels,
+    )
+    for key, engine in engines.items():
+        reread.add_metric(key, engine.reread_seconds)
+    yield reread
 
 
 def _gauge(name: str, text: str, value: float) -> GaugeMetricFamily:

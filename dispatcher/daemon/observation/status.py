@@ -8,6 +8,7 @@ from typing import Any
 from dispatcher.core.views import AgentView, RankedJob
 from dispatcher.daemon.leadership import Leadership
 from dispatcher.daemon.observation.activity import Activity
+from dispatcher.daemon.observation.advice import advice
 
 _JOBS_SHOWN = 50
 _TIMELINE_SECONDS = 60
@@ -58,7 +59,8 @@ def status(leader: Leadership, user: str | None) -> dict[str, Any]:
 
 def _agent(agent: AgentView) -> dict[str, Any]:
     fields = agent._asdict()
-    return {"name": fields.pop("id").name, **fields, "engine": agent.engine and agent.engine._asdict()}
+    engine = agent.engine and {**agent.engine._asdict(), "advice": advice(agent.engine)}
+    return {"name": fields.pop("id").name, **fields, "engine": engine}
 
 
 def _job(ranked: RankedJob, now: float) -> dict[str, Any]:
