@@ -105,8 +105,9 @@ def _print_overview(status: Json) -> None:
         f"policy {status['policy']}, {span(status['slot'])} slots"
     )
     if status["weighted_age"] is not None:
-        bound = "" if status["lower_bound"] is None else f" (the model's bound: {status['lower_bound']:.1f})"
-        say(f"Recent weighted age: {status['weighted_age']:.1f} slots{bound}")
+        slot, bound = status["slot"], status["lower_bound"]
+        beside = "" if bound is None else f" (the model's bound: {bound * slot:.2f} s)"
+        say(f"Recent weighted age: {status['weighted_age'] * slot:.2f} s{beside}")
     if not status["mqtt_connected"]:
         say("The daemon is not connected to its MQTT broker, so no job can start.")
     say()
@@ -120,6 +121,11 @@ def _print_overview(status: Json) -> None:
         print_table(([agent[key] for key in keys] for agent in status["agents"]), ("agent", *keys[1:]))
     else:
         say("No agent has connected.")
+    for agent in status["agents"]:
+        # An older daemon gives no advice.
+        if advice := (agent.get("engine") or {}).get("advice"):
+            share = agent["engine"]["rereading"]
+            say(f"{agent['name']} spends {share:.0%} of its time reading prompts again. {advice}")
     if status["jobs"]:
         say()
         _print_jobs(status["jobs"], "index", [f"{job['index']:.5g}" for job in status["jobs"]])

@@ -9,9 +9,12 @@ import aiohttp
 import aiomqtt
 import msgspec
 import pytest
+from click.testing import CliRunner
 
+from dispatcher.cli.client import Client
+from dispatcher.cli.main import main
 from dispatcher.config.keys import hash_key
-from dispatcher.protocol.messages import Report
+from dispatcher.protocol.messages import EngineFacts, Report
 from dispatcher.protocol.topics import Topics
 from tests.support.browser import chromium
 from tests.support.daemon import Agent, Daemon
@@ -23,6 +26,8 @@ from tests.support.programs import eventually
 HTML_USER = "<img src=x onerror=alert(1)>"
 HTML_NETWORK = '"><script>alert(2)</script>'
 LONG_USER = "w" * 128
+LONG_MODEL = "Qwen3-Coder-30B-A3B-Instruct-UD-Q4_K_XL.gguf"
+HOSTS = [f"inference-server-{number}.building-a.example.internal:8081" for number in range(1, 21)]
 ROLES = {"root": "operator", "eyes": "monitor", "light": "user"}
 FOREVER = {"seconds": 3600}
 NO_AGENTS = {"slot": "100ms", "capacity": 1, "networks": {"chat": {"capacity": 1, "default_user": {}}}}
@@ -284,6 +289,83 @@ def test_it_shows_each_engines_price_and_pace_and_the_flow_of_tokens(tab, tmp_pa
         tab.open(daemon.url)
         tab.wait_for("#traffic", "cache hits 45%")
         assert re.search(r"first token \d+ ms · [\d.]+ tokens/s", tab.text("#traffic"))
-        name, model, jobs, price, reads, writes = tab.texts("#engine-rows td")
-        assert (name, model, jobs, price) == (f"sim-{HTML_NETWORK}-1", "simulated", "0", "0")
-        assert reads[0].isdigit() and writes[0].isdigit()
+        assert tab.texts("#engine-rows :is(.agent, .model)") == [f"sim-{HTML_NETWORK}-1", "simulated"]
+        jobs, held, residents, cached, room, rereading, price, *paces = tab.texts("#engine-rows .number")
+        assert (jobs, held, room, rereading, price) == ("0", "0", "450K", "0%", "0")
+        assert 0 < float(residents) <= 1 and cached != "0" and not tab.texts("#advice p")
+        assert [pace[0].isdigit() for pace in paces] == [True, True]
+        assert tab.texts("#engine-columns small")[-3:] == ["weighted s", "tokens/s", "tokens/s"]
+
+
+@pytest.fixture(scope="module")
+def fleet(tmp_path_factory):
+    """Twenty machines with long names, of which the first has a second model. Each reports once."""
+    folder = tmp_path_factory.mktemp("fleet")
+    networks = {name: {"capacity": 1, "default_user": {}} for name in (LONG_MODEL, "small")}
+
+    async def report(broker):
+        async with aiomqtt.Client("127.0.0.1", broker.port) as client:
+            for model, host in [*((LONG_MODEL, host) for host in HOSTS), ("small", HOSTS[0])]:
+                kind = "llamacpp" if host == HOSTS[0] else "vllm"
+                facts = EngineFacts(model, batch=2, slotted=kind == "llamacpp", kind=kind)
+                message = Report("boot", 1, 1, model, 2, 0, 0, accepting=False, engine=facts, machine=host)
+                topic = Topics("dispatcher").reports(f"{model}@{host}")
+                await client.publish(topic, msgspec.json.encode(message), qos=1)
+
+    with Mosquitto(folder) as broker:
+        config = {**NO_AGENTS, "networks": networks, "mqtt": {"url": broker.url}, "jobs": {"lease": "1h"}}
+        with Daemon(folder, config) as daemon:
+            eventually(lambda: daemon.get("/v1/status")["mqtt_connected"])
+            asyncio.run(report(broker))
+            eventually(lambda: len(daemon.get("/v1/status")["agents"]) == len(HOSTS) + 1)
+            yield daemon
+
+
+@pytest.mark.parametrize("width", [340, 1000, 1280])
+def test_twenty_machines_that_serve_one_model_can_be_told_apart(tab, fleet, width):
+    tab.open(fleet.url, width=width)
+    tab.wait_for("#engine-rows", HOSTS[-1])
+    models = [
+        f"{HOSTS[0]} {LONG_MODEL}",
+        f"{HOSTS[0]} small",
+        *(f"{host} {LONG_MODEL}" for host in HOSTS[1:]),
+    ]
+    assert tab.texts(".machine .agent") == models
+    assert tab.texts("#engine-rows .agent") == [HOSTS[0], *HOSTS]
+    assert tab.texts("#networks .agent") == [f"{host} (unavailable)" for host in (*HOSTS, HOSTS[0])]
+    assert tab.texts("[data-name=Room]")[1:3] == ["2 slots + ?", "?"]
+    cut = "return [...document.querySelectorAll('.agent, .card')].filter(e => e.scrollWidth > e.clientWidth)"
+    assert tab.run(cut) == []
+    assert tab.run("return document.documentElement.scrollWidth") == width
+
+
+@pytest.fixture
+def short_of_cache(fleet):
+    """An engine takes minutes to show that it is short of cache, so this is an edited status."""
+    status = fleet.get("/v1/status") | {"weighted_age": 84, "lower_bound": 60, "trend": [[-2, 90], [-1, 78]]}
+    remedies = {HOSTS[0]: HTML_USER, HOSTS[1]: "Raise B.", HOSTS[2]: "Raise B."}
+    for agent in status["agents"]:
+        if agent["machine"] in remedies:
+            agent["engine"] |= {"advice": remedies[agent["machine"]], "rereading": 0.3, "held": 2}
+    return status
+
+
+def test_the_terminal_gives_the_age_in_seconds_and_the_remedies(short_of_cache, monkeypatch):
+    monkeypatch.setattr(Client, "request", lambda *_: short_of_cache)
+    printed = CliRunner().invoke(main, ["status"]).stdout
+    assert "Recent weighted age: 8.40 s (the model's bound: 6.00 s)" in printed
+    assert f"{LONG_MODEL}@{HOSTS[1]} spends 30% of its time reading prompts again. Raise B." in printed
+    assert printed.count("spends") == 4
+
+
+def test_it_gives_ages_in_seconds_and_each_short_engines_own_remedy(tab, fleet, short_of_cache):
+    tab.open(fleet.url)
+    tab.wait_for("#state", "Live")
+    tab.run("window.fetch = async () => Response.json(arguments[0])", short_of_cache)
+    tab.wait_for("#advice p")
+    notices = [text.partition(": ")[2] for text in tab.texts("#advice p")]
+    assert notices == [f"{HOSTS[0]}. {HTML_USER}", f"{HOSTS[1]}, {HOSTS[2]}. Raise B."]
+    assert tab.texts(".short [data-name=Rereading]") == ["30%"] * 4
+    assert tab.text("#waiting-note") == "8 held"
+    assert (tab.text("#age"), tab.text("#age-note")) == ("8.4 s", "long-run bound 6 s")
+    assert tab.texts("#trend text")[:4] == ["0 s", "3 s", "6 s", "9 s"]

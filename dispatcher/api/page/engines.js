@@ -1,18 +1,40 @@
-// What each network's LLM engines have done in the last minute, and each engine's price and pace.
+// What each network's LLM engines have done in the last minute, and each engine's cache, price and pace.
 
-import { byId, html, setText } from "./dom.js";
-import { count, duration, number } from "./format.js";
+import { agentLabel, byMachine, machineOf, onlyNetwork } from "./agents.js";
+import { byId, html, setText, sync } from "./dom.js";
+import { compact, count, duration, number, percent, plural } from "./format.js";
 
-const MOST_ENGINES = 16;
+const MOST_ENGINES = 24;
+const MOST_IN_ADVICE = 4;
+
+// Each column's title, its unit, what it means, and its figure.
+const COLUMNS = [
+  ["Jobs", "running", "The jobs that it runs now", (engine, agent) => count(agent.running)],
+  ["Held", "for room", "Calls that wait for room in its cache", (engine) => count(engine.held)],
+  ["Residents", "sessions", "Each counts by the chance that it returns soon", (engine) => engine.residents.toFixed(1)],
+  ["Cached", "tokens", "The tokens of those sessions", (engine) => compact(engine.resident_tokens)],
+  ["Room", "tokens", "What its cache holds. A question mark: no limit has shown yet", room],
+  ["Rereading", "of its time", "On prompts that were read before, in about 5 min", (engine) => percent(engine.rereading)],
+  ["Price", "weighted s", "Its jobs' weights times their expected final ages", (engine) => number(engine.price)],
+  ["Reads", "tokens/s", "How fast it reads prompts", (engine) => number(engine.read_tokens_per_second)],
+  ["Writes", "tokens/s", "Of one answer, beside its present jobs", (engine) => number(engine.write_tokens_per_second)],
+];
+
+byId("engine-columns").append(
+  ...COLUMNS.map(([name, unit, title]) => html("th", { class: "number", title }, name, html("small", {}, unit))),
+);
+
+const isShort = (agent) => Boolean(agent.engine.advice);
 
 export function showEngines(status, matches) {
-  const all = status.agents.filter((agent) => agent.engine && agent.state !== "offline");
+  const all = status.agents.filter((agent) => agent.engine && agent.state !== "offline").sort(byMachine);
   byId("engines").hidden = !all.length;
-  const found = all.filter((agent) => matches(agent.name, agent.network));
-  const shown = found.slice(0, MOST_ENGINES);
+  const found = all.filter((agent) => matches(agent.name, agent.network, machineOf(agent)));
+  const shown = [...new Set([...found.filter(isShort), ...found])].slice(0, MOST_ENGINES).sort(byMachine);
   const networks = status.networks.filter(({ name }) => shown.some((agent) => agent.network === name));
   byId("traffic").replaceChildren(...networks.map(traffic));
-  byId("engine-rows").replaceChildren(...shown.map(row));
+  byId("engine-rows").replaceChildren(...shown.map((agent) => row(agent, status)));
+  showAdvice(all.filter(isShort));
   const cut = `Showing ${MOST_ENGINES} of ${count(found.length)} engines. Search to see others.`;
   setText(byId("engines-note"), found.length > shown.length ? cut : "");
 }
@@ -21,14 +43,40 @@ function traffic({ name, first_token_p50: first, tokens_per_second: tokens, cach
   const figures = [
     `first token ${first === null ? "–" : duration(first)}`,
     `${number(tokens ?? 0)} tokens/s`,
-    `cache hits ${hits === null ? "–" : `${Math.round(100 * hits)}%`}`,
+    `cache hits ${hits === null ? "–" : percent(hits)}`,
   ];
-  return html("p", {}, html("strong", { class: "name" }, name), html("span", { class: "muted" }, ` ${figures.join(" · ")}`));
+  const text = ` in the last minute: ${figures.join(" · ")}`;
+  return html("p", {}, html("strong", {}, name), html("span", { class: "muted" }, text));
 }
 
-function row({ name, running, engine }) {
-  const text = (value, kind = "") => html("td", { class: `name ${kind}`, title: value }, value);
-  const figure = (value) => html("td", { class: "number" }, number(value));
-  const figures = [running, engine.price, engine.read_tokens_per_second, engine.write_tokens_per_second];
-  return html("tr", {}, text(name), text(engine.model, "wide"), ...figures.map(figure));
+function row(agent, status) {
+  const { engine } = agent;
+  // On a narrow screen there is no heading, and each cell shows its own title and unit.
+  const cell = ([name, unit, , figure]) =>
+    html("td", { class: "number", "data-name": name, "data-unit": unit }, figure(engine, agent));
+  return html(
+    "tr",
+    { class: isShort(agent) ? "short" : "" },
+    html("td", {}, agentLabel(agent, engine.model, onlyNetwork(status)), html("small", { class: "model" }, engine.model)),
+    ...COLUMNS.map(cell),
+  );
+}
+
+function room({ room_slots: slots, room_tokens: tokens }) {
+  const size = tokens === null ? "?" : compact(tokens);
+  return slots === null ? size : `${plural(slots, "slot")} + ${size}`;
+}
+
+// One notice for each remedy. It outlives a refresh, so that a setting can be selected and copied.
+function showAdvice(short) {
+  sync(byId("advice"), [...new Set(short.map((agent) => agent.engine.advice))], {
+    key: (advice) => advice,
+    create: (advice) => html("p", { class: "notice" }, html("span"), html("strong", {}, advice)),
+    update(notice, advice) {
+      const names = [...new Set(short.filter((agent) => agent.engine.advice === advice).map(machineOf))];
+      const others = names.length > MOST_IN_ADVICE ? ` and ${count(names.length - MOST_IN_ADVICE)} more` : "";
+      const list = names.slice(0, MOST_IN_ADVICE).join(", ") + others;
+      setText(notice.firstChild, `Short of cache, and reading prompts again: ${list}. `);
+    },
+  });
 }

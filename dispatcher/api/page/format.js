@@ -7,6 +7,10 @@ export const byName = new Intl.Collator("en", { numeric: true }).compare;
 
 export const count = (value) => whole.format(value);
 
+export const compact = (value) => short.format(Math.round(value));
+
+export const percent = (share) => `${Math.round(100 * share)}%`;
+
 export const plural = (value, noun) => `${count(value)} ${noun}${value === 1 ? "" : "s"}`;
 
 export function number(value) {

@@ -18,7 +18,7 @@ function newRow(job) {
     "tr",
     { "data-job": job.id },
     cell("name", user),
-    cell("name", job.network),
+    html("td", { class: "name", title: job.network }, job.network),
     cell("", html("span", { class: "badge" })),
     ...["number wide", "number wide", "number", "number index"].map((kind) => cell(kind)),
   );

@@ -1,15 +1,16 @@
 // Each network's use against its capacity, and its agents, those in trouble first.
 
+import { agentLabel, byMachine, machineOf } from "./agents.js";
 import { byId, html, setText } from "./dom.js";
-import { byName, count } from "./format.js";
+import { count } from "./format.js";
 
 const MOST_NETWORKS = 20;
-const MOST_AGENTS = 12;
+const MOST_AGENTS = 24;
 
 export function showNetworks(status, matches) {
   const agents = new Map(status.networks.map((network) => [network.name, []]));
   for (const agent of status.agents) {
-    if (matches(agent.name, agent.network)) agents.get(agent.network)?.push(agent);
+    if (matches(agent.name, agent.network, machineOf(agent))) agents.get(agent.network)?.push(agent);
   }
   const found = status.networks.filter((network) => matches(network.name) || agents.get(network.name).length);
   const shown = found.slice(0, MOST_NETWORKS);
@@ -36,10 +37,12 @@ function describe({ name, capacity, usable_capacity: usable, running, waiting },
 
 function chips(agents) {
   if (!agents.length) return [html("span", { class: "agent", "data-state": "offline" }, "no agent")];
-  agents.sort((a, b) => (a.state === "live") - (b.state === "live") || byName(a.name, b.name));
-  const shown = agents.slice(0, MOST_AGENTS).map(({ name, state, running, slots }) => {
-    const title = `${name}: ${state}, running ${count(running)} of ${count(slots)}`;
-    return html("span", { class: "agent", "data-state": state, title }, state === "live" ? name : `${name} (${state})`);
+  agents.sort((a, b) => (a.state === "live") - (b.state === "live") || byMachine(a, b));
+  const shown = agents.slice(0, MOST_AGENTS).map((agent) => {
+    const chip = agentLabel(agent, agent.network);
+    chip.title = `${agent.name}: ${agent.state}, running ${count(agent.running)} of ${count(agent.slots)}`;
+    if (agent.state !== "live") chip.firstChild.append(` (${agent.state.replace("_", " ")})`);
+    return chip;
   });
   const rest = agents.length - shown.length;
   return rest ? [...shown, html("span", {}, `and ${count(rest)} more`)] : shown;

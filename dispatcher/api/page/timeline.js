@@ -1,10 +1,12 @@
-// One row for each machine, and one bar for each stretch of a job on it.
+// One row for each agent, and one bar for each stretch of a job on it.
 
+import { agentLabel, byMachine, machineOf, onlyNetwork } from "./agents.js";
 import { paint } from "./colours.js";
 import { byId, html, setText, sync } from "./dom.js";
 import { byName, count, duration, plural } from "./format.js";
 
-const MOST_ROWS = 16;
+const MOST_ROWS = 24;
+const MOST_TALL_ROWS = 8;
 const MOST_LANES = 16;
 const MOST_IN_LEGEND = 10;
 const SLOTS_AT_FIRST = 100;
@@ -18,13 +20,19 @@ let lanesBefore = new Map();
 export function showTimeline(status, matches) {
   const seconds = windowSeconds(status.slot);
   const all = machines(status, seconds);
-  const found = all.filter((row) => matches(row.name, row.network));
-  const rows = busiest(found).sort((a, b) => byName(a.network, b.network) || byName(a.name, b.name));
-  const scale = { seconds, pixels: byId("axis").clientWidth };
+  const found = all.filter((row) => matches(row.name, row.network, machineOf(row)));
+  const rows = busiest(found).sort(byMachine);
+  // The lanes that get their full height. More than that share it, and have no room for a name.
+  const fullLanes = rows.length > MOST_TALL_ROWS ? 2 : 4;
+  byId("chart").style.setProperty("--full-lanes", fullLanes);
+  const scale = { seconds, pixels: byId("axis").clientWidth, fullLanes };
   lanesBefore = new Map(rows.flatMap(assignLanes));
 
-  const update = (element, row) => fillRow(element, row, scale);
-  sync(byId("machines"), rows, { key: (row) => row.key, create: newRow, update });
+  sync(byId("machines"), rows, {
+    key: (row) => JSON.stringify([row.key, row.machine, onlyNetwork(status)]), // a label is made once
+    create: (row) => newRow(agentLabel(row, onlyNetwork(status))),
+    update: (element, row) => fillRow(element, row, scale),
+  });
   showAxis(rows.length ? seconds : null);
   showLegend(rows.flatMap((row) => row.spans));
   setText(byId("timeline-note"), note(status, seconds, all.length, found.length));
@@ -63,7 +71,7 @@ function machines(status, seconds) {
   for (const agent of status.agents) {
     // An agent that has restarted is listed twice until its old lease ends.
     const row = rowOf(agent.name, agent.network);
-    if (row.state !== "live") row.state = agent.state;
+    if (row.state !== "live") Object.assign(row, { state: agent.state, machine: agent.machine });
   }
   for (const span of status.timeline) {
     if ((span.end ?? 0) < -(1 + OVERHANG) * seconds) continue;
@@ -76,7 +84,7 @@ function machines(status, seconds) {
 // Machines with work, then those in trouble. Ties go by name, so that rows don't jump about.
 function busiest(rows) {
   const rank = (row) => (row.spans.length ? 0 : row.state === "live" ? 2 : 1);
-  return rows.sort((a, b) => rank(a) - rank(b) || byName(a.name, b.name)).slice(0, MOST_ROWS);
+  return rows.sort((a, b) => rank(a) - rank(b) || byMachine(a, b)).slice(0, MOST_ROWS);
 }
 
 // Jobs that share a machine get a lane each, and keep it from one poll to the next.
@@ -94,12 +102,11 @@ function assignLanes(row) {
   return row.spans.map((span) => [span.key, span.lane]);
 }
 
-function newRow({ name, network }) {
-  const label = html("span", { class: "agent", title: `${name}, in ${network}` }, name);
+function newRow(label) {
   return html("div", { class: "machine" }, label, html("div", { class: "track" }, html("div", { class: "bars" })));
 }
 
-function fillRow(element, row, { seconds, pixels }) {
+function fillRow(element, row, { seconds, pixels, fullLanes }) {
   element.firstChild.dataset.state = row.state;
   element.style.setProperty("--lanes", row.lanes);
   sync(element.querySelector(".bars"), row.spans, {
@@ -110,7 +117,7 @@ function fillRow(element, row, { seconds, pixels }) {
       const share = (end - start) / seconds;
       const unseen = Math.min(share, Math.max(0, -start / seconds - 1));
       const room = (share - unseen) * pixels;
-      const fits = row.lanes <= 4 && room > 10 + PIXELS_PER_LETTER * Math.min(span.user.length, 12);
+      const fits = row.lanes <= fullLanes && room > 10 + PIXELS_PER_LETTER * Math.min(span.user.length, 12);
       bar.style.right = `${(-100 * end) / seconds}%`;
       bar.style.width = `${100 * share}%`;
       bar.style.paddingLeft = `${100 * unseen}%`;

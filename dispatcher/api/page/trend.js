@@ -1,12 +1,15 @@
-// Weighted age over the last few minutes, against the model's lower bound.
+// Weighted age in seconds over the last few minutes, against the model's lower bound.
 
 import { byId, svg } from "./dom.js";
 import { duration, number } from "./format.js";
 
 const MEAN_POINTS = 60; // as in the headline figure
-const MARGIN = { left: 44, right: 4, top: 8, bottom: 20 };
+const MARGIN = { left: 60, right: 4, top: 8, bottom: 20 };
 
-export function showTrend({ trend, lower_bound: bound }) {
+export function showTrend(status) {
+  // The daemon counts this age in slots.
+  const trend = status.trend.map(([time, slots]) => [time, slots * status.slot]);
+  const bound = status.lower_bound === null ? null : status.lower_bound * status.slot;
   const chart = byId("trend");
   const { width, height } = chart.getBoundingClientRect();
   byId("bound-key").hidden = bound === null;
@@ -27,7 +30,7 @@ export function showTrend({ trend, lower_bound: bound }) {
   chart.replaceChildren(
     ...[0, step, 2 * step, 3 * step].flatMap((value) => [
       level("grid", value),
-      label(MARGIN.left - 8, y(value) + 4, "end", number(value)),
+      label(MARGIN.left - 8, y(value) + 4, "end", `${number(value)} s`),
     ]),
     label(MARGIN.left, height - 2, "start", `−${duration(seconds)}`),
     label(right, height - 2, "end", "now"),
