@@ -9,7 +9,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from dispatcher.replay.engines.routers import ROUTERS
+from dispatcher.replay.on_engines.routers import ROUTERS
 
 FIGURES = ("weighted_age_seconds", "first_token_p50", "completion_p99_seconds", "cache_hits", "preemptions")
 # Round robin would dwarf the others.

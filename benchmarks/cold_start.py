@@ -19,9 +19,9 @@ from dispatcher.replay.planner import Planner, with_tuning
 from dispatcher.replay.study import hidden
 from dispatcher.replay.workload import synthetic
 from policies.base import Guards, PolicySpec
+from policies.batch_simulator import simulate
 from policies.learning import Learner
 from policies.registry import build_policy
-from policies.simulation import simulate
 
 SCENARIOS = Path(__file__).resolve().parents[1] / "examples" / "scenarios"
 TARGET = 0.03

@@ -16,10 +16,10 @@ from dispatcher.config.daemon import Config
 from dispatcher.config.loader import load
 from dispatcher.config.system import system_spec
 from policies.base import PolicySpec
+from policies.batch_simulator import simulate
 from policies.learning import Learner
 from policies.registry import build_policy
 from policies.relaxed import lower_bound
-from policies.simulation import simulate
 
 ROOT = Path(__file__).resolve().parent.parent
 REFERENCE = json.loads((ROOT / "tests/data/ages.json").read_text())

@@ -15,10 +15,10 @@ from dispatcher.config.daemon import Config
 from dispatcher.config.loader import load
 from dispatcher.config.system import system_spec
 from policies.base import Guards, PolicySpec
+from policies.batch_simulator import simulate
 from policies.learning import Learner
 from policies.registry import build_policy
 from policies.service import Service
-from policies.simulation import simulate
 from policies.system import NetworkSpec, SystemSpec, UserSpec
 from policies.tuning import tune
 

@@ -17,7 +17,7 @@ from dispatcher.config.daemon import Config
 from dispatcher.config.kind import daemon_document
 from dispatcher.config.system import guards, policy_spec, system_spec
 from dispatcher.replay import tables, terminal
-from dispatcher.replay.engines.routers import ROUTERS
+from dispatcher.replay.on_engines.routers import ROUTERS
 from dispatcher.replay.series import sweep_capacity
 from dispatcher.replay.study import Comparison, Progress, Study
 from dispatcher.traces.recording import merge

@@ -11,20 +11,20 @@ import numpy as np
 from dispatcher.fitting.traffic import model_of
 from dispatcher.replay import workload
 from dispatcher.replay.driver import run_core
-from dispatcher.replay.engines.cluster import Cluster, Front
-from dispatcher.replay.engines.dispatch import Dispatch
-from dispatcher.replay.engines.routers import ROUTERS, Router
-from dispatcher.replay.engines.run import Engines, run_engines
+from dispatcher.replay.on_engines.cluster import Cluster, Front
+from dispatcher.replay.on_engines.dispatch import Dispatch
+from dispatcher.replay.on_engines.routers import ROUTERS, Router
+from dispatcher.replay.on_engines.run import Engines, run_engines
 from dispatcher.replay.planner import Fraction, Planner, with_tuning
 from dispatcher.replay.result import Result
 from dispatcher.traces.errors import BadInput
 from dispatcher.traces.recording import Recording
 from dispatcher.traces.wording import count, quote
 from policies.base import Guards, PolicyError, PolicySpec
+from policies.batch_simulator import plan_run, simulate
 from policies.learning import Learner
 from policies.registry import build_policy
 from policies.relaxed import lower_bound
-from policies.simulation import plan_run, simulate
 from policies.system import System, SystemSpec
 
 Simulator = Literal["batch", "core"]

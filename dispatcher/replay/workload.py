@@ -9,8 +9,8 @@ import numpy as np
 from dispatcher.replay.arrivals import Arrivals
 from dispatcher.traces.recording import Recording
 from dispatcher.traces.trace import NONE
-from policies.simulation import Draws
-from policies.simulation.plan import settling_time
+from policies.batch_simulator import Draws
+from policies.batch_simulator.plan import settling_time
 from policies.system import System, SystemSpec
 
 _CHUNK = 4096

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from policies.base import Guards
+from policies.batch_simulator.plan import settling_time
 from policies.service import Service
-from policies.simulation.plan import settling_time
 from policies.system import NetworkSpec, Profile, System, SystemSpec
 
 _FEW_USERS = 12  # neither a network nor the system is thinned below this

@@ -6,7 +6,7 @@ import numpy as np
 
 from policies.arrays import Floats
 from policies.base import Policy
-from policies.simulation.plan import settling_time
+from policies.batch_simulator.plan import settling_time
 from policies.tuned import HIGHEST, LOWEST, Knobs, Tuned
 from policies.tuning.model import Model
 from policies.tuning.trials import Spend, Trials

@@ -6,8 +6,8 @@ import numpy as np
 
 from policies.arrays import Floats
 from policies.base import Policy
-from policies.simulation import Batch, Draws
-from policies.simulation.plan import STEP_CELLS
+from policies.batch_simulator import Batch, Draws
+from policies.batch_simulator.plan import STEP_CELLS
 from policies.tuning.model import Model
 
 _MAX_CELLS = 24_000  # larger arrays fall out of the cache

@@ -5,7 +5,7 @@ import random
 
 import pytest
 
-from dispatcher.replay.engines.routers import ROUTERS
+from dispatcher.replay.on_engines.routers import ROUTERS
 from tests.support.commands import json_lines, replay, run
 from tests.support.programs import ROOT
 

@@ -15,10 +15,10 @@ from dispatcher.replay.driver import run_core
 from dispatcher.replay.workload import scaled, synthetic
 from policies import tuned
 from policies.base import Guards, PolicySpec
+from policies.batch_simulator import Batch, Draws
 from policies.learning import Learner
 from policies.registry import build_policy
 from policies.service import Service
-from policies.simulation import Batch, Draws
 from policies.system import NetworkSpec, SystemSpec, UserSpec
 from tests.support.programs import ROOT
 

@@ -14,8 +14,8 @@ from dispatcher.config.network import SimulatedEngine
 from dispatcher.config.system import system_spec
 from dispatcher.core.job import Job, Usage
 from dispatcher.protocol.prompt import Prompt
-from dispatcher.replay.engines.cluster import Cluster
-from dispatcher.replay.engines.routers import Router
+from dispatcher.replay.on_engines.cluster import Cluster
+from dispatcher.replay.on_engines.routers import Router
 from dispatcher.traces.export import HistoryWriter
 from dispatcher.traces.placing import Source
 from dispatcher.traces.reader import read_trace

@@ -8,8 +8,8 @@ from msgspec.structs import replace
 
 from dispatcher.config.network import SimulatedEngine
 from dispatcher.core import invariants
-from dispatcher.replay.engines.cluster import Cluster
-from dispatcher.replay.engines.dispatch import Dispatch
+from dispatcher.replay.on_engines.cluster import Cluster
+from dispatcher.replay.on_engines.dispatch import Dispatch
 from dispatcher.replay.planner import Planner
 from dispatcher.traces.sessions import ENDINGS
 from dispatcher.traces.trace import NONE

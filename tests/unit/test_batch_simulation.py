@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 
 from policies.base import Guards
+from policies.batch_simulator import Batch, Draws, plan_run, simulate
+from policies.batch_simulator.selection import Selector
 from policies.learning import Learner
 from policies.selection import select
 from policies.service import Service
-from policies.simulation import Batch, Draws, plan_run, simulate
-from policies.simulation.selection import Selector
 from policies.system import NetworkSpec, SystemSpec, UserSpec
 from tests.support.buffered_jobs import REFERENCE_AGES, one_network, policy, scenario
 

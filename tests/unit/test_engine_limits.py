@@ -7,7 +7,7 @@ import pytest
 from dispatcher.config.network import SimulatedEngine
 from dispatcher.protocol.messages import EngineFacts
 from dispatcher.protocol.prompt import Prompt
-from dispatcher.replay.engines import dispatch
+from dispatcher.replay.on_engines import dispatch
 from policies.base import Guards
 from tests.support.rig import Rig, network, plan
 from tests.support.simulated_cluster import FAST, Ask, play

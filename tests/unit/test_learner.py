@@ -4,9 +4,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from policies.batch_simulator import simulate
 from policies.learning import Learner
 from policies.service import Service
-from policies.simulation import simulate
 from policies.system import NetworkSpec, SystemSpec, UserSpec
 from tests.support.buffered_jobs import policy, scenario
 

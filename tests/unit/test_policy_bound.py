@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from ortools.linear_solver import pywraplp
 
+from policies.batch_simulator import simulate
 from policies.learning import Learner
 from policies.relaxed import lower_bound, solve_relaxed
 from policies.service import Service
-from policies.simulation import simulate
 from policies.system import NetworkSpec, SystemSpec, UserSpec
 from tests.support.buffered_jobs import REFERENCE_AGES, jobs, one_network, policy, scenario
 

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from policies.base import Guards
+from policies.batch_simulator import Batch, Draws, simulate
 from policies.guards import priorities
 from policies.service import Service
-from policies.simulation import Batch, Draws, simulate
 from tests.support.buffered_jobs import jobs, one_network, policy
 
 NAMES = ["mwl", "mwh", "ngm", "whittle", "wimwf", "fifo", "round-robin"]

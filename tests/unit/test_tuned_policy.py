@@ -3,9 +3,9 @@ import pickle
 import numpy as np
 import pytest
 
+from policies.batch_simulator import Batch, Draws
 from policies.gittins import gittins_index
 from policies.service import Service
-from policies.simulation import Batch, Draws
 from policies.tuned import HIGHEST, LOWEST, VERSION, Knobs, Tuned, layout
 from policies.whittle import Wimwf
 from tests.support.buffered_jobs import jobs, one_network, policy, scenario

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 from policies.base import Guards
+from policies.batch_simulator import simulate
+from policies.batch_simulator.plan import settling_time
 from policies.learning import Learner
 from policies.service import Service
-from policies.simulation import simulate
-from policies.simulation.plan import settling_time
 from policies.system import NetworkSpec, SystemSpec, UserSpec
 from policies.tuning import tune
 from policies.tuning.model import model_of

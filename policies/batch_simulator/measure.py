@@ -7,9 +7,9 @@ import numpy as np
 
 from policies.arrays import Floats, Ints
 from policies.base import Guards, Policy
-from policies.simulation.batch import Batch, Slot
-from policies.simulation.draws import Draws
-from policies.simulation.plan import Plan, plan_run
+from policies.batch_simulator.batch import Batch, Slot
+from policies.batch_simulator.draws import Draws
+from policies.batch_simulator.plan import Plan, plan_run
 from policies.system import System
 
 _PROGRESS_EVERY = 64  # slots

@@ -26,7 +26,7 @@ from dispatcher.protocol.messages import (
     Report,
 )
 from dispatcher.protocol.prompt import BYTES_PER_TOKEN, Prompt
-from dispatcher.replay.engines.cluster import Cluster, Machine, Request
+from dispatcher.replay.on_engines.cluster import Cluster, Machine, Request
 from dispatcher.replay.planner import Planner
 from dispatcher.simulation.engine import Generation
 from policies.base import PolicyError

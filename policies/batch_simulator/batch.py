@@ -6,9 +6,9 @@ import numpy as np
 
 from policies.arrays import Bools, Floats, Ints
 from policies.base import Guards, Jobs, Policy
+from policies.batch_simulator.draws import Draws
+from policies.batch_simulator.selection import Selector
 from policies.guards import priorities
-from policies.simulation.draws import Draws
-from policies.simulation.selection import Selector
 from policies.system import System
 
 _RUNNING = 1 << 61  # outranks any seniority in a tiebreak

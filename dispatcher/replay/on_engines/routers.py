@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 
-from dispatcher.replay.engines.cluster import Cluster, Machine, Request
+from dispatcher.replay.on_engines.cluster import Cluster, Machine, Request
 from dispatcher.simulation.engine import Generation
 
 _Rule = Callable[[Sequence[Machine], Generation, int], int]  # given the request's number; returns an engine's

@@ -8,9 +8,9 @@ import numpy as np
 
 from dispatcher.config.network import SimulatedEngine
 from dispatcher.replay import workload
-from dispatcher.replay.engines.cluster import Cluster, Front, Request
 from dispatcher.replay.ledger import Ledger
 from dispatcher.replay.machines import Task
+from dispatcher.replay.on_engines.cluster import Cluster, Front, Request
 from dispatcher.replay.planner import Fraction
 from dispatcher.replay.result import EngineFigures, EngineUse, Result
 from dispatcher.traces.recording import Recording

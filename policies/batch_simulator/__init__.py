@@ -5,9 +5,9 @@ of the longest wait. Requests of the same slot come in random order. Ties go to 
 the one that came first.
 """
 
-from policies.simulation.batch import Batch, Slot
-from policies.simulation.draws import Draws
-from policies.simulation.measure import Outcome, simulate
-from policies.simulation.plan import Plan, plan_run
+from policies.batch_simulator.batch import Batch, Slot
+from policies.batch_simulator.draws import Draws
+from policies.batch_simulator.measure import Outcome, simulate
+from policies.batch_simulator.plan import Plan, plan_run
 
 __all__ = ["Batch", "Draws", "Outcome", "Plan", "Slot", "plan_run", "simulate"]

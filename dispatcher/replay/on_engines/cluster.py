@@ -10,7 +10,7 @@ from typing import Protocol
 from dispatcher.config.network import SimulatedEngine
 from dispatcher.protocol.messages import Ending
 from dispatcher.replay.arrivals import Arrivals
-from dispatcher.replay.engines.host import Host
+from dispatcher.replay.on_engines.host import Host
 from dispatcher.replay.planner import Fraction
 from dispatcher.simulation.engine import Batcher, Generation
 from dispatcher.traces.recording import Recording
