@@ -54,6 +54,7 @@ class Batcher:
         )
         self._steps = 0  # that have ended
         self._unread = 0
+        self._being_read = 0  # tokens, in the step that is under way
         self._read_context = 0  # of the requests that are reading
         self._write_context = 0
 
@@ -63,7 +64,8 @@ class Batcher:
 
     @property
     def unread(self) -> int:
-        return self._unread + sum(waiting.context - self.cached(waiting) for waiting in self._queue)
+        queued = sum(waiting.context - self.cached(waiting) for waiting in self._queue)
+        return self._being_read + self._unread + queued
 
     def cached(self, generation: Generation) -> int:
         """The tokens of its prompt that the cache holds now."""
@@ -104,13 +106,15 @@ class Batcher:
             room, first.unread, self._unread = room - read, first.unread - read, self._unread - read
             if not first.unread:
                 self._begin_writing(self._reading.popleft())
-        tokens = settings.chunk - room + writers
+        self._being_read = settings.chunk - room
+        tokens = self._being_read + writers
         return settings.step + settings.per_token * tokens + settings.per_context * context
 
     def end_step(self) -> tuple[list[Generation], list[Generation]]:
         """The requests that wrote their first token, and those that wrote their last."""
         ending = self._ending.pop(self._steps, ())
         self._steps += 1
+        self._being_read = 0
         self._write_context += len(self.writing)
         if not ending and not self._beginning:
             return [], []

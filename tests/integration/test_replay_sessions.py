@@ -101,12 +101,12 @@ def test_the_example_is_what_its_script_makes_and_its_caches_are_scarce(tmp_path
 def test_the_figures_agree_with_an_independent_implementation():
     rows = map(json.loads, (SHARED / "figures.jsonl").read_text().splitlines())
     expected = next(
-        row for row in rows if (row["cluster"], row["policy"]) == ("agents-batch", "direct-prefix")
+        row for row in rows if (row["cluster"], row["policy"]) == ("agents-batch", "direct-lmetric")
     )
-    options = "--trace", SHARED / "agents-batch.jsonl.gz", "--policy", "direct-prefix"
-    result = replay(SHARED / "agents-batch.yaml", *options)["policies"]["direct-prefix"]
+    options = "--trace", SHARED / "agents-batch.jsonl.gz", "--policy", "direct-lmetric"
+    result = replay(SHARED / "agents-batch.yaml", *options)["policies"]["direct-lmetric"]
     for name in ("weighted_age_per_request", "session_wait_mean"):
-        assert result[name] == pytest.approx(expected[name], rel=0.01)
+        assert result[name] == pytest.approx(expected[name], rel=0.001)
 
 
 def small_sessions():
