@@ -1,74 +1,115 @@
-"""Replays each NAME.yaml in a folder on its NAME.jsonl.gz, under `priced` and behind the plain routers."""
+"""Replays each NAME.yaml in some folders on its NAME.jsonl.gz, under `priced` and behind the plain routers.
+
+With --ablate, it instead takes each of the plan's terms out in turn, and gives the age relative to the whole.
+"""
 
 import argparse
+import io
 import json
-import subprocess
+import math
+import multiprocessing
 import sys
 import time
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 
-from matplotlib.figure import Figure
-
+from dispatcher.cli.main import main as dispatcher
 from dispatcher.replay.on_engines.routers import ROUTERS
+from policies.engines import constants
 
-FIGURES = ("weighted_age_seconds", "first_token_p50", "completion_p99_seconds", "cache_hits", "preemptions")
-# Round robin would dwarf the others.
-PLOTTED = {
-    "direct-least-open": "#9aa5b1",
-    "direct-prefix": "#cc79a7",
-    "direct-lmetric": "#e69f00",
-    "priced": "#009e73",
+FIGURES = (
+    "weighted_age_seconds",
+    "weighted_age_per_request",
+    "session_wait_mean",
+    "first_token_p50",
+    "completion_p99_seconds",
+    "cache_hits",
+    "preemptions",
+    "model_loads",
+)
+# The value at which each constant has no effect.
+WITHOUT = {
+    "LEAD_STEPS": math.inf,
+    "FUTURE": 0,
+    "MOST_READING": 0,
+    "WRITING": 1,
+    "FINISHING": 0,
+    "BACKLOG_STEPS": 0,
+    "MOST_STEPPING": math.inf,
+    "PATIENCE": 0,
+    "HORIZON": 1e6,
+    "SMALL": 0,
+    "EVICTION": 0,
+    "CROWDING": 0,
+    "DOUBT": 0,
+    "UNLOADING": 0,
+    "LOADS": 0,
+    "STOPPING": 1,
+    "MOVE_MARGIN": 0,
 }
 
 
-def replay(config, policy):
-    command = [
+def replay(config, policy, changes):
+    for name, value in changes.items():
+        setattr(constants, name, value)
+    trace, printed = config.with_suffix(".jsonl.gz"), io.StringIO()
+    sys.argv = [
+        "dispatcher",
         "replay",
-        "--config",
-        config,
-        "--trace",
-        config.with_suffix(".jsonl.gz"),
-        "--policy",
-        policy,
+        f"--config={config}",
+        f"--trace={trace}",
+        f"--policy={policy}",
         "--json",
     ]
-    began = time.perf_counter()
-    done = subprocess.run([sys.executable, "-m", "dispatcher", *command], capture_output=True, check=True)
-    return json.loads(done.stdout)["policies"][policy], time.perf_counter() - began
+    with redirect_stdout(printed), redirect_stderr(io.StringIO()), suppress(SystemExit):
+        dispatcher()
+    return json.loads(printed.getvalue())["policies"][policy] | {"seconds": time.process_time()}
 
 
-def plot(ages, path):
-    """`ages` is by cluster and policy. Each bar is relative to that cluster's best router."""
-    figure = Figure(figsize=(8, 3), layout="constrained")
-    axes = figure.subplots()
-    for place, (policy, colour) in enumerate(PLOTTED.items()):
-        ratios = [one[policy] / min(one[router] for router in ROUTERS) for one in ages.values()]
-        places = [at + 0.2 * (place - 1.5) for at in range(len(ages))]
-        bars = axes.bar(places, ratios, 0.19, color=colour, label=policy)
-        axes.bar_label(bars, fmt="%.2f", fontsize=7.5, fontweight="bold" if policy == "priced" else "normal")
-    axes.set_xticks(range(len(ages)), list(ages))
-    axes.set_ylabel("Weighted age ÷ the best router's")
-    axes.set_title("Replay on simulated engines. Lower is better", loc="left", fontsize=10)
-    axes.spines[["top", "right"]].set_visible(False)
-    figure.legend(loc="outside lower center", ncols=len(PLOTTED), frameon=False)
-    figure.savefig(path, dpi=130)
+def compare(pool, configs, policies):
+    runs = [(one, policy, pool.submit(replay, one, policy, {})) for one in configs for policy in policies]
+    print("cluster", "policy", *FIGURES, "seconds", sep="\t")
+    for config, policy, run in runs:
+        figures = (run.result()[name] for name in (*FIGURES, "seconds"))
+        print(config.stem, policy, *(one and round(one, 2) for one in figures), sep="\t", flush=True)
+
+
+def ablate(pool, configs, terms):
+    """A term is a constant's name, or NAME=VALUE."""
+    changes = {"": {}}
+    for term in terms:
+        name, _, value = term.partition("=")
+        changes[term] = {name: float(value) if value else WITHOUT[name]}
+    runs = {term: [pool.submit(replay, one, "priced", changes[term]) for one in configs] for term in changes}
+    whole = [run.result()["weighted_age_per_request"] for run in runs.pop("")]
+    print("without", *(config.stem for config in configs), sep="\t")
+    for term, row in runs.items():
+        ages = [run.result()["weighted_age_per_request"] for run in row]
+        print(
+            term,
+            *(f"{age / base - 1:+.0%}" for age, base in zip(ages, whole, strict=True)),
+            sep="\t",
+            flush=True,
+        )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
+    parser.add_argument("paths", type=Path, nargs="+", help="folders, or configs")
     parser.add_argument("--policy", nargs="+", default=[*ROUTERS, "priced"])
-    parser.add_argument("--plot", type=Path, help="an image to write; it needs every policy")
-    args, ages = parser.parse_args(), {}
-    print("cluster", "policy", *FIGURES, "seconds", sep="\t")
-    for config in sorted(args.folder.glob("*.yaml")):
-        for policy in args.policy:
-            result, seconds = replay(config, policy)
-            figures = (round(result[figure], 2) for figure in FIGURES)
-            print(config.stem, policy, *figures, round(seconds, 1), sep="\t", flush=True)
-            ages.setdefault(config.stem, {})[policy] = result["weighted_age_seconds"]
-    if args.plot:
-        plot(ages, args.plot)
+    parser.add_argument("--ablate", nargs="*", metavar="CONSTANT[=VALUE]", help="left empty: all of them")
+    args = parser.parse_args()
+    configs = [
+        one for path in args.paths for one in (sorted(path.glob("*.yaml")) if path.is_dir() else [path])
+    ]
+    configs = [one for one in configs if one.with_suffix(".jsonl.gz").exists()]
+    # Each run has a new process, so that it starts from the real constants.
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+        if args.ablate is None:
+            compare(pool, configs, args.policy)
+        else:
+            ablate(pool, configs, args.ablate or WITHOUT)
 
 
 if __name__ == "__main__":

@@ -26,7 +26,7 @@ class Continuity:
         assert demand is not None
         if network := self._networks.get(job.network):
             blocks = demand.prompt.blocks
-            demand.session = network.sessions.arrive(job.id, job.user, entry.profile.weight, blocks, now)
+            demand.session = network.sessions.arrive(job.id, entry.profile.weight, blocks, now)
         place = self._places.pop(_request(entry), None) if self._places else None
         if place and now - place.left_at < _RETRY_SECONDS:
             entry.ranked_from, entry.since = place.ranked_from, place.since
@@ -43,7 +43,7 @@ class Continuity:
             if demand.written:
                 session.context = demand.context
             ending = job.usage.ending if job.usage else None
-            self._networks[job.network].sessions.rest(session, job.user, demand.prompt.blocks, ending, now)
+            self._networks[job.network].sessions.rest(session, demand.prompt.blocks, ending, now)
         if cancelled and not demand.written:
             self._places[_request(entry)] = _Place(now, entry.ranked_from, entry.since)
             if len(self._places) > _MOST_PLACES:

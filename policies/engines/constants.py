@@ -1,4 +1,4 @@
-"""The plan's constants. `python -m benchmarks.ablation` shows what each one is worth."""
+"""The plan's constants. `python -m benchmarks.clusters --ablate` shows what each one is worth."""
 
 # Reading prompts
 
@@ -32,8 +32,9 @@ HORIZON = 5.0
 SMALL = 0.2
 # What is evicted costs this many times its reading.
 EVICTION = 1.0
-# Adding to a cache costs this many times the reading, times the square of the share of it that others want.
-CROWDING = 4.0
+# A prefix that a new session shares is worth nothing where a cache is fuller than the emptiest by one part in
+# this many.
+CROWDING = 10.0
 # The chance that an engine still holds what we think it has dropped. It sends a session back to find out.
 DOUBT = 0.1
 

@@ -69,6 +69,10 @@ class Demand:
         return min(2 * max(self.left, self.uncut), math.inf if limit is None else limit - self.written)
 
     @property
+    def begins_session(self) -> bool:
+        return self.session is not None and self.session.calls == 1 and not self.written
+
+    @property
     def block_tokens(self) -> float:
         return self.prompt_tokens * self.prompt.block_size / self.prompt.size
 

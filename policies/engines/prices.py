@@ -55,8 +55,9 @@ def quote(call: Call, demand: Demand, standing: Standing, spot: Spot | None = No
     cost += k.WRITING * standing.price * shared_steps * pace.share(demand.context + demand.left / 2)
     # What it pushes out of the cache must be read again, by sessions that are taken to be like it.
     again = k.EVICTION * spot.eviction.tokens
-    if demand.session and len(call.sites) > 1:
-        again += k.CROWDING * uncached * standing.engine.occupancy(market.now).share ** 2
+    if spot.held and demand.begins_session and len(call.sites) > 1:
+        # A shared prefix saves a new session one reading, but it stays for many calls in a fuller cache.
+        again += k.CROWDING * spot.held * (standing.occupancy - market.least_occupancy)
     cost += again * (per_token + call.weight * running * pace.read)
     # And the models that it pushes out must be loaded again, while their jobs wait.
     cost += (swap.waiting + k.UNLOADING * call.weight * swap.reload) * (swap.load + running + swap.reload)

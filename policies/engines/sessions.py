@@ -82,16 +82,16 @@ class Sessions:
     """One network's sessions. Only hashes and times are kept, and a bounded number of those."""
 
     def __init__(self) -> None:
-        self._idle: dict[tuple[str, int], Session] = {}  # by user, and a hash near the last prompt's end
-        self._keys: dict[_Gap, tuple[str, int]] = {}
+        self._idle: dict[int, Session] = {}  # by a hash near the last prompt's end
+        self._keys: dict[_Gap, int] = {}
         self._gaps: dict[tuple[str | None, bool], _Gaps] = {}
 
-    def arrive(self, job: str, user: str, weight: float, blocks: Sequence[int], now: float) -> Session | None:
+    def arrive(self, job: str, weight: float, blocks: Sequence[int], now: float) -> Session | None:
         """The session that this call continues or begins. Of two that extend a prompt, the later forks."""
         if not blocks:
             return None
         for block in reversed(blocks):
-            if session := self._idle.pop((user, block), None):
+            if session := self._idle.pop(block, None):
                 assert session.idle is not None
                 gap = session.idle[1]
                 del self._keys[gap]
@@ -100,13 +100,11 @@ class Sessions:
                 return session
         return Session(job, weight)
 
-    def rest(
-        self, session: Session, user: str, blocks: Sequence[int], ending: str | None, now: float
-    ) -> None:
+    def rest(self, session: Session, blocks: Sequence[int], ending: str | None, now: float) -> None:
         """Its call has ended. How, and whether the session has returned before, tell what to expect."""
         gaps, gap = self._gaps.setdefault((ending, session.calls > 1), _Gaps()), _Gap(now)
         # The next prompt may rewrite this one's last block.
-        key = user, blocks[max(0, len(blocks) - 2)]
+        key = blocks[max(0, len(blocks) - 2)]
         if (twin := self._idle.get(key)) and twin.idle:
             self._forget(twin.idle[1])
         self._idle[key], self._keys[gap], session.idle = session, key, (gaps, gap)
@@ -115,6 +113,6 @@ class Sessions:
             self._forget(gaps.recent.popleft())
 
     def _forget(self, gap: _Gap) -> None:
-        if key := self._keys.pop(gap, None):
+        if (key := self._keys.pop(gap, None)) is not None:
             session = self._idle.pop(key)
             session.idle, session.forgotten = None, True

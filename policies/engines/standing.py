@@ -5,6 +5,7 @@ import math
 from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from statistics import median
 
 from policies.engines import constants as k
@@ -50,6 +51,10 @@ class Market:
         # For each token read, the cost to jobs that are yet to come.
         self.future = k.FUTURE * mean_price * self.fastest.read
 
+    @cached_property
+    def least_occupancy(self) -> float:
+        return min(one.occupancy for one in self.standings.values())
+
     @property
     def batch(self) -> float:
         """The jobs that a new one can expect to share an engine with, itself included."""
@@ -88,6 +93,10 @@ class Standing:
         ages = load.weight * (now + self.unread - engine.origin) - load.weighted_birth
         self.price = max(0.0, ages + load.weighted_left * gap * self.stretch)
         self.is_finishing = self._should_finish_answers()
+
+    @property
+    def occupancy(self) -> float:
+        return self.engine.occupancy(self.market.now).share
 
     @property
     def is_reading(self) -> bool:

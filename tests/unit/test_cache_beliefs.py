@@ -140,23 +140,22 @@ def test_a_shared_system_prompt_does_not_draw_a_session_into_anothers_slot():
     assert second.named and second.slot != first.slot
 
 
-def converse(sessions, name, times, ending, user="ann"):
+def converse(sessions, name, times, ending):
     """Each answer takes no time. Returns the session after the last."""
     for calls, now in enumerate(times):
         blocks = [(hash(name) + block) % 2**32 for block in range(10 + calls)]
-        session = sessions.arrive(f"{name}-{calls}", user, 1, blocks, now)
-        sessions.rest(session, user, blocks, ending, now)
+        session = sessions.arrive(f"{name}-{calls}", 1, blocks, now)
+        sessions.rest(session, blocks, ending, now)
     return session
 
 
 def test_a_prompt_continues_a_session_though_its_last_block_changed_and_a_second_one_forks():
     sessions = Sessions()
-    first = sessions.arrive("a", "ann", 1, [1, 2, 3, 4], 0)
-    sessions.rest(first, "ann", [1, 2, 3, 4], "tool", 5)
-    assert sessions.arrive("b", "bob", 1, [1, 2, 3, 4, 5], 6).name == "b"
-    assert sessions.arrive("c", "ann", 1, [1, 2, 9], 7).name == "c"
-    assert sessions.arrive("d", "ann", 1, [1, 2, 3, 8, 9], 8) is first and first.waited == 3
-    assert sessions.arrive("e", "ann", 1, [1, 2, 3, 4, 5], 9).name == "e"
+    first = sessions.arrive("a", 1, [1, 2, 3, 4], 0)
+    sessions.rest(first, [1, 2, 3, 4], "tool", 5)
+    assert sessions.arrive("c", 1, [1, 2, 9], 7).name == "c"
+    assert sessions.arrive("d", 1, [1, 2, 3, 8, 9], 8) is first and first.waited == 3
+    assert sessions.arrive("e", 1, [1, 2, 3, 4, 5], 9).name == "e"
 
 
 def test_how_soon_a_session_returns_is_learned_by_how_its_answer_ended():
