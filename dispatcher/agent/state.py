@@ -155,7 +155,8 @@ class AgentState:
 
     def committed(self, job_id: str) -> None:
         """A portable job has passed its last checkpoint. A `pause` that crosses this news is ignored."""
-        self.jobs[job_id].mode, self._report_at = "atomic", _AT_ONCE
+        if (job := self.jobs[job_id]).mode == "portable":
+            job.mode, self._report_at = "atomic", _AT_ONCE
 
     def estimated(self, job_id: str, resume_cost: float, overhead: float) -> None:
         self.jobs[job_id].estimate(resume_cost, overhead)

@@ -53,9 +53,10 @@ async def test_an_answer_paused_at_its_limit_asks_for_no_more(engine, path):
     payload, log = payload_for(path, turn(path, SCRIPT, 3)), []
     async with connected(engine) as backend:
         await run_until(backend, payload, log, 3)
+        del log[0]["prompt_tokens"]  # as on an engine that counts the prompt only at the end
         work = work_on(payload, log)
         result = await backend.run(work)
-    assert read_stream(path, for_client(payload, log, result)).tokens[1] == 3
+    assert read_stream(path, for_client(payload, log, result)).tokens == (len(SCRIPT.split()), 3)
     assert (len(engine.requests), work.ending) == (1, "limit")
 
 

@@ -15,6 +15,8 @@ from dispatcher.agent.llm.events import Splitter, data_of
 from dispatcher.config.engine import root_of
 from dispatcher.protocol.generation import TOO_LONG, failure_result
 
+MISSHAPEN = (LookupError, TypeError, AttributeError)  # from reading JSON that isn't this engine's
+
 # `Work.next_report`, of the job that this task runs.
 NEXT_REPORT = ContextVar[Callable[[], asyncio.Future[None] | None]]("next_report", default=lambda: None)
 

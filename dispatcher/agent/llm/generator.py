@@ -4,17 +4,17 @@ import asyncio
 import logging
 import re
 import time
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import Callable
 from contextlib import aclosing, suppress
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from dispatcher.agent.backend import Backend, Busy, JobLost, Mode, Work
 from dispatcher.agent.engines.dialect import Dialect
-from dispatcher.agent.llm import parameters
+from dispatcher.agent.llm import parameters, verdicts
 from dispatcher.agent.llm.costs import Costs, Stopwatch
-from dispatcher.agent.llm.engine import NEXT_REPORT, CannotContinue, Engine, EngineError, Rejected
-from dispatcher.agent.llm.reading import read_stream, read_whole
+from dispatcher.agent.llm.engine import MISSHAPEN, NEXT_REPORT, CannotContinue, Engine, EngineError, Rejected
+from dispatcher.agent.llm.reading import read_whole, steps_of
 from dispatcher.agent.llm.transcript import Step, Transcript
 from dispatcher.agent.llm.watchdog import Watchdog
 from dispatcher.config.engine import EngineOptions
@@ -26,10 +26,15 @@ log = logging.getLogger(__name__)
 
 _HEALTH_SECONDS = 5.0
 _NO_SUCH_SLOT = re.compile(r"id_slot|invalid slot", re.IGNORECASE)
-_MISSHAPEN = (LookupError, TypeError, AttributeError)  # from reading JSON that isn't this engine's
 
 # What an answer could be continued from: the model's own text, or what the engine parsed of that.
 Way = Literal["raw", "parsed"]
+
+
+class _Plan(NamedTuple):
+    payload: Any  # kept so that no other object can get its `id`
+    request: Request
+    way: Way | None
 
 
 class Generator(Backend):
@@ -46,31 +51,28 @@ class Generator(Backend):
         self._watchdog = Watchdog(options.timeout)
         self._met: str | None = None  # the model that the dialect knows all about
         self._trouble: str | None = None
-        self._read: dict[
-            int, tuple[Any, Request, Way | None]
-        ] = {}  # by `mode`, for `run`; by the payload's `id`
+        self._plans: dict[int, _Plan] = {}  # made by `mode`, for `run`; by the payload's `id`
 
     def mode(self, payload: Any) -> Mode:
         try:
             request = parse_request(payload)
         except BadRequest:
             return "atomic"  # and `run` says why it fails
-        if len(self._read) >= self.slots:
-            self._read.clear()
-        way = self._way(request)
-        self._read[id(payload)] = payload, request, way
-        return "portable" if way else "atomic"
+        if len(self._plans) >= self.slots:
+            self._plans.clear()
+        plan = self._plans[id(payload)] = _Plan(payload, request, self._way(request))
+        return "portable" if plan.way else "atomic"
 
     async def run(self, work: Work) -> Any:
-        known = self._read.pop(id(work.payload), None)
-        request = self._checked(known[1] if known else _request(work.payload))
+        plan = self._plans.pop(id(work.payload), None)
+        request = self._checked(plan.request if plan else _request(work.payload))
         NEXT_REPORT.set(work.next_report)
         try:
             async with self._watchdog.watch() as progressed:
                 if work.output or self._met is None:  # a resume must know that the model is still the same
                     await self._meet()
-                    known = None
-                way = known[2] if known else self._way(request)
+                    plan = None
+                way = plan.way if plan else self._way(request)
                 return await self._answer(request, way, work, progressed)
         except CannotContinue:
             work.commit()  # so that the daemon forgets the log
@@ -80,11 +82,11 @@ class Generator(Backend):
         except JobLost:
             self._met = None  # its health route may be open while the others refuse us
             raise
-        except _MISSHAPEN as error:
+        except MISSHAPEN as error:
             raise JobLost("the engine's answer has an unexpected shape") from error
 
     async def check(self, payload: Any) -> None:
-        if cause := await self._overflow(self._checked(_request(payload))):
+        if cause := await verdicts.overflow(self._dialect, self._checked(_request(payload))):
             raise Rejected(cause, TOO_LONG)
 
     async def look_up(self, payload: Any) -> Any:
@@ -108,7 +110,7 @@ class Generator(Backend):
             trouble = "the engine did not answer in time"
         except (JobLost, Rejected) as error:
             trouble = str(error)
-        except _MISSHAPEN:
+        except MISSHAPEN:
             trouble = "the server at `url` is not the kind of engine that the config names"
         if trouble:
             self._met = None  # it may come back with other settings
@@ -151,9 +153,8 @@ class Generator(Backend):
             return None
         if not (chat.exact and parameters.resumable(chat.request)):
             return None
-        if not (request.kind.relayed or parameters.has_tools(request)) and self._dialect.can_continue(
-            request
-        ):
+        is_plain = not (request.kind.relayed or parameters.has_tools(request))
+        if is_plain and self._dialect.can_continue(request):
             return "raw"
         return "parsed" if self._dialect.can_continue_parsed(request, chat.request) else None
 
@@ -171,19 +172,29 @@ class Generator(Backend):
                 await self._generate_in_slot(request, transcript, work, progressed)
         except Rejected as refusal:
             if not (refusal.too_long and transcript.resumed):
-                raise await self._explained(request, refusal) from None
+                raise await verdicts.with_counts(dialect, request, refusal) from None
             transcript.add(Step(finish="length"))  # it was cut just as it filled the context
         except EngineError as error:
-            raise await self._blamed(request, error, transcript.can_retry) from None
+            if error.status == 500 and not await self.healthy():
+                raise
+            await dialect.blame(request, error)
+            if error.status == 500:
+                raise verdicts.failure_of_healthy_engine(error, transcript.can_retry) from None
+            raise
+        return await self._result(request, transcript, work)
+
+    async def _result(self, request: Request, transcript: Transcript, work: Work) -> Any:
         if request.kind.limits:
             work.ending = transcript.ending
         if transcript.whole is not None:
             return transcript.whole
         if not (transcript.prompt_tokens or transcript.parsed):
-            transcript.prompt_tokens = await dialect.count_prompt(request)
-        writer = WRITERS[request.kind](
-            request, work.job, request.body.get("model", dialect.model), int(time.time())
-        )
+            transcript.prompt_tokens = await self._dialect.count_prompt(request)
+        elif not transcript.prompt_tokens and transcript.resumed:  # no run lasted until the engine told
+            with suppress(JobLost, Rejected):
+                transcript.prompt_tokens = await self._dialect.measure(request) or 0
+        model = request.body.get("model", self._dialect.model)
+        writer = WRITERS[request.kind](request, work.job, model, int(time.time()))
         return writer.whole(transcript.pieces, transcript.outcome())
 
     def _can_go_on(self, request: Request, way: Way | None, transcript: Transcript) -> bool:
@@ -212,7 +223,7 @@ class Generator(Backend):
     ) -> None:
         stopwatch = Stopwatch(self._costs, work)
         try:
-            async with aclosing(self._steps(request, transcript)) as steps:
+            async with aclosing(steps_of(self._dialect, request, transcript)) as steps:
                 async for step in steps:
                     if step.tokens or step.uncached is not None:
                         progressed()
@@ -226,68 +237,9 @@ class Generator(Backend):
             stopwatch.settle()
         raise JobLost("the engine's stream ended early")
 
-    def _steps(self, request: Request, transcript: Transcript) -> AsyncGenerator[Step, None]:
-        if transcript.is_spent:
-            return _only(Step(finish="length"))
-        if not transcript.parsed:
-            return self._dialect.steps(request, transcript)
-        if transcript.resumable or request.stream:
-            return read_stream(self._dialect, request, transcript)
-        return self._unstreamed(request, transcript)
-
-    async def _unstreamed(self, request: Request, transcript: Transcript) -> AsyncGenerator[Step, None]:
-        """A chat is asked for as a stream all the same, so that its tokens can be counted as they come."""
-        if not request.whole:
-            try:
-                async with aclosing(read_stream(self._dialect, request, transcript)) as steps:
-                    async for step in steps:
-                        yield step
-                return
-            except Rejected as refusal:
-                if transcript.pieces or "stream" not in str(refusal).lower():
-                    raise  # or else it was we who asked for what the engine can't do
-        yield await read_whole(self._dialect, request)
-
-    async def _blamed(self, request: Request, error: EngineError, can_retry: bool) -> Exception:
-        """A healthy engine mostly fails on what the model wrote. If we can't try again, the client may."""
-        if error.status == 500 and not await self.healthy():
-            return error
-        await self._dialect.blame(request, error)
-        if error.status != 500:
-            return error
-        failure = Rejected(error.detail, "engine_error", 500 if can_retry else 502)
-        failure.doubtful = can_retry
-        return failure
-
-    async def _explained(self, request: Request, refusal: Rejected) -> Rejected:
-        """Clients shorten a conversation by the counts in this refusal, which engines word as they please."""
-        with suppress(JobLost, Rejected, *_MISSHAPEN):
-            if refusal.too_long and (cause := await self._overflow(request)):
-                return Rejected(f"{cause}. The engine said: {refusal}", TOO_LONG)
-        return refusal
-
-    async def _overflow(self, request: Request) -> str | None:
-        """Why the request doesn't fit the context, if the engine's count shows that it doesn't."""
-        context = self._dialect.limits.get("context")
-        truncates = "truncate_prompt_tokens" in request.body or request.body.get("truncation") == "auto"
-        if not context or truncates or (tokens := await self._dialect.measure(request)) is None:
-            return None
-        answer = max(1, self._dialect.reserves_answer * (request.limit or 0)) if request.kind.limits else 0
-        if tokens + answer <= context:
-            return None
-        return (
-            f"{tokens if tokens > context else tokens + answer} tokens > {context} maximum. "
-            f"This model's maximum context length is {context} tokens; "
-            f"the prompt needs {tokens} tokens, and {answer} more for the answer"
-        )
-
 
 def _request(payload: Any) -> Request:
     try:
         return parse_request(payload)
     except BadRequest as error:
         raise Rejected(str(error)) from None
-
-
-async def _only(step: Step) -> AsyncGenerator[Step, None]:
-    yield step

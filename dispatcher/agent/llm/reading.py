@@ -1,4 +1,4 @@
-"""Reads an answer that the engine parses itself, from its own route."""
+"""Asks an engine for an answer, or for the rest of one, and reads that as steps."""
 
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
@@ -17,11 +17,42 @@ from dispatcher.protocol.generation import Request
 from dispatcher.protocol.pieces import Outcome, Piece
 
 
-async def read_stream(
+def steps_of(dialect: Dialect, request: Request, transcript: Transcript) -> AsyncGenerator[Step, None]:
+    """Closing the generator stops the engine."""
+    if transcript.is_spent:
+        return _only(Step(finish="length"))
+    if not transcript.parsed:
+        return dialect.steps(request, transcript)
+    if transcript.resumable or request.stream:
+        return _read_stream(dialect, request, transcript)
+    return _read_unstreamed(dialect, request, transcript)
+
+
+async def _only(step: Step) -> AsyncGenerator[Step, None]:
+    yield step
+
+
+async def _read_unstreamed(
+    dialect: Dialect, request: Request, transcript: Transcript
+) -> AsyncGenerator[Step, None]:
+    """A chat is asked for as a stream all the same, so that its tokens can be counted as they come."""
+    if not request.whole:
+        try:
+            async with aclosing(_read_stream(dialect, request, transcript)) as steps:
+                async for step in steps:
+                    yield step
+            return
+        except Rejected as refusal:
+            if transcript.pieces or "stream" not in str(refusal).lower():
+                raise  # or else it was we who asked for what the engine can't do
+    yield await read_whole(dialect, request)
+
+
+async def _read_stream(
     dialect: Dialect, request: Request, transcript: Transcript
 ) -> AsyncGenerator[Step, None]:
     asked = await dialect.continued(request, transcript) if transcript.resumed else dialect.first(request)
-    if transcript.is_spent:
+    if transcript.is_spent:  # by the engine's count
         yield Step(finish="length")
         return
     reader = READERS[asked.request.kind](asked.request)
