@@ -153,7 +153,8 @@ class Execution:
         elif error is None:
             self._state.completed(self.job, result, now(), self._work.ending)
         else:
-            self._state.failed(self.job, error, result, now(), self._failure)
+            why = self._failure or JobFailed(error)
+            self._state.failed(self.job, error, result, now(), why.too_long, why.blameless, why.doubtful)
         self._on_end(self)
 
 

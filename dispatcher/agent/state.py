@@ -11,7 +11,7 @@ from typing import Any
 
 import msgspec
 
-from dispatcher.agent.backend import Counts, JobFailed, Mode
+from dispatcher.agent.backend import Counts, Mode
 from dispatcher.agent.contents import SMALL_JOB, describe_in_parts, describe_whole
 from dispatcher.agent.instructions import Freeze, Instruction, Renew, Start, Stop, Thaw
 from dispatcher.agent.lease import Lease
@@ -175,18 +175,21 @@ class AgentState:
             job.finish(result, None, now)
 
     def failed(
-        self, job_id: str, error: str, result: bytes, now: float, failure: JobFailed | None = None
+        self,
+        job_id: str,
+        error: str,
+        result: bytes,
+        now: float,
+        too_long: bool = False,
+        blameless: bool = False,
+        doubtful: bool = False,
     ) -> None:
+        """The last three are as in `JobFailed`."""
         self.tick(now)
         if self.jobs[job_id].suspended:  # a watchdog may have killed it
             self.stopped(job_id, now, "its agent's lease ended")
         elif job := self._ended(job_id, now):
-            if failure:
-                job.too_long, job.blameless, job.doubtful = (
-                    failure.too_long,
-                    failure.blameless,
-                    failure.doubtful,
-                )
+            job.too_long, job.blameless, job.doubtful = too_long, blameless, doubtful
             job.finish(result, error, now)
 
     def stopped(self, job_id: str, now: float, error: str | None = None, blameless: bool = False) -> None:
