@@ -6,7 +6,7 @@ import time
 import numpy as np
 
 from benchmarks.figures import show, timings, verdict
-from dispatcher.core.job import Job
+from dispatcher.core.jobs.job import Job
 from tests.support.rig import Rig, network, plan
 
 NETWORKS, AGENTS, SLOTS_EACH, SLOTS = 4, 5, 5, 40

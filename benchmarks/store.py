@@ -19,7 +19,7 @@ from pathlib import Path
 
 import click
 
-from dispatcher.core.job import OPEN, Job
+from dispatcher.core.jobs.job import OPEN, Job
 from dispatcher.store import open_store
 from dispatcher.store.base import Query, Store
 from tests.support.postgres import Postgres

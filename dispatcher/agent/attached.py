@@ -6,7 +6,7 @@ import logging
 from collections.abc import Callable
 
 from dispatcher.agent import registry
-from dispatcher.agent.engines.discovery import DEFAULT_SLOTS, EngineDown, Found, NoEngine, discover
+from dispatcher.agent.dialects.discovery import DEFAULT_SLOTS, EngineDown, Found, NoEngine, discover
 from dispatcher.agent.runner import Agent
 from dispatcher.agent.simulate import run_machines
 from dispatcher.config.agent import AgentConfig, BackendSettings

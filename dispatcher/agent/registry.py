@@ -13,7 +13,7 @@ _GROUP = "age_dispatcher.backends"
 _BUILT_IN = {
     "simulated": "dispatcher.agent.backends.simulated:Simulated",
     "process": "dispatcher.agent.backends.process:Process",
-    "llamacpp": "dispatcher.agent.engines.llamacpp:LlamaCpp",
+    "llamacpp": "dispatcher.agent.dialects.llamacpp:LlamaCpp",
     "openai": "dispatcher.agent.backends.openai:OpenAI",
 }
 

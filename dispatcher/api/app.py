@@ -11,7 +11,7 @@ from dispatcher.api.bodies import json_response
 from dispatcher.api.errors import error_body, refusal_response
 from dispatcher.api.port import DAEMON, Daemon
 from dispatcher.api.rate import RateLimiter
-from dispatcher.core.refusal import Refused
+from dispatcher.core.jobs.refusal import Refused
 
 log = logging.getLogger(__name__)
 

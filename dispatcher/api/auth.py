@@ -9,8 +9,8 @@ from aiohttp import web
 from dispatcher.api import cors
 from dispatcher.config.daemon import Config
 from dispatcher.config.keys import hash_key
-from dispatcher.core.job import Job
-from dispatcher.core.refusal import Refused
+from dispatcher.core.jobs.job import Job
+from dispatcher.core.jobs.refusal import Refused
 
 Role = Literal["user", "monitor", "operator"]
 

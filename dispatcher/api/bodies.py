@@ -13,7 +13,7 @@ from aiohttp.http_exceptions import HttpProcessingError
 
 from dispatcher.api.port import DAEMON
 from dispatcher.config.daemon import Limits
-from dispatcher.core.refusal import Refused
+from dispatcher.core.jobs.refusal import Refused
 
 _SILENCE_SECONDS = 30
 _MOST_CONTAINERS = 200_000  # millions would hold the slot loop up for seconds

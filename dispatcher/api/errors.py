@@ -6,7 +6,7 @@ from typing import Any
 from aiohttp import web
 
 from dispatcher.api.bodies import json_response
-from dispatcher.core.refusal import Code, Refused
+from dispatcher.core.jobs.refusal import Code, Refused
 from dispatcher.protocol.generation import MESSAGE, TOO_LONG
 
 _STATUS: dict[Code, int] = {

@@ -11,8 +11,8 @@ from dispatcher.api.auth import CALLER
 from dispatcher.api.bodies import json_response, read_json
 from dispatcher.api.port import DAEMON, Daemon
 from dispatcher.api.views import JobRequest, convert, job_summary, job_view
-from dispatcher.core.job import FINISHED, OPEN, Job, State
-from dispatcher.core.refusal import Refused
+from dispatcher.core.jobs.job import FINISHED, OPEN, Job, State
+from dispatcher.core.jobs.refusal import Refused
 
 routes = web.RouteTableDef()
 

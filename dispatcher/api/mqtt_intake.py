@@ -11,8 +11,8 @@ from dispatcher.api.errors import refusal_body
 from dispatcher.api.port import Daemon
 from dispatcher.api.rate import RateLimiter
 from dispatcher.api.views import JobRequest, convert, job_view
-from dispatcher.core.job import Job
-from dispatcher.core.refusal import Refused
+from dispatcher.core.jobs.job import Job
+from dispatcher.core.jobs.refusal import Refused
 
 
 class _AboutJob(msgspec.Struct, forbid_unknown_fields=True):

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, Protocol
 from aiohttp import web
 
 from dispatcher.config.daemon import Config
-from dispatcher.core.job import Job, Source, State
-from dispatcher.core.refusal import Code
+from dispatcher.core.jobs.job import Job, Source, State
+from dispatcher.core.jobs.refusal import Code
 from dispatcher.protocol.prompt import Prompt
 
 
@@ -29,7 +29,7 @@ class LookedUp(NamedTuple):
 
 
 class Daemon(Protocol):
-    """Methods raise `dispatcher.core.refusal.Refused`."""
+    """Methods raise `dispatcher.core.jobs.refusal.Refused`."""
 
     @property
     def config(self) -> Config: ...

@@ -2,7 +2,7 @@
 
 import time
 
-from dispatcher.core.refusal import Refused
+from dispatcher.core.jobs.refusal import Refused
 
 _MOST_CLIENTS = 100_000
 

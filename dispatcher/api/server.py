@@ -17,7 +17,7 @@ from dispatcher.api.bodies import json_response
 from dispatcher.api.errors import error_body, refusal_body
 from dispatcher.api.port import Daemon
 from dispatcher.config.daemon import Tls
-from dispatcher.core.refusal import Refused
+from dispatcher.core.jobs.refusal import Refused
 
 _IDLE_SECONDS = 75
 _HANDSHAKE_SECONDS = 10

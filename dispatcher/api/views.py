@@ -6,8 +6,8 @@ import msgspec
 from msgspec import Meta, Raw, Struct
 
 from dispatcher.api.port import Daemon, Submission
-from dispatcher.core.job import Job, Source
-from dispatcher.core.refusal import Refused
+from dispatcher.core.jobs.job import Job, Source
+from dispatcher.core.jobs.refusal import Refused
 from dispatcher.protocol.generation import prompt_of, request_in
 
 T = TypeVar("T")

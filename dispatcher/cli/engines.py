@@ -5,7 +5,7 @@ import os
 from collections.abc import Collection, Sequence
 from typing import Any
 
-from dispatcher.agent.engines.discovery import (
+from dispatcher.agent.dialects.discovery import (
     DEFAULT_SLOTS,
     EngineDown,
     Found,

@@ -18,8 +18,8 @@ from dispatcher.cli.options import OneLine
 from dispatcher.cli.serve import run_daemon
 from dispatcher.common.printable import printable
 from dispatcher.config.daemon import Config, Http, is_loopback
-from dispatcher.core.job import OPEN
-from dispatcher.core.refusal import Refused
+from dispatcher.core.jobs.job import OPEN
+from dispatcher.core.jobs.refusal import Refused
 from dispatcher.daemon.live import LiveDaemon
 from dispatcher.store import open_store
 from dispatcher.store.base import Query, StoreError

@@ -9,7 +9,7 @@ from dispatcher.cli.connect import client_options
 from dispatcher.cli.options import timeout_option
 from dispatcher.cli.terminal import moment, print_json, print_result, print_table, say, span
 from dispatcher.cli.waiting import noting_ctrl_c, outcome, require_completed
-from dispatcher.core.job import FINISHED, OPEN
+from dispatcher.core.jobs.job import FINISHED, OPEN
 
 _LONGEST_PAGE = 1000
 _DEFAULT_LIMIT = 50

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 from dispatcher.cli.client import Client, Exit, Failure, Json
 from dispatcher.cli.terminal import say
-from dispatcher.core.job import FINISHED
+from dispatcher.core.jobs.job import FINISHED
 
 _POLL_SECONDS = 25.0  # under the idle limit of common proxies
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-from dispatcher.core.job import Job
+from dispatcher.core.jobs.job import Job
 from dispatcher.protocol.messages import Command
 
 StopCause = Literal["preempted", "lost", "completed", "failed", "cancelled"]

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from dispatcher.core.effects import AgentId
-from dispatcher.core.job import Job
+from dispatcher.core.jobs.job import Job
 from dispatcher.protocol.messages import Action, Mode
 from dispatcher.protocol.pieces import is_parsed
 from dispatcher.protocol.prompt import BYTES_PER_TOKEN, Prompt

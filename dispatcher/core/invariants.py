@@ -1,7 +1,7 @@
 """What must be true of the core after any event. Slow: for tests and fault simulation."""
 
-from dispatcher.core.lifecycle import Lifecycle
-from dispatcher.core.ranking import Phase
+from dispatcher.core.decision.ranking import Phase
+from dispatcher.core.jobs.lifecycle import Lifecycle
 from dispatcher.core.scheduler import Scheduler
 
 

@@ -4,15 +4,15 @@ import math
 from collections.abc import Iterable
 from dataclasses import replace
 
+from dispatcher.core.decision.placement import Placement
+from dispatcher.core.decision.preemption import Preemption
+from dispatcher.core.decision.survey import Survey
 from dispatcher.core.effects import AgentId, Effect, Enrolment, Save
-from dispatcher.core.job import Job
-from dispatcher.core.lifecycle import Lifecycle, record
-from dispatcher.core.placement import Placement
-from dispatcher.core.preemption import Preemption
-from dispatcher.core.reconciler import Reconciler
-from dispatcher.core.refusal import Refused
+from dispatcher.core.jobs.job import Job
+from dispatcher.core.jobs.lifecycle import Lifecycle, record
+from dispatcher.core.jobs.refusal import Refused
+from dispatcher.core.machines.reconciler import Reconciler
 from dispatcher.core.settings import Plan, Settings
-from dispatcher.core.survey import Survey
 from dispatcher.core.views import Views
 from dispatcher.protocol.messages import Offline, Report
 from policies.learning import Learner

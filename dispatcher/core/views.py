@@ -7,14 +7,14 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from dispatcher.core.decision.explain import Explanation, explain
+from dispatcher.core.decision.survey import Survey
 from dispatcher.core.effects import AgentId
 from dispatcher.core.entities import Agent
-from dispatcher.core.explain import Explanation, explain
-from dispatcher.core.job import Job
-from dispatcher.core.lifecycle import Lifecycle
-from dispatcher.core.places import SERVER
+from dispatcher.core.jobs.job import Job
+from dispatcher.core.jobs.lifecycle import Lifecycle
+from dispatcher.core.machines.places import SERVER
 from dispatcher.core.settings import Plan, Settings
-from dispatcher.core.survey import Survey
 from policies.engines.slot_cache import SlotCache
 from policies.engines.standing import Standing
 from policies.learning import Learner

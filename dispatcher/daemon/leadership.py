@@ -11,7 +11,7 @@ import msgspec
 
 from dispatcher.config.daemon import Config
 from dispatcher.core.effects import AgentId
-from dispatcher.core.job import Job
+from dispatcher.core.jobs.job import Job
 from dispatcher.core.scheduler import Scheduler
 from dispatcher.core.settings import Settings
 from dispatcher.daemon import saved_state

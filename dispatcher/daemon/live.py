@@ -12,8 +12,8 @@ from dispatcher.api.port import LookedUp, Submission
 from dispatcher.common import logs
 from dispatcher.config.daemon import Config
 from dispatcher.config.errors import ConfigError
-from dispatcher.core.job import Job, State
-from dispatcher.core.refusal import Code, Refused
+from dispatcher.core.jobs.job import Job, State
+from dispatcher.core.jobs.refusal import Code, Refused
 from dispatcher.daemon import saved_state
 from dispatcher.daemon.leadership import Leadership
 from dispatcher.daemon.loop.clock import Clock

@@ -9,8 +9,8 @@ from typing import TypeVar
 
 from dispatcher.api.mqtt_intake import MqttIntake
 from dispatcher.api.server import serve
-from dispatcher.core.job import Job
-from dispatcher.core.refusal import Refused
+from dispatcher.core.jobs.job import Job
+from dispatcher.core.jobs.refusal import Refused
 from dispatcher.daemon.intake.demo import run_demo
 from dispatcher.daemon.leadership import Leadership, Parts
 from dispatcher.daemon.live import LiveDaemon

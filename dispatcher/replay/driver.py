@@ -7,8 +7,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from dispatcher.core.effects import Enrol, Save, Send
-from dispatcher.core.job import Job
-from dispatcher.core.refusal import Refused
+from dispatcher.core.jobs.job import Job
+from dispatcher.core.jobs.refusal import Refused
 from dispatcher.core.scheduler import Scheduler
 from dispatcher.core.settings import Settings
 from dispatcher.replay.ledger import Ledger

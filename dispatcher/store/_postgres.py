@@ -5,7 +5,7 @@ from collections.abc import AsyncGenerator, Awaitable, Callable, Mapping, Sequen
 from contextlib import aclosing, nullcontext
 from typing import Any, TypeVar, cast
 
-from dispatcher.core.job import Job
+from dispatcher.core.jobs.job import Job
 from dispatcher.store import _rows, _sql
 from dispatcher.store._postgres_election import FENCE, Election
 from dispatcher.store._postgres_schema import MIGRATIONS, read_format, take_over

@@ -17,7 +17,7 @@ from typing import Any
 
 import msgspec
 
-from dispatcher.core.job import Job, Usage
+from dispatcher.core.jobs.job import Job, Usage
 from dispatcher.protocol.prompt import Prompt
 from dispatcher.store.base import StoreUnusable
 

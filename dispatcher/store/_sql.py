@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from dispatcher.core.job import FINISHED, OPEN
+from dispatcher.core.jobs.job import FINISHED, OPEN
 from dispatcher.store._rows import CHANGING, COLUMNS, SUMMARY, escape
 from dispatcher.store.base import Query, StoreUnusable
 

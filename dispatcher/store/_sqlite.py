@@ -11,7 +11,7 @@ from itertools import chain
 from pathlib import Path
 from typing import TypeVar
 
-from dispatcher.core.job import Job
+from dispatcher.core.jobs.job import Job
 from dispatcher.store import _rows, _sql
 from dispatcher.store._rows import CHANGE, COLUMNS, Row
 from dispatcher.store._sqlite_file import FENCED, explained, open_reader, open_writer

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from dispatcher.core.job import Job, State
+from dispatcher.core.jobs.job import Job, State
 
 # A leader that hasn't reached its store for this long must stop commanding agents. A standby
 # can't be elected until at least this long after the leader's last successful `confirm` began,

@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 from typing import TextIO
 
 from dispatcher.config.daemon import Config
-from dispatcher.core.job import Job, Usage
+from dispatcher.core.jobs.job import Job, Usage
 from dispatcher.protocol.prompt import BYTES_PER_TOKEN, Prompt
 
 HEADER = (

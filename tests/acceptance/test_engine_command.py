@@ -13,7 +13,7 @@ import pytest
 import yaml
 from click.testing import CliRunner
 
-from dispatcher.agent.engines.discovery import NoEngine, discover
+from dispatcher.agent.dialects.discovery import NoEngine, discover
 from dispatcher.cli.main import main
 from dispatcher.simulation.server import answer
 from tests.support.daemon import Daemon, Front

@@ -6,8 +6,8 @@ from types import SimpleNamespace
 import msgspec
 
 from dispatcher.core import effects, invariants
-from dispatcher.core.job import Job
-from dispatcher.core.refusal import Refused
+from dispatcher.core.jobs.job import Job
+from dispatcher.core.jobs.refusal import Refused
 from dispatcher.core.scheduler import Scheduler
 from dispatcher.core.settings import Settings
 from dispatcher.daemon import saved_state

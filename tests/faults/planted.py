@@ -6,16 +6,16 @@ import msgspec
 
 from dispatcher.agent.lease import Lease
 from dispatcher.agent.state import AgentState
-from dispatcher.core.blame import Blame
-from dispatcher.core.buffers import Buffers
-from dispatcher.core.fleet import Fleet
-from dispatcher.core.health import HealthWatch
-from dispatcher.core.lifecycle import Lifecycle
-from dispatcher.core.reconciler import Reconciler
-from dispatcher.core.recovery import Recovery
-from dispatcher.core.refusal import Refused
+from dispatcher.core.decision.survey import Survey
+from dispatcher.core.jobs.buffers import Buffers
+from dispatcher.core.jobs.lifecycle import Lifecycle
+from dispatcher.core.jobs.recovery import Recovery
+from dispatcher.core.jobs.refusal import Refused
+from dispatcher.core.machines.blame import Blame
+from dispatcher.core.machines.fleet import Fleet
+from dispatcher.core.machines.health import HealthWatch
+from dispatcher.core.machines.reconciler import Reconciler
 from dispatcher.core.scheduler import Scheduler
-from dispatcher.core.survey import Survey
 from dispatcher.protocol.parts import Channel, Window
 from policies.system import NetworkSpec
 

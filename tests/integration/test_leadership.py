@@ -8,7 +8,7 @@ import pytest
 
 from dispatcher.api.port import Submission
 from dispatcher.config.daemon import Config
-from dispatcher.core.refusal import Refused
+from dispatcher.core.jobs.refusal import Refused
 from dispatcher.daemon.leadership import Leadership, Parts
 from dispatcher.daemon.loop import journal
 from dispatcher.daemon.observation.metrics import Metrics

@@ -7,7 +7,7 @@ import pydantic
 import pytest
 
 from dispatcher.agent.backend import JobFailed, JobLost
-from dispatcher.agent.engines.llamacpp import LlamaCpp
+from dispatcher.agent.dialects.llamacpp import LlamaCpp
 from tests.support.engines import KINDS, PAUSE, ScriptedEngine
 from tests.support.engines_driver import chat, connected, run, text_of
 from tests.support.programs import eventually

@@ -6,7 +6,7 @@ import msgspec
 import pytest
 
 from dispatcher.agent.backend import Counts, JobFailed, JobLost
-from dispatcher.agent.llm.events import Splitter, data_of
+from dispatcher.agent.generation.events import Splitter, data_of
 from dispatcher.protocol.generation import KINDS, parse_request, prompt_of
 from tests.support.answers import read_stream
 from tests.support.engines import ScriptedEngine, sse

@@ -11,7 +11,7 @@ from aiohttp.test_utils import TestClient, TestServer
 from dispatcher.api.llm import delivery
 from dispatcher.api.llm.shapes import GenerationShapes
 from dispatcher.api.port import DAEMON
-from dispatcher.core.job import Job
+from dispatcher.core.jobs.job import Job
 from dispatcher.protocol.generation import parse_request
 from tests.support.engines_driver import chat
 

@@ -17,8 +17,8 @@ from dispatcher.api.views import JobRequest
 from dispatcher.config.daemon import Config
 from dispatcher.config.keys import hash_key
 from dispatcher.core.effects import StopCause
-from dispatcher.core.job import State
-from dispatcher.core.refusal import Code
+from dispatcher.core.jobs.job import State
+from dispatcher.core.jobs.refusal import Code
 from dispatcher.core.views import AgentStatus
 from dispatcher.protocol.generation import KINDS
 from tests.support.engines import ScriptedEngine

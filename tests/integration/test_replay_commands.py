@@ -14,7 +14,7 @@ import yaml
 from dispatcher.cli import export
 from dispatcher.config.daemon import Config
 from dispatcher.config.loader import load
-from dispatcher.core.job import Job
+from dispatcher.core.jobs.job import Job
 from dispatcher.replay import paper
 from dispatcher.store import open_store
 from tests.support.commands import replay, run

@@ -12,7 +12,7 @@ import yaml
 from dispatcher.config.daemon import Config
 from dispatcher.config.network import SimulatedEngine
 from dispatcher.config.system import system_spec
-from dispatcher.core.job import Job, Usage
+from dispatcher.core.jobs.job import Job, Usage
 from dispatcher.protocol.prompt import Prompt
 from dispatcher.replay.on_engines.cluster import Cluster
 from dispatcher.replay.on_engines.routers import Router

@@ -12,7 +12,7 @@ from contextlib import closing
 
 import pytest
 
-from dispatcher.core.job import FINISHED, OPEN, Job, Usage
+from dispatcher.core.jobs.job import FINISHED, OPEN, Job, Usage
 from dispatcher.protocol.prompt import Prompt
 from dispatcher.store.base import Fenced, Query, StoreError, StoreUnusable
 from tests.support import stores
@@ -375,7 +375,7 @@ async def test_a_closed_store_refuses_everything(store):
 async def test_what_was_acknowledged_survives_kill_9(place, opened):
     program = """if True:
         import asyncio, sys
-        from dispatcher.core.job import Job
+        from dispatcher.core.jobs.job import Job
         from dispatcher.store import open_store
 
         async def main():

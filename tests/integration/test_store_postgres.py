@@ -20,7 +20,7 @@ opened, postgres = stores.opened, stores.postgres
 
 LEADER = """if True:
     import asyncio, os, signal, sys
-    from dispatcher.core.job import Job
+    from dispatcher.core.jobs.job import Job
     from dispatcher.store import _postgres, open_store
 
     def freeze():

@@ -182,7 +182,7 @@ async def test_a_full_disk_fails_writes_until_there_is_room(fill_disk, store):
 def test_a_failing_disk_fails_writes_until_it_recovers(path):
     program = """if True:
         import asyncio, resource, sys
-        from dispatcher.core.job import Job
+        from dispatcher.core.jobs.job import Job
         from dispatcher.store import open_store
 
         async def main():

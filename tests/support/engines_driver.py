@@ -9,9 +9,9 @@ import msgspec
 
 from dispatcher.agent.backend import Work
 from dispatcher.agent.backends.openai import OpenAI
-from dispatcher.agent.engines.llamacpp import LlamaCpp
+from dispatcher.agent.dialects.llamacpp import LlamaCpp
 from dispatcher.api.llm.shapes import GenerationShapes
-from dispatcher.core.job import Job
+from dispatcher.core.jobs.job import Job
 from dispatcher.protocol.generation import parse_request
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from dispatcher.core import invariants
 from dispatcher.core.effects import AgentId, Enrol, Save, Send
-from dispatcher.core.job import Job
+from dispatcher.core.jobs.job import Job
 from dispatcher.core.scheduler import Scheduler
 from dispatcher.core.settings import Plan, Settings
 from dispatcher.protocol.messages import EngineFacts, JobReport, Report

@@ -10,7 +10,7 @@ from contextlib import closing, contextmanager
 
 import pytest
 
-from dispatcher.core.job import Job
+from dispatcher.core.jobs.job import Job
 from dispatcher.store import open_store
 from tests.support.postgres import Postgres
 from tests.support.programs import ROOT

@@ -1,5 +1,5 @@
 from dispatcher.core.effects import AgentGone, AgentId, Enrol, Save, Send, Started
-from dispatcher.core.job import Job
+from dispatcher.core.jobs.job import Job
 from dispatcher.protocol.messages import JobReport, Offline, Report
 from tests.support.rig import Rig, network, plan
 

@@ -1,7 +1,7 @@
 import pytest
 
 from dispatcher.core.effects import WorkLost
-from dispatcher.core.refusal import Refused
+from dispatcher.core.jobs.refusal import Refused
 from policies.base import Guards
 from policies.system import UserSpec
 from tests.support.rig import Rig, network, plan

@@ -4,7 +4,7 @@ import statistics
 
 import pytest
 
-from dispatcher.core.refusal import Refused
+from dispatcher.core.jobs.refusal import Refused
 from dispatcher.protocol.messages import EngineFacts
 from dispatcher.protocol.prompt import Prompt
 from policies.base import Guards

@@ -2,8 +2,8 @@
 
 import pytest
 
-from dispatcher.agent.llm.costs import Costs, Stopwatch
-from dispatcher.agent.llm.transcript import Step
+from dispatcher.agent.generation.costs import Costs, Stopwatch
+from dispatcher.agent.generation.transcript import Step
 from tests.support.engines_driver import work_on
 
 TOKEN, PREFILL, CONTEXT = 0.01, 0.005, 2000

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dispatcher.agent.llm.filters import ReasoningFilter, StopFilter
+from dispatcher.agent.generation.filters import ReasoningFilter, StopFilter
 from dispatcher.protocol.generation import BadRequest, parse_request, prompt_in
 
 HELLO = [{"role": "user", "content": "Hello"}]

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from dispatcher.api.bodies import parse_json
 from dispatcher.config.daemon import Limits
-from dispatcher.core.refusal import Refused
+from dispatcher.core.jobs.refusal import Refused
 
 TEXTS = st.text('[]{}"\\é≛')  # in UTF-16, the last is a bracket and a quote
 VALUES = st.recursive(TEXTS, lambda inner: st.lists(inner) | st.dictionaries(TEXTS, inner), max_leaves=10)

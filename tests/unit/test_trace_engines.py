@@ -9,7 +9,7 @@ import yaml
 
 from dispatcher.config.daemon import Config
 from dispatcher.config.network import SimulatedEngine
-from dispatcher.core.job import Job, Usage
+from dispatcher.core.jobs.job import Job, Usage
 from dispatcher.protocol.prompt import Prompt, measure
 from dispatcher.simulation.engine import Batcher, Generation
 from dispatcher.traces.export import HistoryWriter

@@ -2,11 +2,11 @@
 
 from typing import Literal
 
-from dispatcher.agent.engines.dialect import Dialect
-from dispatcher.agent.engines.ollama import Ollama
-from dispatcher.agent.engines.sglang import Sglang
-from dispatcher.agent.engines.vllm import Vllm
-from dispatcher.agent.llm.generator import Generator
+from dispatcher.agent.dialects.dialect import Dialect
+from dispatcher.agent.dialects.ollama import Ollama
+from dispatcher.agent.dialects.sglang import Sglang
+from dispatcher.agent.dialects.vllm import Vllm
+from dispatcher.agent.generation.generator import Generator
 from dispatcher.config.engine import EngineOptions
 
 _DIALECTS: dict[str, type[Dialect]] = {"vllm": Vllm, "sglang": Sglang, "ollama": Ollama, "other": Dialect}

@@ -10,8 +10,8 @@ from aiohttp import web
 from dispatcher.api.bodies import json_response
 from dispatcher.api.llm.shapes import Failure, GenerationShapes, Shapes, body_of
 from dispatcher.api.port import DAEMON, Daemon
-from dispatcher.core.job import Job
-from dispatcher.core.refusal import Refused
+from dispatcher.core.jobs.job import Job
+from dispatcher.core.jobs.refusal import Refused
 
 _STATUS_SECONDS = 1.0  # a stream's status line waits this long, so that a quick failure gets its own
 _VERDICT_SECONDS = 0.1  # how often it looks again while the prompt may yet be refused

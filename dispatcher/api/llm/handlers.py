@@ -14,7 +14,7 @@ from dispatcher.api.llm.responses import Owner, Responses
 from dispatcher.api.llm.shapes import GenerationShapes, Shapes, body_of, failure_in
 from dispatcher.api.port import DAEMON, Daemon, Submission
 from dispatcher.config.network import ANY_NAME
-from dispatcher.core.refusal import Refused
+from dispatcher.core.jobs.refusal import Refused
 from dispatcher.protocol.generation import (
     CHAT,
     KINDS,

@@ -4,8 +4,8 @@ from collections import OrderedDict
 from dataclasses import replace
 from typing import NamedTuple
 
-from dispatcher.core.job import Job
-from dispatcher.core.refusal import Refused
+from dispatcher.core.jobs.job import Job
+from dispatcher.core.jobs.refusal import Refused
 from dispatcher.protocol.apis.base import Json
 from dispatcher.protocol.generation import Request
 

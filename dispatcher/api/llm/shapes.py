@@ -6,8 +6,8 @@ from typing import Annotated, Any
 import msgspec
 
 from dispatcher.api.errors import error_body, refusal_body, stream_error_body
-from dispatcher.core.job import Job
-from dispatcher.core.refusal import Refused
+from dispatcher.core.jobs.job import Job
+from dispatcher.core.jobs.refusal import Refused
 from dispatcher.protocol.apis import READERS, WRITERS
 from dispatcher.protocol.apis.base import Json
 from dispatcher.protocol.generation import Request

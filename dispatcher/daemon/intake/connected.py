@@ -8,8 +8,8 @@ import msgspec
 from dispatcher.api.port import LookedUp
 from dispatcher.config.daemon import Config
 from dispatcher.core.effects import AgentId
-from dispatcher.core.job import Job
-from dispatcher.core.refusal import Refused
+from dispatcher.core.jobs.job import Job
+from dispatcher.core.jobs.refusal import Refused
 from dispatcher.daemon.intake.questions import Questions
 from dispatcher.daemon.loop.driver import Driver
 from dispatcher.protocol.generation import TOO_LONG, failure_result

@@ -6,8 +6,8 @@ import math
 import random
 
 from dispatcher.api.port import Submission
-from dispatcher.core.job import Job
-from dispatcher.core.refusal import Refused
+from dispatcher.core.jobs.job import Job
+from dispatcher.core.jobs.refusal import Refused
 from dispatcher.daemon.leadership import Leadership
 
 _DEFAULT_ARRIVAL = 0.05

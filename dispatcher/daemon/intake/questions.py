@@ -10,7 +10,7 @@ import msgspec
 
 from dispatcher.api.port import LookedUp
 from dispatcher.core.effects import AgentId
-from dispatcher.core.job import Job
+from dispatcher.core.jobs.job import Job
 from dispatcher.protocol.questions import PART_BYTES, Question, Reply
 
 _REPLY_SECONDS = 10.0

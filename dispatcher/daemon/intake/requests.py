@@ -12,8 +12,8 @@ import msgspec
 
 from dispatcher.api.port import Submission
 from dispatcher.config.fields import check_name
-from dispatcher.core.job import FINISHED, Job
-from dispatcher.core.refusal import Refused
+from dispatcher.core.jobs.job import FINISHED, Job
+from dispatcher.core.jobs.refusal import Refused
 from dispatcher.daemon.intake.connected import Connected
 from dispatcher.daemon.loop.driver import Driver
 from dispatcher.daemon.observation.metrics import Metrics

@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Callable
 
-from dispatcher.core.refusal import Refused
+from dispatcher.core.jobs.refusal import Refused
 
 
 class Waiters:

@@ -8,7 +8,7 @@ from functools import partial
 
 from dispatcher.core import effects
 from dispatcher.core.effects import AgentId
-from dispatcher.core.job import Job
+from dispatcher.core.jobs.job import Job
 from dispatcher.core.scheduler import Scheduler
 from dispatcher.daemon import saved_state
 from dispatcher.daemon.intake.waiters import Waiters

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Collection
 from typing import NamedTuple
 
-from dispatcher.core.job import Job
+from dispatcher.core.jobs.job import Job
 from dispatcher.daemon.observation.metrics import Metrics
 from dispatcher.store.base import Fenced, Store, StoreError
 

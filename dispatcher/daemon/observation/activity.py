@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from statistics import median
 
 from dispatcher.core.effects import Tokens
-from dispatcher.core.job import Job
+from dispatcher.core.jobs.job import Job
 
 _SPANS_KEPT = 2000
 _TREND_POINTS = 300

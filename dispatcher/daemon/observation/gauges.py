@@ -9,7 +9,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from dispatcher.config.daemon import Config
-from dispatcher.core.job import OPEN
+from dispatcher.core.jobs.job import OPEN
 from dispatcher.core.views import AgentStatus, AgentView, Views
 from dispatcher.daemon.leadership import Leadership
 from dispatcher.daemon.observation.advice import more_cache

@@ -6,8 +6,8 @@ import prometheus_client
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
 from dispatcher.core.effects import Tokens
-from dispatcher.core.job import FINISHED, Job
-from dispatcher.core.refusal import Code
+from dispatcher.core.jobs.job import FINISHED, Job
+from dispatcher.core.jobs.refusal import Code
 
 _JOB_SECONDS = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 25, 60, 150, 300, 900, 3600)
 _QUICK_SECONDS = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5)

@@ -12,8 +12,8 @@ from msgspec import Raw
 from msgspec.structs import replace
 
 from dispatcher.core.effects import Enrol, Save, Send
-from dispatcher.core.job import Job
-from dispatcher.core.refusal import Refused
+from dispatcher.core.jobs.job import Job
+from dispatcher.core.jobs.refusal import Refused
 from dispatcher.core.scheduler import Scheduler
 from dispatcher.core.settings import Settings
 from dispatcher.protocol.messages import (

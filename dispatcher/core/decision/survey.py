@@ -8,8 +8,8 @@ from functools import cache
 import numpy as np
 
 from dispatcher.core.entities import Agent, Assignment, Entry, Network
-from dispatcher.core.lifecycle import Lifecycle
-from dispatcher.core.places import SERVER
+from dispatcher.core.jobs.lifecycle import Lifecycle
+from dispatcher.core.machines.places import SERVER
 from policies.arrays import Floats
 from policies.engines.snapshot import Call, Limit, Queue, Rival, Site, Snapshot
 from policies.engines.standing import Bookings, Market

@@ -8,14 +8,14 @@ from typing import Any
 from urllib.parse import urlencode
 
 from dispatcher.agent.backend import Busy, JobLost
-from dispatcher.agent.engines.dialect import Dialect, adding, cached_tokens, limited, to_ask
-from dispatcher.agent.llm.conversion import Asked, with_answer
-from dispatcher.agent.llm.engine import EngineError, Rejected
-from dispatcher.agent.llm.filters import END_THINK, THINK, has_foreign_reasoning, opens_reasoning
-from dispatcher.agent.llm.generator import Generator
-from dispatcher.agent.llm.ids import continuation_ids, written_ids
-from dispatcher.agent.llm.parameters import has_media, sampling
-from dispatcher.agent.llm.transcript import Step, Transcript
+from dispatcher.agent.dialects.dialect import Dialect, adding, cached_tokens, limited, to_ask
+from dispatcher.agent.generation.conversion import Asked, with_answer
+from dispatcher.agent.generation.engine import EngineError, Rejected
+from dispatcher.agent.generation.filters import END_THINK, THINK, has_foreign_reasoning, opens_reasoning
+from dispatcher.agent.generation.generator import Generator
+from dispatcher.agent.generation.ids import continuation_ids, written_ids
+from dispatcher.agent.generation.parameters import has_media, sampling
+from dispatcher.agent.generation.transcript import Step, Transcript
 from dispatcher.config.engine import EngineOptions
 from dispatcher.protocol.apis.base import extras_in
 from dispatcher.protocol.apis.chat import usage_of

@@ -1,7 +1,7 @@
 """Taking back work from agents that were out of touch, with this daemon or with an earlier one."""
 
 from dispatcher.core.entities import Agent, Assignment, Entry, Network
-from dispatcher.core.lifecycle import Lifecycle, record
+from dispatcher.core.jobs.lifecycle import Lifecycle, record
 from dispatcher.protocol.messages import JobReport
 
 _LONGEST_HOLD = 3.0  # agents try to reconnect at least once a second

@@ -10,13 +10,20 @@ from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
 from dispatcher.agent.backend import Backend, Busy, JobLost, Mode, Work
-from dispatcher.agent.engines.dialect import Dialect
-from dispatcher.agent.llm import parameters, verdicts
-from dispatcher.agent.llm.costs import Costs, Stopwatch
-from dispatcher.agent.llm.engine import MISSHAPEN, NEXT_REPORT, CannotContinue, Engine, EngineError, Rejected
-from dispatcher.agent.llm.reading import read_whole, steps_of
-from dispatcher.agent.llm.transcript import Step, Transcript
-from dispatcher.agent.llm.watchdog import Watchdog
+from dispatcher.agent.dialects.dialect import Dialect
+from dispatcher.agent.generation import parameters, verdicts
+from dispatcher.agent.generation.costs import Costs, Stopwatch
+from dispatcher.agent.generation.engine import (
+    MISSHAPEN,
+    NEXT_REPORT,
+    CannotContinue,
+    Engine,
+    EngineError,
+    Rejected,
+)
+from dispatcher.agent.generation.reading import read_whole, steps_of
+from dispatcher.agent.generation.transcript import Step, Transcript
+from dispatcher.agent.generation.watchdog import Watchdog
 from dispatcher.config.engine import EngineOptions
 from dispatcher.protocol.apis import WRITERS
 from dispatcher.protocol.generation import TOO_LONG, BadRequest, Request, parse_request

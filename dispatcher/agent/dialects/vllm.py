@@ -8,13 +8,13 @@ from typing import Any
 from msgspec.structs import replace
 
 from dispatcher.agent.backend import JobLost
-from dispatcher.agent.engines.dialect import Dialect, adding, cached_tokens, limited, to_ask
-from dispatcher.agent.llm.conversion import Asked
-from dispatcher.agent.llm.engine import CannotContinue, EngineError, Rejected
-from dispatcher.agent.llm.filters import END_THINK, THINK, has_foreign_reasoning, opens_reasoning
-from dispatcher.agent.llm.ids import continuation_ids, written_ids
-from dispatcher.agent.llm.parameters import has_media, sampling
-from dispatcher.agent.llm.transcript import Habits, Step, Transcript
+from dispatcher.agent.dialects.dialect import Dialect, adding, cached_tokens, limited, to_ask
+from dispatcher.agent.generation.conversion import Asked
+from dispatcher.agent.generation.engine import CannotContinue, EngineError, Rejected
+from dispatcher.agent.generation.filters import END_THINK, THINK, has_foreign_reasoning, opens_reasoning
+from dispatcher.agent.generation.ids import continuation_ids, written_ids
+from dispatcher.agent.generation.parameters import has_media, sampling
+from dispatcher.agent.generation.transcript import Habits, Step, Transcript
 from dispatcher.protocol.generation import CHAT, MESSAGE, RESPONSE, Request
 
 _FOR_THE_TEMPLATE = (

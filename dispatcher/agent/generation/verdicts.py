@@ -3,8 +3,8 @@
 from contextlib import suppress
 
 from dispatcher.agent.backend import JobLost
-from dispatcher.agent.engines.dialect import Dialect
-from dispatcher.agent.llm.engine import MISSHAPEN, EngineError, Rejected
+from dispatcher.agent.dialects.dialect import Dialect
+from dispatcher.agent.generation.engine import MISSHAPEN, EngineError, Rejected
 from dispatcher.protocol.generation import TOO_LONG, Request
 
 

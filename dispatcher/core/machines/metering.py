@@ -2,8 +2,8 @@
 
 from dispatcher.core.effects import FirstToken, Tokens
 from dispatcher.core.entities import Agent, Entry
-from dispatcher.core.job import Usage
-from dispatcher.core.lifecycle import Lifecycle
+from dispatcher.core.jobs.job import Usage
+from dispatcher.core.jobs.lifecycle import Lifecycle
 from dispatcher.protocol.messages import JobReport, Report
 from policies.engines.engine import Run
 

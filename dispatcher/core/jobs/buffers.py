@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from dispatcher.core.entities import Entry
-from dispatcher.core.job import Job
-from dispatcher.core.refusal import Refused
+from dispatcher.core.jobs.job import Job
+from dispatcher.core.jobs.refusal import Refused
 from dispatcher.core.settings import Settings
 from policies.system import Profile, System
 

@@ -11,7 +11,7 @@ import aiohttp
 import msgspec
 
 from dispatcher.agent.backend import Busy, JobFailed, JobLost
-from dispatcher.agent.llm.events import Splitter, data_of
+from dispatcher.agent.generation.events import Splitter, data_of
 from dispatcher.config.engine import root_of
 from dispatcher.protocol.generation import TOO_LONG, failure_result
 

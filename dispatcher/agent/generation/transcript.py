@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import msgspec
 
 from dispatcher.agent.backend import Counts, Work
-from dispatcher.agent.llm.engine import CannotContinue, Rejected
-from dispatcher.agent.llm.filters import ReasoningFilter, StopFilter
-from dispatcher.agent.llm.identity import is_same_model
+from dispatcher.agent.generation.engine import CannotContinue, Rejected
+from dispatcher.agent.generation.filters import ReasoningFilter, StopFilter
+from dispatcher.agent.generation.identity import is_same_model
 from dispatcher.protocol.generation import Request
 from dispatcher.protocol.messages import Ending
 from dispatcher.protocol.pieces import Outcome, Piece

@@ -5,9 +5,9 @@
 
 import numpy as np
 
+from dispatcher.core.decision.ranking import Phase
 from dispatcher.core.entities import Agent
-from dispatcher.core.lifecycle import Lifecycle
-from dispatcher.core.ranking import Phase
+from dispatcher.core.jobs.lifecycle import Lifecycle
 from policies.arrays import Floats
 from policies.guards import OUTWEIGHS, OVERDUE
 from policies.selection import select

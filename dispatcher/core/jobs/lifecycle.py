@@ -5,14 +5,14 @@ import itertools
 import math
 from typing import Literal
 
-from dispatcher.core.buffers import Buffers, Queue
-from dispatcher.core.continuity import Continuity
+from dispatcher.core.decision.ranking import Phase, Ranking
 from dispatcher.core.effects import Effect, Finished, Output, Save, Started, Stopped, WorkLost
 from dispatcher.core.entities import UNSENT, Agent, Assignment, Entry, Network
-from dispatcher.core.fleet import Fleet
-from dispatcher.core.job import Job
-from dispatcher.core.open_age import OpenAge
-from dispatcher.core.ranking import Phase, Ranking
+from dispatcher.core.jobs.buffers import Buffers, Queue
+from dispatcher.core.jobs.continuity import Continuity
+from dispatcher.core.jobs.job import Job
+from dispatcher.core.jobs.open_age import OpenAge
+from dispatcher.core.machines.fleet import Fleet
 from dispatcher.core.settings import Plan, Settings
 from policies.engines.demand import Demand
 from policies.engines.residents import Spot

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 from dispatcher.core.effects import AgentId
 from dispatcher.core.entities import Agent, Assignment, Entry, Loss, Suspicion
-from dispatcher.core.lifecycle import Lifecycle
+from dispatcher.core.jobs.lifecycle import Lifecycle
 from dispatcher.protocol.messages import Report
 
 _LOSSES_OF_A_SUSPECT = 2

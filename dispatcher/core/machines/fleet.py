@@ -7,8 +7,8 @@ from msgspec import Raw
 
 from dispatcher.core.effects import AgentId, Enrolment, Send
 from dispatcher.core.entities import Agent, Assignment, Network
-from dispatcher.core.job import Job
-from dispatcher.core.places import SERVER, Places
+from dispatcher.core.jobs.job import Job
+from dispatcher.core.machines.places import SERVER, Places
 from dispatcher.core.settings import Settings
 from dispatcher.protocol.messages import REVISION, Action, Command, Order
 from policies.engines.engine import Engine

@@ -1,12 +1,12 @@
 """Brings the core in line with what agents report, and agents in line with what the core wants."""
 
-from dispatcher.core.blame import Blame
 from dispatcher.core.effects import AgentGone, AgentId, Confirmed, Enrol, Enrolment, Output, WorkLost
 from dispatcher.core.entities import Agent, Assignment, Entry
-from dispatcher.core.health import HealthWatch
-from dispatcher.core.lifecycle import Lifecycle
-from dispatcher.core.metering import meter
-from dispatcher.core.recovery import Recovery
+from dispatcher.core.jobs.lifecycle import Lifecycle
+from dispatcher.core.jobs.recovery import Recovery
+from dispatcher.core.machines.blame import Blame
+from dispatcher.core.machines.health import HealthWatch
+from dispatcher.core.machines.metering import meter
 from dispatcher.protocol.messages import JobReport, Report
 
 _REPEAT_AFTER = 0.02  # of the lease: an order this old that has had no effect was probably lost

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 from dispatcher.core.effects import SetAside
 from dispatcher.core.entities import Agent, Assignment, Health, Network
-from dispatcher.core.lifecycle import Lifecycle
+from dispatcher.core.jobs.lifecycle import Lifecycle
 
 _FAILURES, _FAILURES_WITHOUT_WITNESS = 3, 5  # in a row
 _MANY_USERS = 3  # so many aren't expected to send bad jobs at the same time

@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable
 
 from dispatcher.agent.backend import Work
-from dispatcher.agent.llm.transcript import Step
+from dispatcher.agent.generation.transcript import Step
 
 _HALF_LIFE = 600.0  # seconds
 _ESTIMATE_SECONDS = 0.25  # the cost of resuming changes little from one token to the next

@@ -5,9 +5,9 @@ from contextlib import aclosing
 from typing import Any
 
 from dispatcher.agent.backend import Backend, Mode, Work
-from dispatcher.agent.engines.dialect import Dialect, cached_tokens, to_ask
-from dispatcher.agent.llm.generator import Generator
-from dispatcher.agent.llm.transcript import Step, Transcript
+from dispatcher.agent.dialects.dialect import Dialect, cached_tokens, to_ask
+from dispatcher.agent.generation.generator import Generator
+from dispatcher.agent.generation.transcript import Step, Transcript
 from dispatcher.config.engine import EngineOptions
 from dispatcher.protocol.generation import Request
 

@@ -10,9 +10,9 @@ from contextlib import aclosing, suppress
 from typing import Any
 
 from dispatcher.agent.backend import JobFailed
-from dispatcher.agent.engines.dialect import Dialect, to_ask
-from dispatcher.agent.llm.engine import EngineError
-from dispatcher.agent.llm.transcript import Step, Transcript
+from dispatcher.agent.dialects.dialect import Dialect, to_ask
+from dispatcher.agent.generation.engine import EngineError
+from dispatcher.agent.generation.transcript import Step, Transcript
 from dispatcher.protocol.generation import Request
 
 _DEFAULTS = {"temperature": 1.0, "top_p": 1.0}  # those of its OpenAI routes

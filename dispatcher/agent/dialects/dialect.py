@@ -5,11 +5,11 @@ from dataclasses import replace
 from typing import Any
 
 from dispatcher.agent.backend import JobLost
-from dispatcher.agent.llm.conversion import Asked, as_chat
-from dispatcher.agent.llm.engine import Engine, EngineError, Rejected
-from dispatcher.agent.llm.identity import identity
-from dispatcher.agent.llm.parameters import passed_on
-from dispatcher.agent.llm.transcript import Habits, Step, Transcript
+from dispatcher.agent.generation.conversion import Asked, as_chat
+from dispatcher.agent.generation.engine import Engine, EngineError, Rejected
+from dispatcher.agent.generation.identity import identity
+from dispatcher.agent.generation.parameters import passed_on
+from dispatcher.agent.generation.transcript import Habits, Step, Transcript
 from dispatcher.protocol.generation import COMPLETION, EMBEDDING, MESSAGE, MESSAGE_COUNT, RERANKING, Request
 
 

@@ -7,10 +7,10 @@ from contextlib import aclosing, asynccontextmanager, suppress
 from typing import Any
 
 from dispatcher.agent.backend import JobLost
-from dispatcher.agent.engines.dialect import Dialect, adding, cached_tokens, to_ask
-from dispatcher.agent.llm.engine import EngineError, Rejected
-from dispatcher.agent.llm.parameters import sampling
-from dispatcher.agent.llm.transcript import Step, Transcript
+from dispatcher.agent.dialects.dialect import Dialect, adding, cached_tokens, to_ask
+from dispatcher.agent.generation.engine import EngineError, Rejected
+from dispatcher.agent.generation.parameters import sampling
+from dispatcher.agent.generation.transcript import Step, Transcript
 from dispatcher.protocol.generation import Request, prompt_count
 
 _ABORT_SECONDS = 2.0

@@ -5,11 +5,11 @@ from typing import Literal
 
 import numpy as np
 
+from dispatcher.core.decision.ranking import Phase
+from dispatcher.core.decision.survey import Survey
 from dispatcher.core.entities import Choice, Entry
-from dispatcher.core.lifecycle import Lifecycle
-from dispatcher.core.places import SERVER
-from dispatcher.core.ranking import Phase
-from dispatcher.core.survey import Survey
+from dispatcher.core.jobs.lifecycle import Lifecycle
+from dispatcher.core.machines.places import SERVER
 from policies.engines.plan import Decision, plan
 
 _OBSTACLES = {

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from dispatcher.agent.llm.engine import Rejected
+from dispatcher.agent.generation.engine import Rejected
 from dispatcher.protocol.generation import RESPONSE, Request, prompt_count
 
 # fmt: off

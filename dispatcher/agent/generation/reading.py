@@ -7,10 +7,10 @@ from typing import Any
 import msgspec
 
 from dispatcher.agent.backend import JobLost
-from dispatcher.agent.engines.dialect import Dialect
-from dispatcher.agent.llm.conversion import Asked
-from dispatcher.agent.llm.engine import CannotContinue, Rejected, error_in
-from dispatcher.agent.llm.transcript import Step, Transcript
+from dispatcher.agent.dialects.dialect import Dialect
+from dispatcher.agent.generation.conversion import Asked
+from dispatcher.agent.generation.engine import CannotContinue, Rejected, error_in
+from dispatcher.agent.generation.transcript import Step, Transcript
 from dispatcher.protocol.apis import READERS
 from dispatcher.protocol.apis.base import count
 from dispatcher.protocol.generation import Request

@@ -1,0 +1,1 @@
+"""One generation on an engine, whatever API it came by."""

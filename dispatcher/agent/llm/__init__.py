@@ -1,1 +1,0 @@
-"""What the LLM backends share."""
