@@ -20,6 +20,7 @@ class Dialect:
     `continued` asks a route that does parse them to go on from the reasoning and text so far.
     """
 
+    kind = "other"  # as in `EngineFacts`
     health_path: str | None = None  # where `identify` isn't enough
     completion_limit: int | None = None  # the engine's default `max_tokens` for a `prompt`
     reasoning_fields: tuple[str, ...] | None = None  # as in `Habits`

@@ -37,6 +37,7 @@ class LlamaCpp(Generator):
 
 
 class _LlamaServer(Dialect):
+    kind = "llamacpp"
     health_path = "/health"  # not /slots: polling that delays the server's cancellations
     reasoning_fields = ("reasoning_content",)
     slotted = True

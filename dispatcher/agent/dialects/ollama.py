@@ -21,6 +21,7 @@ _MOST_REPEATS = 30  # after more equal tokens than this, it breaks off the answe
 
 
 class Ollama(Dialect):
+    kind = "ollama"
     _continues = False
     _added_start = ""  # the token that its tokenizer puts before every prompt
 

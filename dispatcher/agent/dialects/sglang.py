@@ -17,6 +17,7 @@ _ABORT_SECONDS = 2.0
 
 
 class Sglang(Dialect):
+    kind = "sglang"
     completion_limit = 16
     _continues_chat = False
 

@@ -28,6 +28,7 @@ _HELLO = [{"role": "user", "content": "Hello"}]
 
 
 class Vllm(Dialect):
+    kind = "vllm"
     completion_limit = 16
     reasoning_fields = ("reasoning", "reasoning_content")  # its present name and its older one
     reserves_answer = True

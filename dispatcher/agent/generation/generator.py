@@ -152,8 +152,9 @@ class Generator(Backend):
             name: count for name, count in pairs if type(count) is int and 0 < count < 2**53
         }
         model = str(self._dialect.identity)[:256].encode(errors="replace").decode()
-        continues = self.options.resume and self._dialect.continues_parsed
-        return EngineFacts(model, **counts, slotted=self._dialect.slotted, continues=continues)
+        dialect = self._dialect
+        continues = self.options.resume and dialect.continues_parsed
+        return EngineFacts(model, **counts, slotted=dialect.slotted, kind=dialect.kind, continues=continues)
 
     def _way(self, request: Request) -> Way | None:
         if not self.options.resume or (chat := self._dialect.as_chat(request)) is None:
