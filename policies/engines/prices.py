@@ -57,7 +57,7 @@ def quote(call: Call, demand: Demand, standing: Standing, spot: Spot | None = No
     again = k.EVICTION * spot.eviction.tokens
     if spot.held and demand.begins_session and len(call.sites) > 1:
         # A shared prefix saves a new session one reading, but it stays for many calls in a fuller cache.
-        again += k.CROWDING * spot.held * (standing.occupancy - market.least_occupancy)
+        again += k.CROWDING * spot.held * (standing.occupancy**2 - market.least_occupancy**2)
     cost += again * (per_token + call.weight * running * pace.read)
     # And the models that it pushes out must be loaded again, while their jobs wait.
     cost += (swap.waiting + k.UNLOADING * call.weight * swap.reload) * (swap.load + running + swap.reload)
