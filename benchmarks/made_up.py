@@ -1,9 +1,9 @@
 """Writes small made-up clusters and their traces to a folder, for `benchmarks.clusters`."""
 
+import argparse
 import gzip
 import json
 import random
-import sys
 from pathlib import Path
 
 import yaml
@@ -33,6 +33,12 @@ def questions(draws, count, apart, networks, longest):
         yield {"timestamp": round(1000 * at), **names, **sizes}
 
 
+def slow_sessions(draws, count):
+    """Long pauses, so that an engine is seldom busy and only its cache can tell sessions to spread."""
+    for row in sessions(draws, count, 20, 4):
+        yield row | {"delay": 5 * row["delay"]} if "delay" in row else row
+
+
 def models(machines):
     engines = [{"count": machines, "slots": 1, "machine": "box", "load": 1.0}]
     return {"a": engines, "b": engines}
@@ -44,12 +50,18 @@ def clusters(draws):
     yield "slots-long-answers", {"a": [{"count": 2, "slots": 2}]}, questions(draws, 600, 1.6, ["a"], 900)
     yield "models-two-machines", models(2), questions(draws, 800, 0.75, ["a", "b"], 160)
     yield "models-one-machine", models(1), questions(draws, 500, 1.6, ["a", "b"], 160)
+    small = {"count": 3, "step": 0.002, "per_token": 0.001, "cache_tokens": 4000}
+    yield "tokens-shared-prefix", {"a": [small]}, slow_sessions(draws, 60)
 
 
 def main():
-    folder = Path(sys.argv[1])
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--seed", type=int, default=1)
+    args = parser.parse_args()
+    folder = args.folder
     folder.mkdir(parents=True, exist_ok=True)
-    for name, engines, rows in clusters(random.Random(1)):
+    for name, engines, rows in clusters(random.Random(args.seed)):
         network = {"capacity": 1024, "parallel": 1024, "users": USERS}
         networks = {model: network | {"simulate": {"engines": each}} for model, each in engines.items()}
         config = {"slot": "100ms", "capacity": 1024, "policy": "priced", "networks": networks}
