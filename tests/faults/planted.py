@@ -185,9 +185,9 @@ def an_agent_that_comes_back_loses_its_work(real, recovery, agent, held, now):
 
 
 @plant(Lifecycle, "start", breaks={"attempts", "superseded"})
-def a_job_moves_on_within_an_attempt_that_may_come_back(real, state, entry, agent, now):
+def a_job_moves_on_within_an_attempt_that_may_come_back(real, state, entry, *details):
     entry.reclaimable = False
-    real(state, entry, agent, now)
+    real(state, entry, *details)
 
 
 @plant(Fleet, "_discount_ghosts", breaks={"capacity"})

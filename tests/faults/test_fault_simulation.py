@@ -10,7 +10,7 @@ from tests.faults.planted import BUGS
 from tests.faults.seeds import run_seeds
 
 ROOT = Path(__file__).parents[2]
-QUICK = range(250)
+QUICK = range(500)
 
 PATHS = {
     "agent gone: lease_expired",
