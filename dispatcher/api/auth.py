@@ -1,6 +1,7 @@
 """Who is calling, and what they may see."""
 
 import ipaddress
+import socket
 from dataclasses import dataclass
 from typing import Literal
 
@@ -53,6 +54,8 @@ class Gate:
             else None
         )
         self._hosts = {"localhost", *(host.lower() for host in config.http.allowed_hosts)}
+        machine = socket.gethostname().lower()
+        self._own_names = {machine, short := machine.partition(".")[0], f"{short}.local"}
 
     def identify(self, request: web.Request) -> Caller:
         if self._keys is None:
@@ -71,22 +74,47 @@ class Gate:
         raise Refused("unauthenticated", "that API key isn't known")
 
     def _refuse_other_sites(self, request: web.Request) -> None:
-        """Without keys, any web page that the operator opens could reach a loopback port."""
+        """Without keys, any web page that someone opens could reach the port."""
         host = request.headers.get("Host", "localhost").lower()
-        origin = request.headers.get("Origin")
-        if origin is not None and not cors.allows(request, self.config):
+        origin, is_listed = request.headers.get("Origin"), cors.allows(request, self.config)
+        if origin is not None and not is_listed:
             site = origin.lower().partition("://")[2]
             if site != host and _without_port(site) not in self._hosts - {"localhost"}:
                 raise Refused(
                     "forbidden", "with auth off, another site's page must be listed in http.cors_origins"
                 )
+        # A site can point its own name at this machine, and its page is then of the same origin.
         name = _without_port(host)
-        if self.config.http.allow_unauthenticated or name == "127.0.0.1" or name in self._hosts:
+        if name == "127.0.0.1" or name in self._hosts or _is_address(name):
             return
-        try:
-            ipaddress.ip_address(name)
-        except ValueError:
-            raise Refused("forbidden", f"add {name!r} to http.allowed_hosts, or turn auth on") from None
+        if self.config.http.allow_unauthenticated and (
+            is_listed or name in self._own_names or not _is_from_browser(request)
+        ):
+            return
+        remedy = "add it to http.allowed_hosts or, with --engine, give it to --allow-host"
+        raise Refused("forbidden", f"with auth off, the host name {name[:253]!r} must be allowed: {remedy}")
+
+
+def _is_from_browser(request: web.Request) -> bool:
+    """Over plain HTTP a page's GET may lack all three headers, and in Firefox it can change User-Agent."""
+    headers = request.headers
+    if "Origin" in headers or "Referer" in headers or "Sec-Fetch-Site" in headers:
+        return True
+    if request.method not in ("GET", "HEAD"):  # a browser would have added Origin
+        return False
+    # A page can't remove Accept-Language. Node.js sends it too, but with a header that no page can add.
+    if "Accept-Language" in headers and "Sec-Fetch-Mode" not in headers:
+        return True
+    program = headers.get("User-Agent", "")
+    return program.startswith("Mozilla/") and "PowerShell" not in program
+
+
+def _is_address(name: str) -> bool:
+    try:
+        ipaddress.ip_address(name)
+    except ValueError:
+        return False
+    return True
 
 
 def _without_port(host: str) -> str:

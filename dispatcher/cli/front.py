@@ -31,8 +31,8 @@ _COPY = "# `dispatcher --engine` rewrites this file. Copy it before you edit it.
 _STAND_IN = {"none": {"capacity": 1, "default_user": {}}}
 
 
-def front(engines: Engines, listen: str, allow_unauthenticated: bool) -> None:
-    http = _http(listen, allow_unauthenticated)
+def front(engines: Engines, listen: str, allow_unauthenticated: bool, hosts: tuple[str, ...]) -> None:
+    http = _http(listen, allow_unauthenticated, hosts)
     engines.meet()
     with contextlib.ExitStack() as stack:
         # No client could find a free port again, so there is nothing to keep for a later run.
@@ -73,11 +73,13 @@ def front(engines: Engines, listen: str, allow_unauthenticated: bool) -> None:
         run_daemon(daemon, lambda url: _welcome(engines, daemon.config, url, store), beside=follow_engines)
 
 
-def _http(listen: str, allow_unauthenticated: bool) -> Http:
+def _http(listen: str, allow_unauthenticated: bool, hosts: tuple[str, ...]) -> Http:
     try:
-        http = Http(listen=listen, allow_unauthenticated=allow_unauthenticated)
+        http = Http(listen=listen, allow_unauthenticated=allow_unauthenticated, allowed_hosts=list(hosts))
     except ValidationError as error:
-        raise OneLine(f"--listen {error.errors()[0]['ctx']['error']}.") from None
+        first = error.errors()[0]
+        flag = "--listen" if first["loc"][0] == "listen" else "--allow-host"
+        raise OneLine(f"{flag} {first['ctx']['error']}.") from None
     if not is_loopback(http.address[0]) and not allow_unauthenticated:
         raise OneLine(
             f"anyone who can reach {listen} could run and read jobs. Add --allow-unauthenticated, "

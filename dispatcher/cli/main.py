@@ -107,6 +107,13 @@ class _Commands(click.Group):
     "--allow-unauthenticated", is_flag=True, help="With --engine: permit listening beyond loopback."
 )
 @click.option(
+    "--allow-host",
+    "hosts",
+    metavar="NAME",
+    multiple=True,
+    help="With --engine: accept this host name too, such as host.docker.internal. May be repeated.",
+)
+@click.option(
     "--demo",
     is_flag=True,
     help="Submit jobs for the listed users, at their `arrival` rates; if none has one, at 0.05 a slot.",
@@ -120,6 +127,7 @@ def main(
     key_variable: str | None,
     listen: str | None,
     allow_unauthenticated: bool,
+    hosts: tuple[str, ...],
     demo: bool,
 ) -> None:
     """A preemptive job dispatcher for edge LLM clusters.
@@ -138,8 +146,10 @@ def main(
     With --engine, jobs are kept in age-dispatcher/port-PORT.db under $XDG_STATE_HOME or ~/.local/state;
     with port 0, only while it runs. An address that is no engine, or that refuses the key, exits with 2.
     """
-    if not urls and (key_variable or listen or allow_unauthenticated):
-        raise OneLine("--listen, --engine-key-env and --allow-unauthenticated go with --engine.")
+    if not urls and (key_variable or listen or allow_unauthenticated or hosts):
+        raise OneLine(
+            "--listen, --engine-key-env, --allow-host and --allow-unauthenticated go with --engine."
+        )
     if urls and config_path:
         raise OneLine("give --engine or --config, not both. A config names engines in networks.NAME.engines.")
     if urls and (ctx.invoked_subcommand or demo):
@@ -150,7 +160,7 @@ def main(
         from dispatcher.cli.engines import Engines
         from dispatcher.cli.front import front
 
-        front(Engines(urls, key_variable), listen or "127.0.0.1:8080", allow_unauthenticated)
+        front(Engines(urls, key_variable), listen or "127.0.0.1:8080", allow_unauthenticated, hosts)
     elif ctx.invoked_subcommand:
         if demo:
             raise click.UsageError("--demo is for running the daemon; leave out the command.")

@@ -122,7 +122,7 @@ class Http(Section):
         default=False, description="Permit listening beyond loopback without `auth`."
     )
     allowed_hosts: list[Annotated[str, AfterValidator(_check_allowed_host)]] = Field(
-        default=[], description="Further Host names to accept when listening on loopback without `auth`."
+        default=[], description="Further Host names to accept without `auth`."
     )
     keepalive: Annotated[Duration, at_least(0.01, "10ms")] = Field(
         default=10.0, description="The time between signs of life on a silent stream."
@@ -215,6 +215,9 @@ class Store(Section):
     )
     retention: Annotated[Duration, at_least(0.001, "1ms")] = Field(
         default=7 * 86400.0, description="How long finished jobs are kept."
+    )
+    keep_prompts: bool = Field(
+        default=False, description="Store the prompts and answers of the model routes too."
     )
 
 

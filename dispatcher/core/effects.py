@@ -122,6 +122,13 @@ class Tokens:
     output: int = 0
 
 
+@dataclass(slots=True)
+class KeptApart:
+    """Write this down, for a later daemon's `Scheduler.keep_apart`."""
+
+    until: dict[str, float]
+
+
 Effect = (
     Send
     | Save
@@ -136,4 +143,5 @@ Effect = (
     | WorkLost
     | FirstToken
     | Tokens
+    | KeptApart
 )

@@ -118,12 +118,17 @@ class Scheduler:
             job.stand_by()
             self._reconciler.recovery.recovered(state.enter(job, _profile(system, job, weight=1.0), now), now)
 
+    def keep_apart(self, until: dict[str, float]) -> None:
+        """An earlier daemon's last `KeptApart`."""
+        self.state.salts.until = until
+
     # Agents
 
     def receive(self, name: str, message: Report | Offline, now: float) -> None:
         """A message from the agent with this name."""
         agent_id = AgentId(name, message.boot)
         if isinstance(message, Report):
+            self.state.salts.screen(message, now)
             self._reconciler.report(agent_id, message, now)
             self._may_fill = True
         else:

@@ -166,6 +166,10 @@ class Views:
                 return agent.id, facts.context
         return None
 
+    def withholds_hits(self, now: float) -> bool:
+        """Whether a hit in some engine's cache could tell of a prompt that was to be kept apart."""
+        return any(now < until for until in self._state.salts.until.values())
+
     def any_engine(self, name: str) -> AgentId | None:
         """An agent that takes jobs and has described its engine."""
         network = self._state.fleet.networks.get(name)

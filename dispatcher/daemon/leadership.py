@@ -75,6 +75,7 @@ class Leadership:
         leader = cls(config, parts, core, saved)
         now = leader.driver.clock.now()
         core.recover(jobs, saved.agents, now, grace=LEADER_SECONDS)
+        core.keep_apart(saved.salted)
         for name in saved.draining:
             core.drain(name, True)
         for job in jobs:
@@ -82,7 +83,7 @@ class Leadership:
                 log.warning("job_network_removed", extra={"job": job.id, "network": job.network})
             elif job.source == "openai":
                 core.cancel(job.id, now, "the client's connection ended with the daemon")
-        leader._apply_networks()
+        leader._apply_config()
         await leader._confirm()
         log.info("leading", extra={"epoch": epoch, "open_jobs": len(jobs), "agents": len(saved.agents)})
         return leader
@@ -117,7 +118,7 @@ class Leadership:
     async def reconfigure(self, config: Config) -> None:
         await self.planner.rebuild(config)
         self.driver.core.configure(_settings(config, self.driver.core.views.settings.epoch))
-        self._apply_networks()
+        self._apply_config()
 
     async def wind_down(self) -> None:
         """Real agents carry on: the next daemon finds their jobs."""
@@ -149,7 +150,8 @@ class Leadership:
         network = self.config.networks.get(name)
         return network is not None and network.runs_inside(name, agent.name)
 
-    def _apply_networks(self) -> None:
+    def _apply_config(self) -> None:
+        self.driver.journal.keeps_prompts = self.config.store.keep_prompts
         for name in self.config.networks:
             self._parts.metrics.network(name)
         networks = self.config.networks.items()

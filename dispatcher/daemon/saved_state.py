@@ -15,6 +15,7 @@ log = logging.getLogger(__name__)
 CLOCK = "clock"  # [the daemon's time, Unix time]
 DRAINING = "draining"  # agents' names
 LEARNED = "learned"  # {"slot": seconds, "learner": Learner.dump()}
+SALTED = "salted"  # {model: the time until which its cache figures are withheld}
 TUNING = "tuning"  # a `Tuning`
 _AGENT = "agent/"  # + [name, boot]: [[name, boot], network, slots, lease], and its machine if known
 
@@ -42,6 +43,7 @@ class SavedState:
     draining: list[str]
     learner: Learner
     tuning: Tuning | None
+    salted: dict[str, float]
 
 
 def read(stored: Mapping[str, bytes], slot: float) -> SavedState:
@@ -52,6 +54,7 @@ def read(stored: Mapping[str, bytes], slot: float) -> SavedState:
         draining=decode(stored.get(DRAINING, b"[]"), type=list[str]),
         learner=_learner(stored[LEARNED], slot) if LEARNED in stored else Learner(),
         tuning=decode(stored[TUNING], type=Tuning) if TUNING in stored else None,
+        salted=decode(stored.get(SALTED, b"{}"), type=dict[str, float]),
     )
 
 

@@ -30,6 +30,7 @@ class Prompt(NamedTuple):
     counted_at_end: bool = False  # the engine answers in one piece, so no token shows before the last
     relayed: bool = False  # only an agent that describes its engine can read the request
     machine: str | None = None  # the name of the one agent that can serve it
+    salted: bool = False  # its `cache_salt` asks that it be kept apart from other prompts
 
 
 def measure(body: Mapping[str, Any], limit: int | None = None) -> Prompt:
@@ -49,7 +50,7 @@ def measure(body: Mapping[str, Any], limit: int | None = None) -> Prompt:
     for end in range(BLOCK_BYTES, min(len(text), _MOST_BLOCKS * BLOCK_BYTES) + 1, BLOCK_BYTES):
         checksum = zlib.crc32(text[end - BLOCK_BYTES : end], checksum)
         blocks.append(checksum)
-    return Prompt(len(text) + _TEMPLATE_BYTES, blocks, BLOCK_BYTES, limit)
+    return Prompt(len(text) + _TEMPLATE_BYTES, blocks, BLOCK_BYTES, limit, salted=salt is not None)
 
 
 def _gather(value: Any, name: str, texts: list[bytes]) -> None:

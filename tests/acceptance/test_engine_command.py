@@ -163,6 +163,7 @@ def test_a_reload_adds_and_removes_engines(tmp_path):
         ("--engine {web} --config c.yaml", "not both"),
         ("--engine {web} --listen 0.0.0.0:{port}", "--allow-unauthenticated"),
         ("--engine {web} --listen 8080", "HOST:PORT"),
+        ("--engine {web} --allow-host http://gpu:80", "--allow-host must be a host's name"),
         ("--config c.yaml --listen 127.0.0.1:{port}", "go with --engine"),
         ("init --engine 127.0.0.1:{port}", "It must be up"),
     ],

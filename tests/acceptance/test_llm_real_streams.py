@@ -36,7 +36,7 @@ def test_a_preempted_generation_resumes_warm_and_equals_the_uninterrupted_one(tm
         slow, quick = up.daemon.job(job_of(long)), up.daemon.job(job_of(urgent))
         assert slow["preemptions"] >= 1
         assert quick["finished_at"] < slow["finished_at"]
-        assert slow["result"]["usage"]["completion_tokens"] == TOKENS
+        assert slow["usage"]["output_tokens"] == TOKENS
         # Warm: of the resumed job's whole context, the engine read only the last token.
         eventually(lambda: len(tokens_read(engine)) >= 3)
         assert tokens_read(engine)[-1] == 1
@@ -47,7 +47,7 @@ def test_killing_its_agent_moves_a_generation_to_a_second_engine(tmp_path):
     with (
         RealEngine(tmp_path) as first,
         RealEngine(tmp_path) as second,
-        cluster(tmp_path, first, second, jobs={"lease": "3s"}) as up,
+        cluster(tmp_path, first, second, jobs={"lease": "3s"}, store={"keep_prompts": True}) as up,
         up.stream("light", STORY, **LONG) as stream,
     ):
         seen = read(stream, until=20)

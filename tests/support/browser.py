@@ -22,11 +22,11 @@ _FLAGS = (
 
 
 @contextlib.contextmanager
-def chromium(profile):
+def chromium(profile, *flags):
     options = webdriver.ChromeOptions()
     options.binary_location = require("chromium")
     as_root = ["--no-sandbox"] if os.geteuid() == 0 else []  # it won't start otherwise
-    for flag in (*_FLAGS, *as_root, f"--user-data-dir={profile}"):
+    for flag in (*_FLAGS, *as_root, *flags, f"--user-data-dir={profile}"):
         options.add_argument(flag)
     options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
     with webdriver.Chrome(options, webdriver.ChromeService(require("chromedriver"))) as driver:

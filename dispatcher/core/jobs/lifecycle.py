@@ -6,12 +6,13 @@ import math
 from typing import Literal
 
 from dispatcher.core.decision.ranking import Phase, Ranking
-from dispatcher.core.effects import Effect, Finished, Output, Save, Started, Stopped, WorkLost
+from dispatcher.core.effects import Effect, Finished, KeptApart, Output, Save, Started, Stopped, WorkLost
 from dispatcher.core.entities import UNSENT, Agent, Assignment, Entry, Network
 from dispatcher.core.jobs.buffers import Buffers, Queue
 from dispatcher.core.jobs.continuity import Continuity
 from dispatcher.core.jobs.job import Job
 from dispatcher.core.jobs.open_age import OpenAge
+from dispatcher.core.jobs.salts import Salts
 from dispatcher.core.machines.fleet import Fleet
 from dispatcher.core.settings import Plan, Settings
 from policies.engines.demand import Demand
@@ -35,6 +36,7 @@ class Lifecycle:
         self.fleet = Fleet()
         self.ranking = Ranking(plan, settings.slot, self.fleet.networks)
         self.open_age = OpenAge()
+        self.salts = Salts()
         self.deadlines: list[tuple[float, str]] = []
         self.held: dict[Entry, None] = {}
         self.effects: list[Effect] = []
@@ -162,6 +164,8 @@ class Lifecycle:
             job.started_at = now
         job.state, job.agent, entry.since = "running", agent.id.name, now
         record(job, now, event, agent.id.name)
+        if job.prompt and job.prompt.salted and self.salts.note(agent.engine.facts, now):
+            self.effects.append(KeptApart(self.salts.until))
         if entry.demand and agent.network.generates:
             if not entry.demand.prompt_tokens:  # it was found running while still in the backlog
                 agent.network.sizes.estimate(entry.demand)

@@ -150,6 +150,8 @@ class Driver:
                     self._metrics.network(effect.network).work_lost[effect.cause].inc(effect.seconds)
                 case effects.Enrol():
                     self._enrol(effect.enrolment)
+                case effects.KeptApart():
+                    self.journal.save_metadata(saved_state.SALTED, saved_state.encode(effect.until))
                 case effects.AgentGone():
                     self._forget(effect)
                 case effects.SetAside(agent, 0):

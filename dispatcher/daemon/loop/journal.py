@@ -9,6 +9,7 @@ from typing import NamedTuple
 from dispatcher.core.jobs.job import Job
 from dispatcher.daemon.observation.metrics import Metrics
 from dispatcher.store.base import Fenced, Store, StoreError
+from dispatcher.store.redaction import without_text
 
 log = logging.getLogger(__name__)
 
@@ -42,6 +43,7 @@ class Journal:
         self._work = asyncio.Event()
         self._writing_since: float | None = None
         self.failing = False
+        self.keeps_prompts = False  # and answers, of the model routes
 
     @property
     def stalled(self) -> bool:
@@ -110,8 +112,12 @@ class Journal:
         if not jobs and not metadata:
             return
         began = self._writing_since = time.monotonic()
+        records = [
+            without_text(job) if job.source == "openai" and not self.keeps_prompts else job
+            for job in jobs.values()
+        ]
         try:
-            await self._store.write(list(jobs.values()), metadata)
+            await self._store.write(records, metadata)
         except StoreError as error:
             self._metrics.store_errors.inc()
             if not self.failing:

@@ -24,6 +24,7 @@ def status(leader: Leadership, user: str | None) -> dict[str, Any]:
     own = waiting if user is None else [job for job in waiting if job.user == user]
     oldest = min(map(attrgetter("submitted_at"), own), default=None)
     recent = [value for _, value in list(activity.trend)[-_MEAN_POINTS:]]
+    withheld = {"cache_hits": None} if user is not None and views.withholds_hits(now) else {}
     return {
         "clock": round(now, 3),
         "slot": config.slot,
@@ -45,6 +46,7 @@ def status(leader: Leadership, user: str | None) -> dict[str, Any]:
                 "running": view.in_use,
                 "waiting": waiting_in[name],
                 **activity.token_figures(name, now),
+                **withheld,
             }
             for name, network in config.networks.items()
             if (view := views.network(name))
