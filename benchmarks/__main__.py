@@ -21,6 +21,7 @@ BENCHMARKS = (
     "idle_agent",
     "live_age",
     "routers",
+    "sessions",
 )
 
 print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}", flush=True)

@@ -38,6 +38,7 @@ WITHOUT = {
     "BACKLOG_STEPS": 0,
     "MOST_STEPPING": math.inf,
     "PATIENCE": 0,
+    "MOST_OUTWEIGHED": math.inf,
     "HORIZON": 1e6,
     "SMALL": 0,
     "EVICTION": 0,

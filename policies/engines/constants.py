@@ -25,6 +25,8 @@ MOST_STEPPING = 0.2
 
 # A cold call is held until its rate is this many times the weighted reading that it would cause others.
 PATIENCE = 6.0
+# Those others count as this many of the held call at most, so that nobody can lengthen its wait by flooding.
+MOST_OUTWEIGHED = 20.0
 # A resident counts by its chance of being wanted within this many times the time to read the cold call.
 HORIZON = 5.0
 # A call is small, and never held for room, if it brings less than this share of its own prompt, or of the

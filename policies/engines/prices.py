@@ -15,9 +15,6 @@ from policies.engines.swaps import swap_for
 
 Obstacle = Literal["room", "swap", "slots", "capacity", "memory", "reading", "writing"]
 
-# The others count as this many of a held call at most, so that nobody can lengthen its wait by flooding.
-_MOST_OUTWEIGHED = 20.0
-
 
 class Quote(NamedTuple):
     cost: float
@@ -87,4 +84,4 @@ def _patience(call: Call, demand: Demand, standing: Standing, spot: Spot) -> flo
     if new < k.SMALL * max(demand.context, eviction.largest):
         return 0.0
     delayed = eviction.weight + standing.engine.load.weight + standing.market.waiting_weight
-    return k.PATIENCE * eviction.tokens * standing.pace.read * min(delayed / call.weight, _MOST_OUTWEIGHED)
+    return k.PATIENCE * eviction.tokens * standing.pace.read * min(delayed / call.weight, k.MOST_OUTWEIGHED)

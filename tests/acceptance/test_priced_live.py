@@ -142,3 +142,24 @@ def test_real_engines_serve_chats_side_by_side_within_their_own_slots(tmp_path):
         seen = [agent["engine"] for agent in daemon.get("/v1/status")["agents"]]
         assert [engine["context"] for engine in seen] == [256, 1024]
         assert all(engine["write_tokens_per_second"] > 0 for engine in seen)
+
+
+@pytest.mark.llm
+def test_sessions_with_one_system_prompt_each_keep_a_slot_of_a_real_engine(tmp_path):
+    """Left to itself, llama.cpp would draw them all into the slot that has the system prompt."""
+    flags = ["--cache-ram=0", "--similarity=0.1"]
+    with ExitStack() as stack:
+        engines = [stack.enter_context(RealEngine(tmp_path, slots=2, flags=flags)) for _ in range(2)]
+        _, client = behind_a_daemon(stack, tmp_path, engines)
+        system = {"role": "system", "content": "Answer thoughtfully. " * 26}
+        histories = [
+            [system, {"role": "user", "content": f"Consider {topic} attentively. " * 40}]
+            for topic in ("lighthouses", "telescopes", "orchestras", "volcanoes")
+        ]
+        usages = []
+        for history in histories * 3:
+            reply = client.chat.completions.create(model="chat", messages=history, user="light", max_tokens=4)
+            history += [reply.choices[0].message, {"role": "user", "content": "Go on."}]
+            usages.append(reply.usage)
+        for before, after in zip(usages, usages[len(histories) :], strict=False):
+            assert after.prompt_tokens_details.cached_tokens >= before.prompt_tokens
