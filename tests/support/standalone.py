@@ -51,7 +51,8 @@ class Smg(Server):
 
     def __init__(self, folder, engines, *flags):
         port, self._engines = free_port(), len(engines)
-        command = [require("smg"), "launch", "--host=127.0.0.1", f"--port={port}", "--log-level=warn"]
+        smg = require("smg", Path(sys.executable).parent)
+        command = [smg, "launch", "--host=127.0.0.1", f"--port={port}", "--log-level=warn"]
         command += ["--prometheus-host=127.0.0.1", f"--prometheus-port={free_port()}"]
         command += ["--policy=cache_aware", "--disable-tokenizer-autoload", *flags, "--worker-urls"]
         super().__init__(folder, port, command + [engine.url for engine in engines])
