@@ -13,6 +13,7 @@ from dispatcher.config.agent import AgentConfig, BackendSettings
 from dispatcher.config.daemon import Config
 from dispatcher.config.engine import AttachedEngine, EngineOptions
 from dispatcher.config.mqtt import Mqtt
+from dispatcher.protocol.direct import Direct
 from dispatcher.protocol.messages import MOST_SLOTS
 
 log = logging.getLogger(__name__)
@@ -21,12 +22,12 @@ _FOLLOW_SECONDS = 0.1
 _RETRY_SECONDS = 1.0
 
 
-async def run_agents(config: Callable[[], Config], mqtt: Mqtt, stop: asyncio.Event) -> None:
+async def run_agents(config: Callable[[], Config], direct: Direct | None, stop: asyncio.Event) -> None:
     """Simulated machines and attached engines, until `stop` is set. The engines follow reloads."""
     stops: dict[tuple[str, AttachedEngine], asyncio.Event] = {}
-    followed = None
+    followed, mqtt = None, config().mqtt
     async with asyncio.TaskGroup() as group:
-        group.create_task(run_machines(config(), mqtt, stop), name="simulated-machines")
+        group.create_task(run_machines(config(), mqtt, stop, direct), name="simulated-machines")
         while not stop.is_set():
             if config() is not followed:
                 followed = config()
@@ -37,13 +38,15 @@ async def run_agents(config: Callable[[], Config], mqtt: Mqtt, stop: asyncio.Eve
                     stops.pop(key).set()
                 for key in wanted - stops.keys():
                     stops[key] = asyncio.Event()
-                    group.create_task(_serve(*key, mqtt, stops[key]), name=key[1].agent_name(key[0]))
+                    group.create_task(_serve(*key, mqtt, direct, stops[key]), name=key[1].agent_name(key[0]))
             await _wait(stop, _FOLLOW_SECONDS)
         for one in stops.values():
             one.set()
 
 
-async def _serve(network: str, engine: AttachedEngine, mqtt: Mqtt, stop: asyncio.Event) -> None:
+async def _serve(
+    network: str, engine: AttachedEngine, mqtt: Mqtt, direct: Direct | None, stop: asyncio.Event
+) -> None:
     name = engine.agent_name(network)
     if (found := await _when_up(name, engine, stop)) is None:
         return
@@ -62,7 +65,7 @@ async def _serve(network: str, engine: AttachedEngine, mqtt: Mqtt, stop: asyncio
         backend=BackendSettings.model_validate(backend | options),
     )
     log.info("engine_attached", extra={"agent": name, "engine": kind, "slots": agent.slots})
-    await Agent(agent, registry.create_backend(agent)).run(stop)
+    await Agent(agent, registry.create_backend(agent), direct).run(stop)
 
 
 async def _when_up(name: str, engine: AttachedEngine, stop: asyncio.Event) -> Found | None:

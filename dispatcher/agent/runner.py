@@ -19,6 +19,7 @@ from dispatcher.agent.instructions import Freeze, Renew, Start, Stop, Thaw
 from dispatcher.agent.questions import Examiner
 from dispatcher.agent.state import DELIVERY_SECONDS, AgentState
 from dispatcher.config.agent import AgentConfig
+from dispatcher.protocol.direct import Direct, DirectLink
 from dispatcher.protocol.link import Link
 from dispatcher.protocol.messages import Command, Hello, Report
 from dispatcher.protocol.parts import is_frame, read_frame
@@ -39,7 +40,8 @@ _hellos = msgspec.json.Decoder(Hello)
 
 
 class Agent:
-    def __init__(self, config: AgentConfig, backend: Backend) -> None:
+    def __init__(self, config: AgentConfig, backend: Backend, direct: Direct | None = None) -> None:
+        """An agent inside the daemon may be given `direct`, in place of a broker."""
         self._config = config
         self._backend = backend
         self._loop = asyncio.get_running_loop()
@@ -47,11 +49,7 @@ class Agent:
         self._state.health(False)
         topics = Topics(config.mqtt.prefix)
         self._reports, self._hello = topics.reports(config.name), topics.hello()
-        client_id = f"{config.name}-{self._state.boot}"
-        commands = topics.commands(config.name)
-        plainer = {topic: topics.without_dots(topic) for topic in (commands, self._reports)}
-        plainer[client_id] = re.sub(r"[^\w-]", "-", client_id, flags=re.ASCII)
-        self._link = Link(config.mqtt, client_id, [commands, self._hello], self._will, plainer)
+        self._link = DirectLink(direct, config.name) if direct else self._link_to_broker(topics)
         self._examiner = Examiner(self._state.boot, backend, partial(self._link.publish, self._reports))
         self._executions: dict[str, Execution] = {}
         self._cadence = Cadence(self._state, self._changed)
@@ -83,6 +81,13 @@ class Agent:
     def skip_grace(self) -> None:
         self._state.leave(now(), 0.0)
         self._changed()
+
+    def _link_to_broker(self, topics: Topics) -> Link:
+        config = self._config
+        client_id, commands = f"{config.name}-{self._state.boot}", topics.commands(config.name)
+        plainer = {topic: topics.without_dots(topic) for topic in (commands, self._reports)}
+        plainer[client_id] = re.sub(r"[^\w-]", "-", client_id, flags=re.ASCII)
+        return Link(config.mqtt, client_id, [commands, self._hello], self._will, plainer)
 
     async def _leave(self) -> None:
         self._state.leave(now(), self._config.grace)
@@ -142,7 +147,10 @@ class Agent:
         self._state.connected()
         self._changed()
 
-    def _on_message(self, topic: str, payload: bytes) -> None:
+    def _on_message(self, topic: str, payload: Command | bytes) -> None:
+        if isinstance(payload, Command):
+            self._obey(payload)
+            return
         if payload.startswith(QUESTION_PREFIX):
             self._examiner.receive(payload)
             return
@@ -159,11 +167,15 @@ class Agent:
             return
         if isinstance(message, Hello):
             self._state.hello()
+            self._changed()
         else:
-            if message.boot == self._state.boot and message.epoch < self._state.applied[0]:
-                self._warn("stale_daemon", f"its epoch is {message.epoch}, after {self._state.applied[0]}")
-            self._state.command(message, now())
-            self._carry_out()
+            self._obey(message)
+
+    def _obey(self, command: Command) -> None:
+        if command.boot == self._state.boot and command.epoch < self._state.applied[0]:
+            self._warn("stale_daemon", f"its epoch is {command.epoch}, after {self._state.applied[0]}")
+        self._state.command(command, now())
+        self._carry_out()
         self._changed()
 
     def _on_end(self, execution: Execution) -> None:
@@ -189,20 +201,23 @@ class Agent:
         if moment >= self._state.wake_at:
             for execution in self._executions.values():
                 execution.share_estimates()
-        report = self._state.report(moment)
-        for message in self._state.outgoing(self._encode(report) if report else None, moment):
-            self._link.publish(self._reports, message)
+        self._send(self._state.report(moment), moment)
         self._carry_out()
         self._log_lease()
         self._set_timer()
         self._cadence.stepped()
         self._stepped.set()
 
-    def _encode(self, report: Report) -> bytes:
-        pace = self._backend.tokens_per_second
-        report.tokens_per_second = float(pace) if pace and 0 < pace <= 1e9 else None
-        report.engine, report.machine = self._backend.engine, self._config.machine
-        return msgspec.json.encode(report)
+    def _send(self, report: Report | None, moment: float) -> None:
+        if report:
+            pace = self._backend.tokens_per_second
+            report.tokens_per_second = float(pace) if pace and 0 < pace <= 1e9 else None
+            report.engine, report.machine = self._backend.engine, self._config.machine
+        if isinstance(self._link, Link):
+            for message in self._state.outgoing(msgspec.json.encode(report) if report else None, moment):
+                self._link.publish(self._reports, message)
+        elif report:
+            self._link.publish(self._reports, report)
 
     def _carry_out(self) -> None:
         for instruction in self._state.instructions():

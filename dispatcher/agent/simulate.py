@@ -10,12 +10,13 @@ from dispatcher.agent.runner import Agent
 from dispatcher.config.agent import AgentConfig, BackendSettings
 from dispatcher.config.daemon import Config
 from dispatcher.config.mqtt import Mqtt
+from dispatcher.protocol.direct import Direct
 from dispatcher.protocol.messages import MOST_SLOTS
 from dispatcher.simulation.server import serve
 
 
-async def run_machines(config: Config, mqtt: Mqtt, stop: asyncio.Event) -> None:
-    """Run their agents in this process, each with its own connection, until `stop` is set."""
+async def run_machines(config: Config, mqtt: Mqtt, stop: asyncio.Event, direct: Direct | None = None) -> None:
+    """Run their agents in this process, each with its own link, until `stop` is set."""
     async with contextlib.AsyncExitStack() as servers, asyncio.TaskGroup() as group:
         for name, network in config.networks.items():
             if network.simulate is None:
@@ -35,4 +36,4 @@ async def run_machines(config: Config, mqtt: Mqtt, stop: asyncio.Event) -> None:
                     mqtt=mqtt,
                     backend=BackendSettings(name="simulated"),
                 )
-                group.create_task(Agent(machine, backend).run(stop), name=machine.name)
+                group.create_task(Agent(machine, backend, direct).run(stop), name=machine.name)

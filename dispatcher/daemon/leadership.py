@@ -10,7 +10,7 @@ from typing import Self
 import msgspec
 
 from dispatcher.config.daemon import Config
-from dispatcher.core.effects import AgentId
+from dispatcher.core.effects import AgentId, Send
 from dispatcher.core.jobs.job import Job
 from dispatcher.core.scheduler import Scheduler
 from dispatcher.core.settings import Settings
@@ -23,7 +23,7 @@ from dispatcher.daemon.mqtt.client import Machines, MqttClient, Receiver
 from dispatcher.daemon.observation.metrics import Metrics
 from dispatcher.daemon.planning.planner import Planner, first_plan
 from dispatcher.protocol.generation import prompt_in
-from dispatcher.protocol.messages import Hello
+from dispatcher.protocol.messages import Hello, Report
 from dispatcher.protocol.questions import REPLY_PREFIX
 from dispatcher.store.base import LEADER_SECONDS, Fenced, Store, StoreError
 
@@ -59,7 +59,8 @@ class Leadership:
         self.connected = Connected(self.driver, lambda: self.config, self._publish)
         self.intake = Intake(self.driver, parts.store, parts.metrics, self.connected)
         self.planner = Planner(config, self.driver, saved.tuning)
-        self.mqtt = MqttClient(lambda: self.config, parts.machines)
+        self.mqtt = MqttClient(lambda: self.config, parts.machines, self._receive)
+        self.driver.hand_over = self._hand_over
         self.stopping = False
         self._parts = parts
         self._leads_until = 0.0
@@ -102,7 +103,7 @@ class Leadership:
         hello = msgspec.json.encode(Hello(self.driver.core.views.settings.epoch))
         return {
             "journal": self.driver.journal.run(),
-            "mqtt": self.mqtt.run(hello, self._receive, on_request),
+            "mqtt": self.mqtt.run(hello, on_request),
             "connected": self.connected.run(),
             "slots": self._count_slots(),
             "leases": _every(_EXPIRY_SECONDS, lambda: self.driver.expire(self.mqtt.responsive)),
@@ -143,8 +144,15 @@ class Leadership:
         if self.leads:
             self.mqtt.command(agent, message)
 
-    def _receive(self, agent: str, message: bytes) -> None:
-        (self.connected.receive if message.startswith(REPLY_PREFIX) else self.driver.receive)(agent, message)
+    def _hand_over(self, send: Send) -> bool:
+        direct = self.mqtt.direct
+        return direct is not None and self.leads and direct.send(send.agent.name, send.command)
+
+    def _receive(self, agent: str, message: Report | bytes) -> None:
+        if isinstance(message, bytes) and message.startswith(REPLY_PREFIX):
+            self.connected.receive(agent, message)
+        else:
+            self.driver.receive(agent, message)
 
     def _is_simulated(self, agent: AgentId, name: str) -> bool:
         network = self.config.networks.get(name)

@@ -44,6 +44,7 @@ class Driver:
         self.on_finished: list[Callable[[Job], None]] = []
         self.crashed: asyncio.Future[None] = loop.create_future()
         self.channels = Channels(lambda: core.views.settings, publish)
+        self.hand_over: Callable[[effects.Send], bool] = lambda _: False  # to an agent that needs no channel
         self.led_at = 0.0  # when this daemon last made sure that it leads
         self._metrics = metrics
         self._loop = loop
@@ -88,11 +89,11 @@ class Driver:
         allowed = self._allowed.get(network)
         return allowed is None or name in allowed or self._is_simulated(AgentId(name, boot), network)
 
-    def receive(self, name: str, payload: bytes) -> None:
+    def receive(self, name: str, payload: Report | bytes) -> None:
         """A message from an agent."""
         now = self.clock.now()
         try:
-            message = self.channels.receive(name, payload, now)
+            message = self.channels.receive(name, payload, now) if isinstance(payload, bytes) else payload
         except ValueError as error:
             self._metrics.malformed.inc()
             self._warn_once("agent_message_malformed", name, reason=str(error))
@@ -124,7 +125,8 @@ class Driver:
                 case effects.Save():
                     self.journal.save(effect.record)
                 case effects.Send():
-                    self.channels.send(effect, now)
+                    if not self.hand_over(effect):
+                        self.channels.send(effect, now)
                 case effects.Output():
                     self.changes.wake(effect.job.id)
                 case effects.Finished():

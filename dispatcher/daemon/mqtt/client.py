@@ -1,4 +1,4 @@
-"""The daemon's side of MQTT: the broker, the link, and the daemon's own agents, which share them."""
+"""The daemon's side of MQTT: the broker, the link, and the daemon's own agents."""
 
 import asyncio
 import contextlib
@@ -11,22 +11,31 @@ from collections.abc import Callable, Coroutine
 from pydantic import SecretStr
 
 from dispatcher.config.daemon import Config
-from dispatcher.config.mqtt import Mqtt
 from dispatcher.daemon.mqtt.broker import embedded_broker
+from dispatcher.protocol.direct import Direct
 from dispatcher.protocol.link import Link
+from dispatcher.protocol.messages import Report
 from dispatcher.protocol.throttle import LogThrottle
 from dispatcher.protocol.topics import Topics
 
 log = logging.getLogger(__name__)
 
-Machines = Callable[[Callable[[], Config], Mqtt, asyncio.Event], Coroutine[None, None, None]]
+Machines = Callable[[Callable[[], Config], Direct | None, asyncio.Event], Coroutine[None, None, None]]
 Receiver = Callable[[str, bytes], None]  # given the sender's name and the message
 
 _GOODBYE_SECONDS = 3.0
 
 
 class MqttClient:
-    def __init__(self, config: Callable[[], Config], machines: Machines) -> None:
+    def __init__(
+        self,
+        config: Callable[[], Config],
+        machines: Machines,
+        on_report: Callable[[str, Report | bytes], None],
+    ) -> None:
+        # With a broker of the operator's, the agents inside use it like any others.
+        self.direct = None if config().mqtt.url else Direct(on_report)
+        self._on_report = on_report
         self.topics = Topics(config().mqtt.prefix)
         self._config = config
         self._run_machines = machines
@@ -38,22 +47,25 @@ class MqttClient:
 
     @property
     def connected(self) -> bool:
-        return self._link is not None and self._link.connected
+        return self.direct is not None or (self._link is not None and self._link.connected)
 
     @property
     def responsive(self) -> bool:
         """Whether agents could be heard. A frozen broker or a dead link long stays `connected`."""
-        return self.connected and time.monotonic() < self._asked_at + self._config().jobs.lease / 2
+        is_overdue = time.monotonic() >= self._asked_at + self._config().jobs.lease / 2
+        return self.direct is not None or (self.connected and not is_overdue)
 
     def publish(self, topic: str, payload: bytes) -> None:
         if self._link:
             self._link.publish(topic, payload)
 
     def command(self, agent: str, payload: bytes) -> None:
+        if self.direct and self.direct.send(agent, payload):
+            return
         topic = self.topics.commands(agent)
         self.publish(self.topics.without_dots(topic) if agent in self._dotless else topic, payload)
 
-    async def run(self, hello: bytes, on_report: Receiver, on_request: Receiver) -> None:
+    async def run(self, hello: bytes, on_request: Receiver) -> None:
         throttle = LogThrottle()
 
         def route(topic: str, payload: bytes) -> None:
@@ -61,7 +73,7 @@ class MqttClient:
                 is_agent = topic.endswith("/reports")
                 if is_agent and "." in sender:
                     (self._dotless.discard if "." in topic.rsplit("/", 2)[1] else self._dotless.add)(sender)
-                (on_report if is_agent else on_request)(sender, payload)
+                (self._on_report if is_agent else on_request)(sender, payload)
             elif throttle.allows("topic"):
                 remedy = "percent-encode the name in upper case, but for letters, digits and @ . _ - ~"
                 log.warning("mqtt_topic_ignored", extra={"topic": topic[:300], "remedy": remedy})
@@ -79,7 +91,7 @@ class MqttClient:
             self._link = Link(mqtt, f"dispatcher-{secrets.token_hex(6)}", subscriptions)
             async with asyncio.TaskGroup() as group:
                 self._machines = group.create_task(
-                    self._run_machines(self._config, mqtt, self._stop_machines)
+                    self._run_machines(self._config, self.direct, self._stop_machines)
                 )
                 group.create_task(self._watch_broker(self._link))
                 await self._link.run(lambda: self.publish(self.topics.hello(), hello), route)

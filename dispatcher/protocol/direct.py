@@ -1,0 +1,57 @@
+"""Joins the daemon to the agents inside its process, with no broker between them.
+
+Commands and reports are handed over as they are, so a prompt is neither encoded, cut up nor copied.
+"""
+
+import asyncio
+from collections import defaultdict
+from collections.abc import Callable
+
+from dispatcher.protocol.messages import Command, Report
+
+Receiver = Callable[[str, Command | bytes], None]  # given a topic, as from a broker
+
+
+class Direct:
+    """The daemon's end. Each message arrives in a later turn of the loop, so neither side is re-entered."""
+
+    def __init__(self, on_report: Callable[[str, Report | bytes], None]) -> None:
+        self.on_report = on_report
+        # After a reload, an agent that is leaving may share its name with its successor.
+        self.receivers: defaultdict[str, list[Receiver]] = defaultdict(list)
+        self.loop = asyncio.get_running_loop()
+
+    def send(self, agent: str, message: Command | bytes) -> bool:
+        """False if no agent of that name is inside."""
+        receivers = self.receivers.get(agent, ())
+        if receivers and isinstance(message, Command):
+            message.revision = 1  # which has no parts, so that the agent's output comes whole too
+        for receive in receivers:
+            self.loop.call_soon(receive, "", message)
+        return bool(receivers)
+
+
+class DirectLink:
+    """One agent's end, in place of a `Link`."""
+
+    def __init__(self, direct: Direct, agent: str) -> None:
+        self._direct = direct
+        self._agent = agent
+        self.connected = False
+
+    async def run(self, on_connect: Callable[[], None], on_message: Receiver) -> None:
+        receivers = self._direct.receivers[self._agent]
+        receivers.append(on_message)
+        self.connected = True
+        try:
+            on_connect()
+            await self._direct.loop.create_future()
+        finally:
+            self.connected = False
+            receivers.remove(on_message)
+
+    def publish(self, topic: str, message: Report | bytes) -> None:
+        self._direct.loop.call_soon(self._direct.on_report, self._agent, message)
+
+    async def flush(self, timeout: float) -> None:
+        await asyncio.sleep(0)
