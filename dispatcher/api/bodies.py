@@ -30,22 +30,26 @@ def json_response(body: Any, status: int = 200, headers: dict[str, str] | None =
 
 
 async def read_json(request: web.Request) -> Any:
-    """The body as JSON, whatever its Content-Type says: `curl -d` calls it a form."""
+    return (await read_body(request))[1]
+
+
+async def read_body(request: web.Request) -> tuple[bytes, Any]:
+    """The body in UTF-8, and its value. It is JSON whatever its Content-Type says: curl calls it a form."""
     limits = request.app[DAEMON].config.limits
     _check_size(request.content_length or 0, limits)
-    body = bytearray()
+    chunks, size = [], 0
     try:
         while not request.content.at_eof():
-            body += request.content.read_nowait() or await _next_chunk(request, len(body), limits)
-            _check_size(len(body), limits)
+            chunks.append(request.content.read_nowait() or await _next_chunk(request, size, limits))
+            _check_size(size := size + len(chunks[-1]), limits)
     except TimeoutError:
         raise Refused("invalid_request", f"no more of the body came for {_SILENCE_SECONDS} s") from None
     except (web.RequestPayloadError, HttpProcessingError, ConnectionError):
         raise Refused("invalid_request", "the body is cut short or wrongly encoded") from None
     encoding = request.headers.get("Content-Encoding", "").lower()
-    return parse_json(
-        bytes(body) if encoding in ("", "identity") else _inflate(body, encoding, limits), limits
-    )
+    body = b"".join(chunks)
+    chunks.clear()
+    return _parse(body if encoding in ("", "identity") else _inflate(body, encoding, limits), limits)
 
 
 async def _next_chunk(request: web.Request, held: int, limits: Limits) -> bytes:
@@ -61,7 +65,7 @@ async def _next_chunk(request: web.Request, held: int, limits: Limits) -> bytes:
         _unfinished_bytes -= held
 
 
-def _inflate(body: bytearray, encoding: str, limits: Limits) -> bytes:
+def _inflate(body: bytes, encoding: str, limits: Limits) -> bytes:
     """Stops just past the limit, so a small body can't cost a large one's time."""
     if encoding not in ("gzip", "deflate"):
         raise Refused("invalid_request", "Content-Encoding must be gzip or deflate, or be left out")
@@ -75,12 +79,16 @@ def _inflate(body: bytearray, encoding: str, limits: Limits) -> bytes:
 
 
 def parse_json(body: bytes, limits: Limits) -> Any:
+    return _parse(body, limits)[1]
+
+
+def _parse(body: bytes, limits: Limits) -> tuple[bytes, Any]:
     _check_size(len(body), limits)
     try:
         encoding = json.detect_encoding(body)  # Windows tools add a byte-order mark, or send UTF-16
         text = body if encoding == "utf-8" else body.decode(encoding).encode()
         _check_shape(text, limits)
-        return msgspec.json.decode(text)
+        return text, msgspec.json.decode(text)
     except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
         cause = "it isn't UTF-8 text" if isinstance(error, UnicodeError) else error
         raise Refused("invalid_request", f"the body isn't valid JSON: {cause}") from None

@@ -1,4 +1,4 @@
-"""Errors, in the shape of the API that was called: Anthropic's on its routes, and OpenAI's elsewhere."""
+"""Errors, in the shape of the API that was called: Anthropic's or Ollama's on theirs, or else OpenAI's."""
 
 import math
 from typing import Any
@@ -37,6 +37,8 @@ def error_body(status: int, code: str, message: str, path: str = "") -> dict[str
         message = (
             f"{'prompt is too long' if is_anthropic else 'the input exceeds the context window'}: {message}"
         )
+    if path.startswith("/api/"):
+        return {"error": message}
     if is_anthropic:
         kind = _ANTHROPIC_TYPE.get(status, "api_error" if status >= 500 else "invalid_request_error")
         return {"type": "error", "error": {"type": kind, "message": message, "code": code}}

@@ -18,6 +18,8 @@ security:
 tags:
   - {name: jobs, description: Durable jobs with any JSON payload.}
   - {name: openai, description: "The model routes. `model` names the network, and the key names the user. OpenAI's are also served without `/v1`."}
+  - {name: engines, description: "Ollama's and llama.cpp's own routes, for networks that have such an engine. Others answer 501."}
+  - {name: refused, description: "These would change a machine that others use, and always answer 403."}
   - {name: operations, description: "Monitoring, reloading and draining."}
   - {name: public, description: These need no key.}
 
@@ -235,6 +237,88 @@ paths:
       <<: *relayed
       operationId: detokenize
       summary: Turn token ids into text
+
+  /completion:
+    post: &llama-cpp
+      <<: *relayed
+      operationId: llamaCppCompletion
+      tags: [engines]
+      summary: Continue a prompt on llama.cpp
+      responses: &llama-cpp-responses
+        "200": *engines-answer
+        "501": {description: No engine of the network speaks this route., content: *error}
+        <<: [*guarded, *generation-failures]
+
+  /infill:
+    post: {<<: *llama-cpp, operationId: llamaCppInfill, summary: Fill a gap in a text on llama.cpp}
+
+  /props:
+    get:
+      operationId: llamaCppProperties
+      tags: [engines]
+      summary: Get the settings of one of a network's llama.cpp servers
+      parameters:
+        - {name: model, in: query, description: Needed where there is a choice., schema: {type: string}}
+      responses: *llama-cpp-responses
+    post: &refused
+      operationId: llamaCppSetProperties
+      tags: [refused]
+      responses: *guarded
+
+  /slots/{id}:
+    post:
+      <<: *refused
+      operationId: llamaCppChangeSlot
+      parameters: [{name: id, in: path, required: true, schema: {type: string}}]
+  /lora-adapters: {post: {<<: *refused, operationId: llamaCppSetAdapters}}
+  /models/load: {post: {<<: *refused, operationId: llamaCppLoad}}
+  /models/unload: {post: {<<: *refused, operationId: llamaCppUnload}}
+
+  /api/chat:
+    post: &ollama
+      <<: *relayed
+      operationId: ollamaChat
+      tags: [engines]
+      summary: Answer a chat on Ollama
+      responses: &ollama-responses
+        "200":
+          <<: *engines-answer
+          content:
+            application/json: {schema: {type: object}}
+            application/x-ndjson: {schema: {type: string}}
+        default: &ollama-error
+          description: The statuses are those of a chat, and 501 where no engine is an Ollama.
+          content: {application/json: {schema: {$ref: "#/components/schemas/OllamaError"}}}
+
+  /api/generate: {post: {<<: *ollama, operationId: ollamaGenerate, summary: Answer a prompt on Ollama}}
+  /api/embed: {post: {<<: *ollama, operationId: ollamaEmbed, summary: Embed texts on Ollama}}
+  /api/embeddings: {post: {<<: *ollama, operationId: ollamaEmbeddings, summary: Embed one text on Ollama}}
+  /api/show: {post: {<<: *ollama, operationId: ollamaShow, summary: Describe a model of Ollama's}}
+
+  /api/tags:
+    get: &ollama-listing
+      operationId: ollamaList
+      tags: [engines]
+      summary: List the networks that the key may use and that an Ollama serves
+      responses: *ollama-responses
+
+  /api/ps: {get: {<<: *ollama-listing, operationId: ollamaLoaded, summary: List those that an Ollama has loaded}}
+  /api/version: {get: {<<: *ollama-listing, operationId: ollamaVersion, summary: Get Ollama's version}}
+
+  /api/pull:
+    post: &ollama-refused
+      operationId: ollamaPull
+      tags: [refused]
+      responses: {default: *ollama-error}
+  /api/push: {post: {<<: *ollama-refused, operationId: ollamaPush}}
+  /api/create: {post: {<<: *ollama-refused, operationId: ollamaCreate}}
+  /api/copy: {post: {<<: *ollama-refused, operationId: ollamaCopy}}
+  /api/delete: {delete: {<<: *ollama-refused, operationId: ollamaDelete}}
+  /api/blobs/{digest}:
+    post:
+      <<: *ollama-refused
+      operationId: ollamaUpload
+      parameters: [{name: digest, in: path, required: true, schema: {type: string}}]
 
   /v1/models:
     get:
@@ -478,6 +562,11 @@ components:
           type: object
           required: [type, message]
           properties: {type: {type: string}, message: {type: string}, code: {type: string}}
+
+    OllamaError:
+      type: object
+      required: [error]
+      properties: {error: {type: string}}
 
     State:
       type: string

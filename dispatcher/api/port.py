@@ -67,8 +67,11 @@ class Daemon(Protocol):
     def may_be_too_long(self, job: Job) -> bool:
         """Whether an engine may yet refuse its prompt for its length, within a moment."""
 
-    async def look_up(self, network: str, payload: bytes) -> LookedUp | None:
+    async def look_up(self, network: str, payload: bytes, engine: str) -> LookedUp | None:
         """Have an agent answer a request that needs no slot. None if it must be submitted as a job."""
+
+    def may_speak(self, network: str, engine: str) -> bool:
+        """False if the network's engines are known, and none is of this kind. "" stands for any."""
 
     def context(self, network: str) -> int | None:
         """The most tokens that one request may have there, if an engine has told."""

@@ -178,7 +178,7 @@ class Network:
     def largest_contexts(self, prompt: Prompt) -> tuple[float, float]:
         """The last two of `contexts`, among the engines that could have this request."""
         _, usable, largest = self.contexts
-        if prompt.machine or (prompt.relayed and largest == math.inf):
+        if prompt.machine or prompt.engine or (prompt.relayed and largest == math.inf):
             able = (agent.engine.context for agent in self.agents if agent.pooled and agent.can_serve(prompt))
             usable = largest = max(able, default=largest)
         return usable, largest
@@ -246,10 +246,9 @@ class Agent:
         self.round_trip += 0.2 * (min(seconds, 2 * self.round_trip + 0.005) - self.round_trip)
 
     def can_serve(self, prompt: Prompt) -> bool:
-        return (self.engine.facts is not None or not prompt.relayed) and prompt.machine in (
-            None,
-            self.id.name,
-        )
+        facts = self.engine.facts
+        can_read = prompt.engine in ("", facts.kind) if facts else not prompt.relayed
+        return can_read and prompt.machine in (None, self.id.name)
 
     def suits(self, entry: Entry) -> bool:
         """Whether its engine could run the job."""
@@ -260,7 +259,7 @@ class Agent:
         if (
             not self.continues
             and is_parsed(entry.job.output)
-            and any(one.continues for one in network.agents)
+            and any(one.continues and one.can_serve(prompt) for one in network.agents)
         ):
             return False
         hands_over = bool(self.engine.facts and self.engine.facts.kind)  # older agents give no kind

@@ -170,14 +170,21 @@ class Views:
         """Whether a hit in some engine's cache could tell of a prompt that was to be kept apart."""
         return any(now < until for until in self._state.salts.until.values())
 
-    def any_engine(self, name: str) -> AgentId | None:
-        """An agent that takes jobs and has described its engine."""
+    def any_engine(self, name: str, kind: str = "") -> AgentId | None:
+        """An agent that takes jobs and has described its engine. One whose model is loaded comes first."""
         network = self._state.fleet.networks.get(name)
-        return (
-            next((one.id for one in network.agents if one.pooled and one.engine.facts), None)
-            if network
-            else None
-        )
+        able = {
+            one.id: facts.loaded
+            for one in (network.agents if network else ())
+            if one.pooled and (facts := one.engine.facts) and kind in ("", facts.kind)
+        }
+        return max(able, key=able.__getitem__, default=None)
+
+    def engine_kinds(self, name: str) -> set[str]:
+        """Those of the network's agents, up or down. An agent that takes jobs and names none adds ""."""
+        network = self._state.fleet.networks.get(name)
+        told = ((one, one.engine.facts) for one in (network.agents if network else ()))
+        return {facts.kind if facts else "" for one, facts in told if facts or one.pooled}
 
     def members(self) -> Iterator[tuple[AgentId, str, bool]]:
         """Each agent, its network, and whether it would carry out an order: a quicker look than `agents`."""

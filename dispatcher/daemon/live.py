@@ -87,8 +87,14 @@ class LiveDaemon:
     def may_be_too_long(self, job: Job) -> bool:
         return self.leader is not None and self.leader.connected.may_be_too_long(job)
 
-    async def look_up(self, network: str, payload: bytes) -> LookedUp | None:
-        return await self._active().connected.look_up(network, payload)
+    async def look_up(self, network: str, payload: bytes, engine: str) -> LookedUp | None:
+        return await self._active().connected.look_up(network, payload, engine)
+
+    def may_speak(self, network: str, engine: str) -> bool:
+        if not engine or any(one.engine == engine for one in self.config.networks[network].engines):
+            return True
+        kinds = self._active().driver.core.views.engine_kinds(network)
+        return engine in kinds or not kinds
 
     def context(self, network: str) -> int | None:
         return self.leader.connected.context(network) if self.leader else None

@@ -1,5 +1,6 @@
 """What the model routes and the LLM backends agree on: kinds of request, and their payloads."""
 
+import re
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,6 +12,7 @@ _MAX_STOPS = 64
 _MAX_STOP_LENGTH = 1024
 _MAX_COUNT = 2**31 - 1  # engines keep counts in 32 bits
 _LIMITS = ("max_completion_tokens", "max_tokens", "n_predict")
+_AT_ONCE = re.compile(r"[0.]+[a-zµ]*")  # a `keep_alive` of no time
 _LOOK_UP = Prompt(1, limit=1, relayed=True)  # the tokenizer alone costs an engine next to nothing
 
 
@@ -27,6 +29,8 @@ class Kind:
     limits: tuple[str, ...] = ()  # those that limit what it writes, if it writes; the first one given wins
     runs_model: bool = True
     relayed: bool = True  # its payload names its route, which the oldest agents can't read
+    engine: str = ""  # the one kind of engine that has it, as in `EngineFacts.kind`
+    method: str = "POST"
 
 
 CHAT = Kind("/v1/chat/completions", ("messages",), _LIMITS, relayed=False)
@@ -36,6 +40,23 @@ MESSAGE = Kind("/v1/messages", ("messages", "system"), ("max_tokens",))
 MESSAGE_COUNT = Kind("/v1/messages/count_tokens", MESSAGE.inputs, runs_model=False)
 EMBEDDING = Kind("/v1/embeddings", ("input", "messages", "content"))
 RERANKING = Kind("/v1/rerank", ("query", "documents", "texts"))
+
+OLLAMA, LLAMA_CPP = "ollama", "llamacpp"
+OLLAMA_CHAT = Kind("/api/chat", ("messages",), ("num_predict",), engine=OLLAMA)
+OLLAMA_GENERATE = Kind("/api/generate", ("prompt", "system", "suffix"), OLLAMA_CHAT.limits, engine=OLLAMA)
+OLLAMA_EMBED = Kind("/api/embed", ("input",), engine=OLLAMA)
+OLLAMA_SHOW = Kind("/api/show", (), runs_model=False, engine=OLLAMA)
+OLLAMA_TAGS = Kind("/api/tags", (), runs_model=False, engine=OLLAMA, method="GET")
+OLLAMA_LOADED = Kind("/api/ps", (), runs_model=False, engine=OLLAMA, method="GET")
+OLLAMA_VERSION = Kind("/api/version", (), runs_model=False, engine=OLLAMA, method="GET")
+LLAMA_COMPLETION = Kind("/completion", ("prompt",), ("n_predict", *_LIMITS[:2]), engine=LLAMA_CPP)
+INFILL = Kind(
+    "/infill",
+    ("input_extra", "input_prefix", "prompt", "input_suffix"),
+    LLAMA_COMPLETION.limits,
+    engine=LLAMA_CPP,
+)
+PROPS = Kind("/props", (), runs_model=False, engine=LLAMA_CPP, method="GET")
 KINDS = {
     kind.path: kind
     for kind in (
@@ -48,6 +69,17 @@ KINDS = {
         RERANKING,
         Kind("/tokenize", ("content", "prompt", "messages"), runs_model=False),
         Kind("/detokenize", (), runs_model=False),
+        OLLAMA_CHAT,
+        OLLAMA_GENERATE,
+        OLLAMA_EMBED,
+        Kind("/api/embeddings", ("prompt",), engine=OLLAMA),
+        OLLAMA_SHOW,
+        OLLAMA_TAGS,
+        OLLAMA_LOADED,
+        OLLAMA_VERSION,
+        LLAMA_COMPLETION,
+        INFILL,
+        PROPS,
     )
 }
 
@@ -83,9 +115,9 @@ class Request:
         return [str(one) for one in (self.body.get("previous_response_id"), *named) if one]
 
 
-def payload_of(request: Request) -> dict[str, Any]:
+def payload_of(kind: Kind, body: bytes) -> bytes:
     """An agent that knows only chats and completions finds neither in the other kinds' payloads."""
-    return {"route": request.kind.path, "body": request.body} if request.kind.relayed else request.body
+    return b'{"route":"%b","body":%b}' % (kind.path.encode(), body) if kind.relayed else body
 
 
 def parse_request(payload: Any) -> Request:
@@ -103,8 +135,14 @@ def read_request(kind: Kind, given: Any) -> Request:
     if not isinstance(given, dict):
         raise BadRequest("the body must be a JSON object")
     body = {name: value for name, value in given.items() if value is not None}
-    if not isinstance(stream := body.get("stream", False), bool):
+    if kind.engine == OLLAMA:  # it matches names in any letter case, so `Options` would pass our checks
+        body = {name.casefold(): value for name, value in body.items()}
+    if not isinstance(stream := body.get("stream", kind.engine == OLLAMA), bool):
         raise BadRequest("`stream` must be true or false")
+    if kind.engine == OLLAMA:
+        return Request(kind, body, _ollama_limit(kind, body), stream and bool(kind.limits))
+    if kind.engine == LLAMA_CPP:
+        _check_choices(body, "n_cmpl", "n")
     if kind is RESPONSE and (body.get("background") or body.get("conversation")):
         raise BadRequest(
             "`background` and `conversation` aren't supported: use POST /v1/jobs and `previous_response_id`"
@@ -116,8 +154,7 @@ def read_request(kind: Kind, given: Any) -> Request:
         _check_messages(body.get("messages"))
     else:
         body["prompt"] = _prompt(body.get("prompt"))
-    if not _is_count(body.get("n", 1)) or body.get("n") == 0:
-        raise BadRequest("`n` must be a whole number, 1 or more")
+    _check_choices(body, "n")
     options = body.get("stream_options", {})
     if not isinstance(options, dict):
         raise BadRequest("`stream_options` must be an object")
@@ -127,12 +164,12 @@ def read_request(kind: Kind, given: Any) -> Request:
 def prompt_of(request: Request) -> Prompt:
     kind = request.kind
     if not kind.runs_model:
-        return _LOOK_UP
+        return _LOOK_UP._replace(engine=kind.engine)
     if not kind.limits:  # it writes nothing, and leaves nothing in the cache
-        return Prompt(measure(request.body).size, limit=1, relayed=True)
-    answers: int = 1 if kind.relayed else request.body.get("n", 1) * prompt_count(request)
-    prompt = measure(request.body, None if request.limit is None else max(request.limit, 1) * answers)
-    return prompt._replace(counted_at_end=request.whole, relayed=kind.relayed)
+        return Prompt(measure(request.body).size, limit=1, relayed=True, engine=kind.engine)
+    limit = None if request.limit is None else max(request.limit, 1) * answer_count(request)
+    prompt = measure(request.body, limit)
+    return prompt._replace(counted_at_end=request.whole, relayed=kind.relayed, engine=kind.engine)
 
 
 def request_in(payload: Any) -> Request | None:
@@ -149,8 +186,23 @@ def prompt_in(payload: Any) -> Prompt | None:
 
 
 def prompt_count(request: Request) -> int:
+    """A list with a token's id in it is one prompt: llama.cpp lets ids and texts take turns."""
     prompt = request.body.get("prompt")
-    return 1 if request.chat or not isinstance(prompt, list) or _is_ids(prompt) else len(prompt)
+    if request.chat or not isinstance(prompt, list):
+        return 1
+    return 1 if any(type(one) is int for one in prompt) else max(len(prompt), 1)
+
+
+def answer_count(request: Request) -> int:
+    body = request.body
+    if request.kind.engine == LLAMA_CPP:
+        return int(body.get("n_cmpl", body.get("n", 1))) * prompt_count(request)
+    return 1 if request.kind.relayed else int(body.get("n", 1)) * prompt_count(request)
+
+
+def only_loads(kind: Kind, body: dict[str, Any]) -> bool:
+    """Ollama takes a request with nothing to answer for an order to load the model, or to unload it."""
+    return kind in (OLLAMA_CHAT, OLLAMA_GENERATE) and not body.get(kind.inputs[0])
 
 
 def failure_result(status: int, code: str | None, message: str) -> dict[str, Any]:
@@ -175,6 +227,12 @@ def _check_messages(messages: Any) -> None:
             raise BadRequest(f"`messages[{position}].content` must be text or a list of parts")
 
 
+def _check_choices(body: dict[str, Any], *names: str) -> None:
+    for name in names:
+        if not _is_count(body.get(name, 1)) or body.get(name) == 0:
+            raise BadRequest(f"`{name}` must be a whole number, 1 or more")
+
+
 def _prompt(prompt: Any) -> Any:
     if prompt is None:
         raise BadRequest("the request needs `messages` or `prompt`")
@@ -193,6 +251,19 @@ def _limit(kind: Kind, body: dict[str, Any]) -> int | None:
     if not _is_count(limit):
         raise BadRequest(f"`{name}` must be a whole number from 0 to {_MAX_COUNT}")
     return int(limit)
+
+
+def _ollama_limit(kind: Kind, body: dict[str, Any]) -> int | None:
+    if not isinstance(options := body.get("options", {}), dict):
+        raise BadRequest("`options` must be an object")
+    if only_loads(kind, body):
+        if _AT_ONCE.fullmatch(str(body.get("keep_alive"))):
+            raise BadRequest("unloading a model changes a machine that others use: do it on that machine")
+        return 0
+    limit = options.get("num_predict") if kind.limits else None
+    if not isinstance(limit, int | float | None):
+        raise BadRequest("`options.num_predict` must be a number")
+    return min(int(limit), _MAX_COUNT) if limit and limit >= 1 else None  # to Ollama, 0 is no limit too
 
 
 def _stops(body: dict[str, Any]) -> tuple[str, ...]:

@@ -6,6 +6,14 @@ from typing import Any
 
 from msgspec import Struct
 
+# The fields of an engine's answer that are still worth telling if it wrote only the last stretch of that.
+# fmt: off
+OUTLAST_A_PAUSE = frozenset({
+    "timings", "generation_settings", "truncated", "tokens_cached",  # llama.cpp's
+    "context", "total_duration", "load_duration", "prompt_eval_duration", "eval_duration",  # Ollama's
+})
+# fmt: on
+
 
 class Call(Struct, omit_defaults=True):
     id: str

@@ -14,10 +14,14 @@ _MOST_BLOCKS = 4096
 _TEMPLATE_BYTES = 64  # about what a chat template adds
 _MEDIA_BYTES = 2048  # an image costs some hundreds of tokens, however long its encoding is
 # In the order that engines read them, after `tools` and `system`.
-_FIELDS = ("instructions", "messages", "input", "prompt", "query", "documents")
+_FIELDS = (
+    *("context", "instructions", "messages", "input", "input_extra", "input_prefix", "prompt"),
+    *("input_suffix", "suffix", "query", "documents", "images"),
+)
 # Clients move or renew these from one call to the next, and no template reads them. Without `type`, a string
 # equals a list of one block.
 _UNREAD = frozenset({"type", "id", "status", "cache_control", "signature", "encrypted_content"})
+_MEDIA = frozenset({"data", "images", "multimodal_data"})
 _BILLING = b"x-anthropic-billing-header:"
 
 
@@ -31,6 +35,7 @@ class Prompt(NamedTuple):
     relayed: bool = False  # only an agent that describes its engine can read the request
     machine: str | None = None  # the name of the one agent that can serve it
     salted: bool = False  # its `cache_salt` asks that it be kept apart from other prompts
+    engine: str = ""  # the one kind of engine that can serve it
 
 
 def measure(body: Mapping[str, Any], limit: int | None = None) -> Prompt:
@@ -56,7 +61,7 @@ def measure(body: Mapping[str, Any], limit: int | None = None) -> Prompt:
 def _gather(value: Any, name: str, texts: list[bytes]) -> None:
     if isinstance(value, str):
         text = value.encode(errors="replace")
-        if name == "data" or name.endswith("url"):
+        if name in _MEDIA or name.endswith("url"):
             text = (b"%08x" % zlib.crc32(text)).ljust(_MEDIA_BYTES)
         if text:
             texts.append(text)

@@ -12,7 +12,7 @@ from tests.support.answers import read_stream
 from tests.support.engines import ScriptedEngine, sse
 from tests.support.engines_driver import chat, connected, for_client, relayed, run, text_of, work_on
 
-RELAYED = [path for path, kind in KINDS.items() if kind.relayed]
+RELAYED = [path for path, kind in KINDS.items() if kind.relayed and not kind.engine]
 RESPONSE_USAGE = {"input_tokens": 9, "output_tokens": 3, "input_tokens_details": {"cached_tokens": 4}}
 STREAMS = {
     "/v1/responses": sse(
@@ -126,7 +126,10 @@ async def test_no_route_makes_the_engine_open_an_address(engine):
     url = engine.backend["url"] + "/cat.png"
     mere_text = [
         relayed("/v1/messages", **part_in("messages", {"type": "tool_use", "input": {"url": url}})),
-        relayed("/v1/messages", **part_in("messages", {"source": {"type": "text", "data": "to: you"}})),
+        relayed(
+            "/v1/messages",
+            **part_in("messages", {"type": "document", "source": {"type": "text", "data": "to: you"}}),
+        ),
         relayed("/v1/responses", **part_in("input", {"text": url, "annotations": [{"url": url}]})),
         relayed("/v1/embeddings", input=[url]),
     ]

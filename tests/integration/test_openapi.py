@@ -33,7 +33,9 @@ OPERATIONS = {
     for method, operation in item.items()
     if method != "parameters"
 }
-RELAYED = [path for path, kind in KINDS.items() if kind.relayed]
+RELAYED = [path for path, kind in KINDS.items() if kind.relayed and not kind.engine]
+NATIVE = [kind for kind in KINDS.values() if kind.engine]
+REFUSED = {route for route, operation in OPERATIONS.items() if operation["tags"] == ["refused"]}
 ROLES = {"root": "operator", "light": "user", "eyes": "monitor"}  # each key is its user's name
 
 
@@ -102,9 +104,17 @@ def daemon(tmp_path_factory):
     folder = tmp_path_factory.mktemp("openapi")
     with (
         ScriptedEngine() as engine,
-        cluster(folder, engine, key="root", network={"default_user": {}}, **settings) as running,
+        ScriptedEngine("ollama") as ollama,
+        cluster(folder, engine, ollama, key="root", network={"default_user": {}}, **settings) as running,
     ):
         engine.routes = dict.fromkeys(RELAYED, lambda body: None if "content" in body else b"{}")
+        ollama.routes = engine.routes | dict.fromkeys(
+            [kind.path for kind in NATIVE],
+            lambda body: None if "_debug_render_only" in body or body.get("raw") else b"{}",
+        )
+        engine.routes |= dict.fromkeys(
+            ["/infill", "/completion"], lambda body: None if body.get("stream") else b"{}"
+        )
         yield running.daemon
 
 
@@ -137,7 +147,7 @@ def test_exactly_the_routes_marked_public_answer_without_a_key(daemon):
     call = Checked(daemon)
     for (method, path), operation in OPERATIONS.items():
         status = 200 if operation.get("security") == [] else 401
-        call(status, method, path, key="", id="x", name="x", model="x", file="main.js")
+        call(status, method, path, key="", id="x", name="x", model="x", digest="x", file="main.js")
 
 
 def test_every_operation_answers_as_documented(daemon):
@@ -175,7 +185,17 @@ def test_every_operation_answers_as_documented(daemon):
             check(json.loads(data), SCHEMAS[chunk])
     for path in RELAYED:
         call(200, "POST", path, {"model": "chat"})
-    assert call.succeeded == OPERATIONS.keys()
+    for kind in NATIVE:
+        call(
+            200,
+            kind.method,
+            kind.path,
+            {"model": "chat", "stream": False} if kind.method == "POST" else None,
+            "?model=chat",
+        )
+    for method, path in REFUSED:
+        call(403, method, path, id="0", digest="x")
+    assert call.succeeded == OPERATIONS.keys() - REFUSED
 
 
 def test_refusals_are_as_documented(daemon):
@@ -191,7 +211,7 @@ def test_refusals_are_as_documented(daemon):
     call(400, "GET", "/v1/jobs", query="?state=asleep")
     call(403, "GET", "/metrics", key="light")
     call(403, "POST", "/v1/reload", key="eyes")
-    for method, path in OPERATIONS:
+    for method, path in OPERATIONS.keys() - REFUSED:
         if "{" in path:
             call(404, method, path, id="x", name="x", model="x", file="__init__.py")
 

@@ -85,6 +85,8 @@ def write_reciter(path):
     writer.add_token_merges(["ÿ ÿ"])  # llama.cpp wants at least one
     writer.add_bos_token_id(len(tokens) - 1)
     writer.add_eos_token_id(len(tokens) - 1)
+    for mark, token in {"pre": "ÿÿ", "suf": "ÿÿ", "mid": OPENING}.items():  # so that it serves `/infill`
+        writer.add_uint32(f"tokenizer.ggml.fim_{mark}_token_id", tokens.index(token))
     writer.add_add_bos_token(False)
     writer.add_chat_template(TEMPLATE)
     writer.add_tensor("token_embd.weight", embedding)

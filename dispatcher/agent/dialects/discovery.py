@@ -54,6 +54,10 @@ async def discover(url: str, api_key: str | None) -> Found:
         elif owner == "sglang":
             settings = await get("/server_info") or await get("/get_server_info")
             kind, slots = "sglang", settings.get("max_running_requests")
+        elif (
+            owner == "dispatcher"
+        ):  # it has some of llama.cpp's and Ollama's routes, but not all that we need
+            pass
         elif "default_generation_settings" in (properties := await get("/props")):
             kind, slots = "llamacpp", properties.get("total_slots")
         elif "models" in await get("/api/tags"):

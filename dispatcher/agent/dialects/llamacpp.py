@@ -3,6 +3,7 @@
 import re
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
+from dataclasses import replace
 from pathlib import PurePath
 from typing import Any
 from urllib.parse import urlencode
@@ -19,7 +20,7 @@ from dispatcher.agent.generation.transcript import Step, Transcript
 from dispatcher.config.engine import EngineOptions
 from dispatcher.protocol.apis.base import extras_in
 from dispatcher.protocol.apis.chat import usage_of
-from dispatcher.protocol.generation import CHAT, MESSAGE, Request, prompt_count
+from dispatcher.protocol.generation import CHAT, LLAMA_COMPLETION, MESSAGE, Request, prompt_count
 from dispatcher.protocol.pieces import Outcome, Piece
 
 # With progress events the server notices a hang-up after each batch of the prompt, not only at its end.
@@ -155,8 +156,23 @@ class _LlamaServer(Dialect):
             return Asked(adding(chat.request, thinking_budget_tokens=thinking.get("budget_tokens")))
         return chat
 
+    def can_continue_parsed(self, request: Request, chat: Request) -> bool:
+        return request.kind is LLAMA_COMPLETION or super().can_continue_parsed(request, chat)
+
     async def continued(self, request: Request, transcript: Transcript) -> Asked:
         reasoning, text = transcript.shown
+        if request.kind is LLAMA_COMPLETION:
+            given = request.body["prompt"]
+            # The last token may hold a stop string that its text lacks.
+            written = await (
+                continuation_ids(text, self._tokenize)
+                if request.body.get("stop")
+                else written_ids(transcript.pieces, self._tokenize)
+            )
+            prompt = [*given, *written] if isinstance(given, list) else [given, *written]
+            return Asked(
+                limited(replace(request, body=request.body | {"prompt": prompt}), to_ask(transcript))
+            )
         if reasoning:  # a stream may have the spaces around it, which the template adds again
             before, after, before_text = self._spacing
             reasoning = reasoning.removeprefix(before) or reasoning

@@ -11,13 +11,21 @@ from typing import Any
 
 from dispatcher.agent.backend import JobFailed
 from dispatcher.agent.dialects.dialect import Dialect, to_ask
+from dispatcher.agent.generation.conversion import Asked
 from dispatcher.agent.generation.engine import EngineError
 from dispatcher.agent.generation.transcript import Step, Transcript
-from dispatcher.protocol.generation import Request
+from dispatcher.protocol.generation import OLLAMA, OLLAMA_GENERATE, Request
 
 _DEFAULTS = {"temperature": 1.0, "top_p": 1.0}  # those of its OpenAI routes
 _OPTIONS = ("temperature", "top_p", "seed", "frequency_penalty", "presence_penalty")  # all that they read
+_BROKEN_OFF = {"response": "", "done": True, "done_reason": "length"}
 _MOST_REPEATS = 30  # after more equal tokens than this, it breaks off the answer
+# It leaves a prompt as it is, as `raw` does, but the answer still has the `context` that clients send back.
+_BARE_TEMPLATE = (
+    "{{ range $at, $one := .Messages }}"
+    "{{ if eq (len (slice $.Messages $at)) 1 }}{{ $one.Content }}{{ end }}"
+    "{{ end }}"
+)
 
 
 class Ollama(Dialect):
@@ -55,8 +63,7 @@ class Ollama(Dialect):
         # Only the last event has counts. Until then, each event is taken for one token.
         before, counted = transcript.tokens, 0
         stream = self.engine.stream("/api/generate", body)
-        broken_off = {"response": "", "done": True, "done_reason": "length"}
-        async with aclosing(_ended_if_repeating(stream, _written, broken_off)) as events:
+        async with aclosing(_ended_if_repeating(stream, _written, _BROKEN_OFF)) as events:
             async for event in events:
                 if not event["done"]:
                     counted += 1
@@ -69,7 +76,21 @@ class Ollama(Dialect):
                     prompt_tokens=max(0, event.get("prompt_eval_count", 0) - before),
                 )
 
+    def can_continue_parsed(self, request: Request, chat: Request) -> bool:
+        return self._continues and request.kind.engine == OLLAMA
+
+    async def continued(self, request: Request, transcript: Transcript) -> Asked:
+        body, limit = request.body, to_ask(transcript)
+        prompt = (await self._render(request)).removeprefix(self._added_start) + transcript.written
+        rest = {name: body[name] for name in ("truncate", "shift") if name in body} | {"prompt": prompt}
+        rest["options"] = body.get("options", {}) | ({} if limit is None else {"num_predict": limit})
+        has_context = request.kind is OLLAMA_GENERATE and not body.get("raw")
+        way: dict[str, Any] = {"template": _BARE_TEMPLATE} if has_context else {"raw": True}
+        return Asked(Request(OLLAMA_GENERATE, rest, limit, stream=True, added=way))
+
     def events(self, request: Request) -> AsyncGenerator[dict[str, Any], None]:
+        if request.kind.engine:
+            return _ended_if_repeating(super().events(request), _written, _BROKEN_OFF)
         if request.kind.relayed:
             return super().events(request)
         nothing: dict[str, Any] = {"delta": {}} if request.chat else {"text": ""}
@@ -78,7 +99,9 @@ class Ollama(Dialect):
 
     async def _render(self, request: Request) -> str:
         path, given = ("/api/chat", "messages") if request.chat else ("/api/generate", "prompt")
-        body: dict[str, Any] = {"model": self.model, given: request.body[given], "stream": False}
+        body: dict[str, Any] = {"model": self.model, given: request.body.get(given), "stream": False}
+        if request.kind.engine:
+            path, body = request.kind.path, self.body(request) | {"stream": False}
         # A version that doesn't know the flag generates instead, so keep that short.
         answer = await self.engine.call(
             path, body | {"_debug_render_only": True, "options": {"num_predict": 1}}
@@ -112,7 +135,9 @@ async def _ended_if_repeating(
 
 
 def _written(event: dict[str, Any]) -> str | None:
-    return None if event["done"] else str(event["response"]).strip()
+    said = event.get("message") or event
+    text = said.get("response") or said.get("content") or said.get("thinking") or ""
+    return None if event["done"] else str(text).strip()
 
 
 def _written_in_chunk(chunk: dict[str, Any]) -> str | None:

@@ -1,4 +1,4 @@
-"""Requests to the Messages and Responses APIs as the chats that engines make of them.
+"""Requests to the other APIs as the chats, or the completions, that engines make of them.
 
 An answer begins on the engine's own route. The chat tells whether it could be resumed and how long its prompt
 is, and takes its place where that route can't do what the chat route can.
@@ -6,11 +6,24 @@ is, and takes its place where that route can't do what the chat route can.
 
 import json
 import re
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from dispatcher.protocol.generation import CHAT, MESSAGE, RESPONSE, BadRequest, Request, read_request
+from dispatcher.protocol.generation import (
+    CHAT,
+    COMPLETION,
+    LLAMA_COMPLETION,
+    MESSAGE,
+    OLLAMA_CHAT,
+    OLLAMA_GENERATE,
+    RESPONSE,
+    BadRequest,
+    Kind,
+    Request,
+    read_request,
+)
 
 Json = dict[str, Any]
 
@@ -45,21 +58,50 @@ def as_chat(request: Request, namespaces: bool = False) -> Asked | None:
     """None for a request that is no conversation, or is too misshapen to read. The engine will say why."""
     if not request.kind.relayed:
         return Asked(request)
-    if request.kind not in (MESSAGE, RESPONSE):
+    if request.kind not in _CONVERTERS:
         return None
-    converter = _FromMessage() if request.kind is MESSAGE else _FromResponse(namespaces)
+    converter = _CONVERTERS[request.kind](namespaces)
     try:
         body = converter.body(request.body) | {"max_tokens": request.limit, "stream": request.stream}
-        chat = replace(read_request(CHAT, body), added=request.added)
+        chat = replace(read_request(converter.kind, body), added=request.added)
     except (BadRequest, LookupError, TypeError, AttributeError):
         return None
     return Asked(chat, converter.exact and not request.references, converter.grouped)
 
 
-class _Converter:
-    def __init__(self) -> None:
+class _Converter(ABC):
+    kind = CHAT
+
+    def __init__(self, namespaces: bool) -> None:
+        self._namespaces = namespaces
         self.exact = True
         self.grouped: dict[str, tuple[str, str]] = {}
+
+    @abstractmethod
+    def body(self, given: Json) -> Json: ...
+
+
+class _FromOllama(_Converter):
+    def body(self, given: Json) -> Json:
+        messages = given["messages"] if "messages" in given else [_message("user", [given["prompt"]])]
+        self.exact = bool(given.get("messages") or given.get("prompt"))
+        self.exact &= not any(map(given.get, ("format", "logprobs", "tools", "think")))
+        self.exact &= not any(holder.get("images") for holder in (given, *messages))
+        options = given.get("options", {})
+        return {"messages": messages} | {
+            name: options.get(name) for name in ("seed", "temperature", "mirostat")
+        }
+
+
+class _FromLlamaCpp(_Converter):
+    kind = COMPLETION
+
+    def body(self, given: Json) -> Json:
+        self.exact = not any(map(given.get, ("return_tokens", "n_indent")))
+        self.exact &= given.get("t_max_predict_ms", 0) <= 0
+        return {name: given[name] for name in given if name not in LLAMA_COMPLETION.limits} | {
+            "n": given.get("n_cmpl", given.get("n"))
+        }
 
 
 class _FromMessage(_Converter):
@@ -113,10 +155,6 @@ class _FromMessage(_Converter):
 
 
 class _FromResponse(_Converter):
-    def __init__(self, namespaces: bool) -> None:
-        super().__init__()
-        self._namespaces = namespaces
-
     def body(self, given: Json) -> Json:
         body = {name: value for name, value in given.items() if name not in _NOT_IN_A_CHAT}
         body["messages"] = self._messages(given)
@@ -170,6 +208,15 @@ class _FromResponse(_Converter):
         texts = [part["text"] for part in content if "text" in part]
         self.exact &= len(texts) == len(content)
         return texts
+
+
+_CONVERTERS: dict[Kind, type[_Converter]] = {
+    MESSAGE: _FromMessage,
+    RESPONSE: _FromResponse,
+    OLLAMA_CHAT: _FromOllama,
+    OLLAMA_GENERATE: _FromOllama,
+    LLAMA_COMPLETION: _FromLlamaCpp,
+}
 
 
 def _add_to_turn(messages: list[Json], **fields: Any) -> None:

@@ -11,7 +11,7 @@ from typing import Any, Literal, NamedTuple
 
 from dispatcher.agent.backend import Backend, Busy, JobLost, Mode, Work
 from dispatcher.agent.dialects.dialect import Dialect
-from dispatcher.agent.generation import parameters, verdicts
+from dispatcher.agent.generation import media, parameters, verdicts
 from dispatcher.agent.generation.costs import Costs, Stopwatch
 from dispatcher.agent.generation.engine import (
     MISSHAPEN,
@@ -131,7 +131,7 @@ class Generator(Backend):
         await self._engine.close()
 
     def _checked(self, request: Request) -> Request:
-        parameters.check_media(request, self.options.media_urls)
+        media.check_media(request, self.options.media_urls)
         return request
 
     async def _meet(self) -> None:

@@ -18,7 +18,7 @@ async def written_ids(pieces: Sequence[Piece], tokenize: Tokenize) -> list[int]:
         return known[text]
 
     ids: list[int] = []
-    for named, run in groupby(pieces, key=lambda piece: bool(piece.ids)):
+    for named, run in groupby(pieces, key=lambda piece: 0 < len(piece.ids) == piece.tokens):
         if named:
             ids += (one for piece in run for one in piece.ids)
         else:

@@ -1,10 +1,8 @@
 """Which parameters reach the engine, and which make a generation impossible to resume."""
 
-from collections.abc import Iterator
 from typing import Any
 
-from dispatcher.agent.generation.engine import Rejected
-from dispatcher.protocol.generation import RESPONSE, Request, prompt_count
+from dispatcher.protocol.generation import LLAMA_CPP, OLLAMA, Request, prompt_count
 
 # fmt: off
 _RESERVED = frozenset({
@@ -14,10 +12,16 @@ _RESERVED = frozenset({
     "prompt", "input_ids", "prompt_embeds", "rid", "request_id", "_debug_render_only",
     # These reach the engine's slots, queue, files, code or peers.
     "id_slot", "slot_id", "verbose", "priority", "session_id", "session_params", "lora_path", "keep_alive",
-    "chat_template", "custom_logit_processor", "logits_processors", "vllm_xargs",
+    "runner", "template", "chat_template", "custom_logit_processor", "logits_processors", "vllm_xargs",
     "image_data", "audio_data", "video_data", "mm_payload", "kv_transfer_params", "ec_transfer_params",
     "bootstrap_host", "bootstrap_port", "bootstrap_room",
     "data_parallel_rank", "routed_dp_rank", "disagg_prefill_dp_rank",
+})
+
+# These of Ollama's `options` load the model again, in another way, for everyone who uses it.
+_LOADING_OPTIONS = frozenset({
+    "num_ctx", "num_batch", "num_gpu", "main_gpu", "num_thread", "use_mmap", "use_mlock", "numa", "low_vram",
+    "draft_num_predict",
 })
 
 # Each keeps state in the engine that a new request would lose, or adds output that the log doesn't hold.
@@ -29,10 +33,6 @@ _UNRESUMABLE = (
     "thinking_token_budget", "thinking_budget_tokens", "reasoning_budget_tokens",
     "logprob_token_ids", "return_token_ids", "return_prompt_text", "repetition_detection",
 )
-
-# Within a message these hold the model's own output or a tool's description, which no engine opens.
-_INERT = frozenset({"input", "annotations", "citations", "action", "tools"})
-_MEDIA = frozenset({"image", "audio", "video"})
 # fmt: on
 
 
@@ -40,10 +40,16 @@ def passed_on(request: Request) -> dict[str, Any]:
     """The client's parameters, less those that aren't the client's to set."""
     kind = request.kind
     own = (*kind.inputs, *kind.limits, "stream") if kind.relayed else kind.inputs
+    if kind.engine == LLAMA_CPP:
+        own = (*own, "n_cmpl", "return_tokens")
     # Ollama matches names in any letter case.
     body = {
         name: value for name, value in request.body.items() if name in own or name.casefold() not in _RESERVED
     }
+    if kind.engine == OLLAMA and kind.runs_model:
+        options = body.get("options", {})
+        body["options"] = {name: value for name, value in options.items() if name not in _LOADING_OPTIONS}
+        body.setdefault("truncate", False)  # or it would cut a long prompt without a word
     return body | request.added
 
 
@@ -84,43 +90,3 @@ def has_media(request: Request) -> bool:
     contents = (message.get("content") for message in request.body["messages"]) if request.chat else ()
     parts = (part for content in contents if isinstance(content, list) for part in content)
     return any(part.keys() - {"type", "text", "cache_control"} for part in parts)
-
-
-def check_media(request: Request, allow_web: bool) -> None:
-    """Engines open whatever a media part names, including their own files and their neighbours."""
-    allowed = ("data:", "http://", "https://") if allow_web else ("data:",)
-    for address in _addresses(list(_parts(request))):
-        if not address.startswith(allowed):
-            raise Rejected(
-                f"the URL of an image, audio, video, file or server must begin with {' or '.join(allowed)}"
-            )
-
-
-def _parts(request: Request) -> Iterator[Any]:
-    """Whatever could name something for the engine to open."""
-    body = request.body
-    for name in request.kind.inputs:
-        for item in body[name] if isinstance(body.get(name), list) else [body.get(name)]:
-            if isinstance(item, dict) and "role" in item and (request.chat or "content" in item):
-                yield item.get("content")
-            else:
-                yield item
-    if request.kind.relayed:
-        yield body.get("mcp_servers")
-    if request.kind is RESPONSE and isinstance(tools := body.get("tools"), list):
-        yield from ({"url": tool.get("server_url")} for tool in tools if isinstance(tool, dict))
-
-
-def _addresses(value: Any, name: str = "") -> Iterator[str]:
-    if isinstance(value, dict):
-        is_document = name == "source" and value.get("type") == "text"  # its `data` is plain text
-        for key, inner in value.items():
-            if key not in _INERT and not (is_document and key == "data"):
-                yield from _addresses(inner, key.casefold())
-    elif isinstance(value, list):
-        for inner in value:
-            yield from _addresses(inner, name)
-    elif isinstance(value, str) and (
-        name.endswith("url") or name in _MEDIA or (name == "data" and ":" in value)
-    ):
-        yield value  # `data` is meant for base64, which has no colon

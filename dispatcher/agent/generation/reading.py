@@ -3,6 +3,7 @@
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from typing import Any
+from urllib.parse import urlencode
 
 import msgspec
 
@@ -13,7 +14,7 @@ from dispatcher.agent.generation.engine import CannotContinue, Rejected, error_i
 from dispatcher.agent.generation.transcript import Step, Transcript
 from dispatcher.protocol.apis import READERS
 from dispatcher.protocol.apis.base import count
-from dispatcher.protocol.generation import Request
+from dispatcher.protocol.generation import LLAMA_CPP, PROPS, Kind, Request
 from dispatcher.protocol.pieces import Outcome, Piece
 
 
@@ -85,7 +86,7 @@ async def _read_stream(
         if transcript.resumed and not (refusal.too_long or counted):  # it took the request the first time
             raise CannotContinue from None
         raise
-    if asked.request.kind is not request.kind:
+    if asked.request.chat and not request.chat:
         outcome.fields = {}  # they are in a chat's words
     yield Step(finish=outcome.finish, outcome=outcome)
 
@@ -102,6 +103,8 @@ def _fit(piece: Piece, asked: Asked, dialect: Dialect, transcript: Transcript) -
 
 async def read_whole(dialect: Dialect, request: Request) -> Step:
     path = request.kind.path
+    if request.kind.method == "GET":
+        return Step(finish="stop", outcome=Outcome(), whole=await _description(dialect, request.kind))
     data = (await dialect.engine.read(path, dialect.body(request))).decode(errors="replace").encode()
     try:
         # An answer may be megabytes of numbers, so only its outermost level is read.
@@ -113,12 +116,15 @@ async def read_whole(dialect: Dialect, request: Request) -> Step:
     if error and "id" not in fields:  # a response that failed is still a response
         raise error_in(path, error)
     outcome, whole = Outcome(), msgspec.Raw(data)
-    if fields and request.kind in READERS:
+    if request.kind in READERS and (fields or request.kind.engine == LLAMA_CPP):
         reader = READERS[request.kind](request)
-        reader.read_whole(_decoded(fields))
+        for one in [_decoded(fields)] if fields else msgspec.json.decode(data):
+            reader.read_whole(one)
         outcome = reader.outcome
     elif request.kind.runs_model:
-        count(outcome, usage)
+        count(
+            outcome, usage or {"prompt_tokens": msgspec.json.decode(fields.get("prompt_eval_count", b"null"))}
+        )
     return Step(
         tokens=outcome.output_tokens,
         finish=outcome.finish or "stop",
@@ -127,6 +133,23 @@ async def read_whole(dialect: Dialect, request: Request) -> Step:
         outcome=outcome,
         whole=whole,
     )
+
+
+async def _description(dialect: Dialect, kind: Kind) -> dict[str, Any]:
+    """What the engine says of itself and of this agent's model, but of no other. It loads no model."""
+    if kind is PROPS:
+        return await dialect.engine.call(
+            f"{kind.path}?{urlencode({'model': dialect.model, 'autoload': 'false'})}"
+        )
+    answer = await dialect.engine.call(kind.path)
+    if "models" in answer:
+        ours = _untagged(dialect.model)
+        answer["models"] = [one for one in answer["models"] or () if _untagged(one["name"]) == ours]
+    return answer
+
+
+def _untagged(model: str) -> str:
+    return model.casefold().removesuffix(":latest")
 
 
 def _decoded(fields: dict[str, msgspec.Raw]) -> dict[str, Any]:

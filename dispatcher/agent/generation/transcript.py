@@ -11,7 +11,7 @@ from dispatcher.agent.generation.filters import ReasoningFilter, StopFilter
 from dispatcher.agent.generation.identity import is_same_model
 from dispatcher.protocol.generation import Request
 from dispatcher.protocol.messages import Ending
-from dispatcher.protocol.pieces import Outcome, Piece
+from dispatcher.protocol.pieces import OUTLAST_A_PAUSE, Outcome, Piece
 
 _ENDINGS: dict[str | None, Ending] = {"length": "limit", "tool_calls": "tool", "function_call": "tool"}
 
@@ -136,7 +136,7 @@ class Transcript:
         run = self._run
         if self.parsed and not self.resumed:
             return msgspec.structs.replace(run, output_tokens=run.output_tokens or self.tokens)
-        fields = {name: value for name, value in run.fields.items() if name == "timings"}
+        fields = {name: value for name, value in run.fields.items() if name in OUTLAST_A_PAUSE}
         # A resumed job finds its own answer in the cache too.
         cached = None if self._cached is None else min(self._cached, self.prompt_tokens)
         return Outcome(self.prompt_tokens, cached, self.tokens, self.finish, run.stop, fields=fields)

@@ -12,6 +12,7 @@ async def overflow(dialect: Dialect, request: Request) -> str | None:
     """Why the request doesn't fit the context, if the engine's count shows that it doesn't."""
     context = dialect.limits.get("context")
     truncates = "truncate_prompt_tokens" in request.body or request.body.get("truncation") == "auto"
+    truncates |= request.body.get("truncate") is True
     if not context or truncates or (tokens := await dialect.measure(request)) is None:
         return None
     answer = max(1, dialect.reserves_answer * (request.limit or 0)) if request.kind.limits else 0

@@ -20,7 +20,7 @@ _BATCH_BYTES = 2**16
 
 
 async def deliver_stream(request: web.Request, job: Job, shapes: GenerationShapes) -> web.StreamResponse:
-    response = _response(job, "text/event-stream")
+    response = _response(job, shapes.content_type)
     try:
         await _Stream(request, response, job, shapes).run()
     except (Failure, Refused) as error:
@@ -35,7 +35,7 @@ async def deliver_whole(request: web.Request, job: Job, shapes: Shapes) -> web.S
     response = _response(job, "application/json")
     try:
         async for _ in _silences(request.app[DAEMON], job):
-            await _send(request, response, b"\n")
+            await _send(request, response, shapes.padding)
         answer = shapes.whole()
     except (Failure, Refused) as error:
         if not response.prepared:

@@ -1,5 +1,6 @@
 """The routes. `model` names the network, and the API key names the user."""
 
+import hashlib
 from functools import partial
 from typing import Any
 
@@ -8,17 +9,20 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from dispatcher.api.auth import CALLER
-from dispatcher.api.bodies import json_response, read_json
+from dispatcher.api.bodies import json_response, read_body
+from dispatcher.api.llm import models
 from dispatcher.api.llm.delivery import deliver_stream, deliver_whole
 from dispatcher.api.llm.responses import Owner, Responses
-from dispatcher.api.llm.shapes import GenerationShapes, Shapes, body_of, failure_in
+from dispatcher.api.llm.shapes import Failure, GenerationShapes, Shapes, body_of, failure_in
 from dispatcher.api.port import DAEMON, Daemon, Submission
-from dispatcher.config.network import ANY_NAME
+from dispatcher.common.printable import printable
+from dispatcher.config.fields import check_name
 from dispatcher.core.jobs.refusal import Refused
 from dispatcher.protocol.generation import (
     CHAT,
     KINDS,
     MESSAGE,
+    OLLAMA_SHOW,
     RESPONSE,
     BadRequest,
     Kind,
@@ -29,40 +33,66 @@ from dispatcher.protocol.generation import (
 )
 
 _DEFAULT_USER = "anonymous"  # with auth off and no user named
-_NAMES_OF_CONTEXT = (
-    "max_model_len",
-    "context_length",
-    "max_input_tokens",
-)  # vLLM's, OpenRouter's and Anthropic's
+_SHOWN_OF_USER = 64  # characters of a `user` that is too long for a name
+_CHANGE_A_MACHINE = (
+    *(("POST", f"/api/{name}") for name in ("pull", "push", "create", "copy", "blobs/{digest}")),
+    ("DELETE", "/api/delete"),
+    *(
+        ("POST", path)
+        for path in ("/props", "/slots/{id}", "/lora-adapters", "/models/load", "/models/unload")
+    ),
+)
 
 
 def routes() -> list[web.RouteDef]:
     """Clients differ on whether their base URL ends in /v1, so OpenAI's routes are served both ways."""
     responses = Responses()
+    listings = {route.path: route for route in models.routes if isinstance(route, web.RouteDef)}
     table = [
-        web.get("/v1/models", _models),
-        web.get("/v1/models/{model:.+}", _model),  # models often have a slash in their names
-        *(web.post(path, _handler(kind, responses)) for path, kind in KINDS.items()),
+        *listings.values(),
+        *(
+            web.route(kind.method, path, _handler(kind, responses))
+            for path, kind in KINDS.items()
+            if path not in listings
+        ),
+        *(web.route(method, path, _refuse_change) for method, path in _CHANGE_A_MACHINE),
     ]
-    return table + [
+    table += [
         web.route(route.method, route.path.removeprefix("/v1"), route.handler)
         for route in table
         if route.path.startswith("/v1/") and not route.path.startswith(MESSAGE.path)
     ]
+    return [web.route(route.method, route.path, _telling_failures(route.handler)) for route in table]
+
+
+def _telling_failures(handler: Any) -> Handler:
+    async def model_route(request: web.Request) -> web.StreamResponse:
+        try:
+            response: web.StreamResponse = await handler(request)
+        except Failure as failure:
+            return json_response(body_of(failure, request.path), failure.status)
+        return response
+
+    return model_route
+
+
+async def _refuse_change(request: web.Request) -> web.Response:
+    cause = f"{request.method} {request.path[:200]} changes a machine that others use"
+    raise Refused("forbidden", f"{cause}, so the dispatcher doesn't pass it on; run it on that machine")
 
 
 def _handler(kind: Kind, responses: Responses) -> Handler:
     async def ask_model(request: web.Request) -> web.StreamResponse:
         daemon, caller = request.app[DAEMON], request[CALLER]
         caller.require("user", "operator")
-        asked = _read(kind, await read_json(request))
-        model = asked.body.get("model")
-        owner = Owner(caller.user, _user(request, asked), _network(request, model))
-        prompt, for_engine = prompt_of(asked), asked
+        text, asked = await _read(request, kind)
+        model = asked.body.get("model") or (asked.body.get("name") if kind is OLLAMA_SHOW else None)
+        owner = Owner(caller.user, _user(request, asked), models.network_for(request, kind, model))
+        prompt = prompt_of(asked)
         if references := asked.references:
             prompt = prompt._replace(machine=responses.machine_of(owner, references))
-            for_engine = responses.for_engine(owner, asked)
-        payload = msgspec.json.encode(payload_of(for_engine))
+            text = msgspec.json.encode(responses.for_engine(owner, asked).body)
+        payload = payload_of(kind, text)
         if not kind.runs_model and (answer := await _look_up(daemon, owner, kind, payload)):
             return answer
         job = await daemon.submit(Submission(owner.user, owner.network, payload, "openai", prompt=prompt))
@@ -73,7 +103,7 @@ def _handler(kind: Kind, responses: Responses) -> Handler:
             delivery = (deliver_stream if asked.stream else deliver_whole)(request, job, shapes)
         else:
             delivery = deliver_whole(request, job, Shapes(job, kind.path))
-        del asked, for_engine  # a long wait shouldn't hold the prompt twice
+        del text, asked  # a long wait shouldn't hold the prompt twice
         try:
             return await delivery
         finally:
@@ -87,15 +117,19 @@ async def _look_up(daemon: Daemon, owner: Owner, kind: Kind, payload: bytes) -> 
     """Counting needs no slot, so it doesn't queue. None leaves it to a job, which also refuses a stranger."""
     network = daemon.config.networks[owner.network]
     admitted = owner.user in network.users or network.default_user is not None
-    if not admitted or (found := await daemon.look_up(owner.network, payload)) is None:
+    if not admitted or (found := await daemon.look_up(owner.network, payload, kind.engine)) is None:
         return None
-    if not found.refused:
-        return json_response(msgspec.Raw(found.result))
-    failure = failure_in(found.result, None)
-    return json_response(body_of(failure, kind.path), failure.status)
+    if found.refused:
+        raise failure_in(found.result, None)
+    return json_response(msgspec.Raw(found.result))
 
 
-def _read(kind: Kind, body: Any) -> Request:
+async def _read(request: web.Request, kind: Kind) -> tuple[bytes, Request]:
+    """The body's own bytes, which go to the agent as they are, and what they ask."""
+    if kind.method == "GET":
+        text, body = b"{}", {"model": request.query.get("model")}
+    else:
+        text, body = await read_body(request)
     if isinstance(body, dict) and not kind.relayed:
         # An agent tells a chat from a completion by these fields.
         needs, refuses = ("messages", "prompt") if kind is CHAT else ("prompt", "messages")
@@ -104,7 +138,7 @@ def _read(kind: Kind, body: Any) -> Request:
         if body.get(needs) is None:
             raise Refused("invalid_request", f"the request needs `{needs}`")
     try:
-        return read_request(kind, body)
+        return text, read_request(kind, body)
     except BadRequest as error:
         raise Refused("invalid_request", str(error)) from None
 
@@ -112,55 +146,15 @@ def _read(kind: Kind, body: Any) -> Request:
 def _user(request: web.Request, asked: Request) -> str:
     caller, header = request[CALLER], request.app[DAEMON].config.http.user_header
     named = caller.names_users and ((header and request.headers.get(header)) or asked.body.get("user"))
-    user = named or caller.user or _DEFAULT_USER
-    if not isinstance(user, str):
+    if named and not isinstance(named, str):
         raise Refused("invalid_request", "`user` must be text")
-    return user
+    return (named and _as_name(named.strip())) or caller.user or _DEFAULT_USER
 
 
-def _network(request: web.Request, model: Any) -> str:
-    """llama-server needs no `model`, so none is needed here while there is no choice."""
-    config = request.app[DAEMON].config
-    if not config.networks:
-        raise Refused("unavailable", "no engine is up yet", retry_after=1.0)
-    if isinstance(model, str | None) and (network := config.network_named(model or "")):
-        return network
-    if model and isinstance(model, str):
-        raise _no_such_model(model)
-    if not model and len(networks := _networks(request)) == 1:
-        return networks[0]
-    raise Refused("invalid_request", "`model` must name a network; GET /v1/models lists them")
-
-
-async def _models(request: web.Request) -> web.Response:
-    networks = request.app[DAEMON].config.networks
-    names = [name for one in _networks(request) for name in (one, *networks[one].aliases) if name != ANY_NAME]
-    return json_response({"object": "list", "data": [_described(request, name) for name in names]})
-
-
-async def _model(request: web.Request) -> web.Response:
-    name = request.match_info["model"]
-    if request.app[DAEMON].config.network_named(name) not in _networks(request):
-        raise _no_such_model(name)
-    return json_response(_described(request, name))
-
-
-def _networks(request: web.Request) -> list[str]:
-    caller = request[CALLER]
-    sees_all = caller.role != "user" or caller.names_users
-    return [
-        name
-        for name, network in request.app[DAEMON].config.networks.items()
-        if sees_all or caller.user in network.users or network.default_user is not None
-    ]
-
-
-def _described(request: web.Request, name: str) -> dict[str, Any]:
-    daemon = request.app[DAEMON]
-    context = daemon.context(daemon.config.network_named(name) or name)
-    sizes = dict.fromkeys(_NAMES_OF_CONTEXT, context) if context else {}
-    return {"id": name, "object": "model", "created": 0, "owned_by": "dispatcher", **sizes}
-
-
-def _no_such_model(name: str) -> Refused:
-    return Refused("unknown_network", f"there is no model {name[:200]!r}; GET /v1/models lists them")
+def _as_name(user: str) -> str:
+    """Engines take any text for a user. One that is no name gets a name, which no other text shares."""
+    try:
+        return user and check_name(user)
+    except ValueError:
+        digest = hashlib.sha256(user.encode(errors="surrogatepass")).hexdigest()[:16]
+        return f"{printable(user[:_SHOWN_OF_USER])[:_SHOWN_OF_USER].strip()}~{digest}"

@@ -10,7 +10,7 @@ from dispatcher.core.jobs.job import Job
 from dispatcher.core.jobs.refusal import Refused
 from dispatcher.protocol.apis import READERS, WRITERS
 from dispatcher.protocol.apis.base import Json
-from dispatcher.protocol.generation import Request
+from dispatcher.protocol.generation import LLAMA_CPP, Request
 from dispatcher.protocol.pieces import Piece
 
 _PIECE = msgspec.json.Decoder(Piece | str)
@@ -56,6 +56,7 @@ class Shapes:
 
     def __init__(self, job: Job, path: str) -> None:
         self.path = path
+        self.padding = b"\n"  # as in `Writer`
         self._job = job
 
     def whole(self) -> Any:
@@ -90,6 +91,8 @@ class GenerationShapes(Shapes):
         """`on_answer` is given the agent's answer and the client's, before the client is."""
         super().__init__(job, request.kind.path)
         self._writer = WRITERS[request.kind](request, job.id, model, created)
+        self.content_type, self.padding = self._writer.content_type, self._writer.padding
+        self._may_be_several = request.kind.engine == LLAMA_CPP
         self._reader = READERS[request.kind](request)  # for an older agent's log
         self._content = "choices" if not request.kind.relayed else None
         self._on_answer = on_answer
@@ -122,12 +125,13 @@ class GenerationShapes(Shapes):
 
     def whole(self) -> Any:
         answer = msgspec.json.decode(self._result())
-        if not isinstance(answer, dict) or (self._content and self._content not in answer):
+        is_one = isinstance(answer, dict) and (not self._content or self._content in answer)
+        if not (is_one or (self._may_be_several and all(isinstance(one, dict) for one in answer))):
             raise self._not_a_model()
         return self._named(answer)
 
     def _named(self, answer: Json) -> Json:
-        named = answer | self._writer.head
+        named = self._writer.named(answer)
         if self._on_answer:
             self._on_answer(answer, named)
         return named

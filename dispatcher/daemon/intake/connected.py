@@ -55,8 +55,8 @@ class Connected:
         largest = self._views.largest_engine(network)
         return (largest[1] if largest else self._contexts.get(network)) or None
 
-    async def look_up(self, network: str, payload: bytes) -> LookedUp | None:
-        agent = self._views.any_engine(network)
+    async def look_up(self, network: str, payload: bytes, engine: str) -> LookedUp | None:
+        agent = self._views.any_engine(network, engine)
         return await self._questions.look_up(agent, payload) if agent else None
 
     def _is_long(self, job: Job) -> bool:
@@ -99,7 +99,9 @@ class Connected:
         if not self._views.serves(job.network):
             return self._outage(job.network)
         needs = "a larger context"
-        if job.prompt and job.prompt.relayed:
+        if job.prompt and job.prompt.engine:
+            needs += f", or an engine of the kind {job.prompt.engine!r}"
+        elif job.prompt and job.prompt.relayed:
             needs += ", or an LLM backend of this version"
         return f"no healthy agent of {job.network!r} can serve this request: it needs {needs}"
 

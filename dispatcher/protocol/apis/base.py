@@ -1,7 +1,7 @@
 """What every API's reader and writer do."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import msgspec
@@ -12,6 +12,7 @@ from dispatcher.protocol.pieces import Outcome, Piece
 Json = dict[str, Any]
 
 _EXTRAS = frozenset({"timings", "prompt_progress"})  # llama.cpp adds them to the events of any API
+_SAID_ONCE = frozenset({"index", "id", "type", "role", "finish_reason", "stop_reason", "matched_stop"})
 
 
 class Reader(ABC):
@@ -32,6 +33,9 @@ class Reader(ABC):
 
 class Writer(ABC):
     """Writes one job's answer as one well-formed stream, however many engines had a part in it."""
+
+    content_type = "text/event-stream"
+    padding = b"\n"  # fills the wait for an answer that isn't streamed, since JSON may begin with it
 
     def __init__(self, request: Request, job: str, model: Any, created: int) -> None:
         self.head: Json = {}  # names the job and the client's model, in place of the engine's names
@@ -56,6 +60,10 @@ class Writer(ABC):
     def whole(self, pieces: Sequence[Piece], outcome: Outcome) -> Json:
         """The answer that these pieces make."""
 
+    def named(self, answer: Json) -> Json:
+        """A whole answer as its client gets it."""
+        return answer | self.head
+
 
 def event_of(data: Json) -> bytes:
     """A server-sent event, named for its `type` if it has one."""
@@ -63,6 +71,26 @@ def event_of(data: Json) -> bytes:
         return b"data: %b\n\n" % msgspec.json.encode(data)
     name = msgspec.json.encode(data["type"])[1:-1]  # an engine's name for an event can't break its line
     return b"event: %b\ndata: %b\n\n" % (name, msgspec.json.encode(data))
+
+
+def add_up(parts: Iterable[Json]) -> Json:
+    """The whole that a stream's events make: their texts and lists are joined."""
+    by_name: dict[str, list[Any]] = {}
+    for part in parts:
+        for name, value in part.items():
+            if value is not None:
+                by_name.setdefault(name, []).append(value)
+    return {name: _sum_of(name, values) for name, values in by_name.items()}
+
+
+def _sum_of(name: str, values: list[Any]) -> Any:
+    if name in _SAID_ONCE:
+        return next(filter(None, values), values[0])
+    if isinstance(values[0], dict):
+        return add_up(values)
+    if isinstance(values[0], list):
+        return [one for value in values for one in value]
+    return "".join(values) if isinstance(values[0], str) else values[-1]
 
 
 def extras_in(event: Json) -> Json:

@@ -5,8 +5,8 @@ from typing import Any
 
 import msgspec
 
-from dispatcher.protocol.apis.base import Json, Reader, Writer, count, event_of
-from dispatcher.protocol.generation import Request, prompt_count
+from dispatcher.protocol.apis.base import Json, Reader, Writer, add_up, count, event_of
+from dispatcher.protocol.generation import Request, answer_count, prompt_count
 from dispatcher.protocol.pieces import Call, Outcome, Piece, joined
 
 _REASONING = ("reasoning", "reasoning_content")
@@ -18,7 +18,6 @@ _PASSING = ("choices", "prompt_progress")  # what else a chunk says is true of t
 _KNOWN_IN_DELTA = frozenset({"role", "content", "tool_calls", *_REASONING})
 _KNOWN_IN_CHOICE = frozenset({"index", "delta", "text", *_ENDING})
 _KNOWN_IN_CALL = frozenset({"index", "id", "type", "function"})
-_SAID_ONCE = ("index", "id", "type", "role", *_ENDING)
 
 
 class ChatReader(Reader):
@@ -29,7 +28,7 @@ class ChatReader(Reader):
         self._calls: list[tuple[int, str]] = []  # the index and id of each
         self._reasoning_fields: tuple[str, ...] = ()
         self._plain_sizes: tuple[int, int] | None = None  # of the last chunk and its choice, if just text
-        self._verbatim = request.body.get("n", 1) * self._expected > 1
+        self._verbatim = answer_count(request) > 1
 
     def read(self, event: Json) -> Sequence[Piece]:
         choices = event.get("choices") or []
@@ -169,11 +168,13 @@ class ChatWriter(Writer):
         return event_of(body)
 
     def whole(self, pieces: Sequence[Piece], outcome: Outcome) -> Json:
-        by_index: dict[int, Json] = {0: {}}
+        by_index: dict[int, list[Json]] = {0: []}
         for piece in joined(pieces):
             for choice in self._choices(piece):
-                _merge(by_index.setdefault(choice.get("index", 0), {}), choice)
-        choices = [{"index": index, "logprobs": None, **by_index[index]} for index in sorted(by_index)]
+                by_index.setdefault(choice.get("index", 0), []).append(choice)
+        choices = [
+            {"index": index, "logprobs": None, **add_up(by_index[index])} for index in sorted(by_index)
+        ]
         for choice in choices:
             choice.setdefault("finish_reason", outcome.finish)
             if outcome.stop and len(choices) == 1:
@@ -246,31 +247,16 @@ def _message(delta: Json) -> Json:
 
 
 def _whole_calls(fragments: list[Json]) -> list[Json]:
-    calls: list[Json] = []
-    latest: dict[int, Json] = {}
+    groups: list[list[Json]] = []
+    latest: dict[int, list[Json]] = {}
     for fragment in fragments:
         index = fragment.get("index", 0)
-        if index not in latest or fragment.get("id") not in (None, "", latest[index].get("id")):
-            latest[index] = {}
-            calls.append(latest[index])
-        _merge(latest[index], {name: value for name, value in fragment.items() if name != "index"})
+        if index not in latest or fragment.get("id") not in (None, "", latest[index][0].get("id")):
+            latest[index] = []
+            groups.append(latest[index])
+        latest[index].append({name: value for name, value in fragment.items() if name != "index"})
+    calls = list(map(add_up, groups))
     for call in calls:
         if "function" in call:  # a call that was cut short has had no fragment of them
             call["function"].setdefault("arguments", "")
     return calls
-
-
-def _merge(whole: Json, part: Json) -> None:
-    for name, value in part.items():
-        if value is None:
-            continue
-        if name in _SAID_ONCE:
-            whole[name] = whole.get(name) or value
-        elif isinstance(value, dict):
-            _merge(whole.setdefault(name, {}), value)
-        elif isinstance(value, list):
-            whole.setdefault(name, []).extend(value)
-        elif isinstance(value, str):
-            whole[name] = whole.get(name, "") + value
-        else:
-            whole[name] = value
