@@ -66,6 +66,7 @@ class Work:
     # The backend may complete the future itself.
     next_report: Callable[[], asyncio.Future[None] | None] = lambda: None
     slot: int | None = None  # the engine's slot that the daemon chose, if `EngineFacts.slotted`
+    context: int = 0  # an answer that fills a smaller one fails as `too_long`, and goes on elsewhere
     ending: Ending | None = None  # a backend sets it before it returns a generation's result
     # Makes a `portable` job `atomic` from here on. Call it before emitting a piece that is no checkpoint.
     commit: Callable[[], None] = lambda: None
@@ -77,6 +78,7 @@ class Backend(ABC):
     Options: ClassVar[type[Section]] = Section  # validates the config's `backend` mapping, less `name`
     tokens_per_second: float | None = None  # one job's measured pace, where jobs are generations
     engine: EngineFacts | None = None  # a backend that sets this calls `Work.count` as tokens come
+    check_soon: Callable[[], None] = staticmethod(lambda: None)  # the agent sets it; `healthy` follows a call
 
     def __init__(self, options: Any, slots: int) -> None:
         self.options = options

@@ -48,6 +48,7 @@ class Execution:
             # A first token must not wait.
             next_report=lambda: cadence.next_report() if job.written > 1 else None,
             slot=start.slot,
+            context=start.context,
             commit=self._commit,
         )
         self._failure: JobFailed | None = None

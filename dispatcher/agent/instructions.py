@@ -16,6 +16,7 @@ class Start:
     output: list[Any]
     output_limit: int
     slot: int | None = None
+    context: int = 0
 
 
 @dataclass(frozen=True, slots=True)

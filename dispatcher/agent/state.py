@@ -21,6 +21,7 @@ from dispatcher.protocol.messages import (
     REVISION,
     Command,
     Ending,
+    EngineFacts,
     JobReport,
     Offline,
     Order,
@@ -53,6 +54,7 @@ class AgentState:
         self._connection = 0
         self._online = False
         self._healthy = True
+        self._engine: EngineFacts | None = None
         self._rest = _FIRST_REST
         self._rest_ends = _NEVER  # while it is resting
         self._leaving = False
@@ -136,6 +138,11 @@ class AgentState:
 
     def health(self, healthy: bool) -> None:
         self._healthy = healthy
+
+    def described(self, engine: EngineFacts | None) -> None:
+        if engine is not self._engine and engine != self._engine:
+            self._report_at = _AT_ONCE
+        self._engine = engine
 
     def emitted(self, job_id: str, piece: bytes) -> bool:
         """A job produced a piece of output, as JSON. False if that would pass its limit."""
@@ -282,6 +289,7 @@ class AgentState:
             jobs=self._describe(now),
             heartbeat=heartbeat and not self.left,
             leaving=self.left,
+            engine=self._engine,
             revision=REVISION,
         )
 
@@ -390,6 +398,7 @@ class AgentState:
                 output,
                 job.output_limit,
                 order.slot,
+                order.context,
             )
         )
 

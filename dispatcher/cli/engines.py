@@ -2,7 +2,7 @@
 
 import asyncio
 import os
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 from dispatcher.agent.dialects.discovery import (
@@ -15,7 +15,7 @@ from dispatcher.agent.dialects.discovery import (
 )
 from dispatcher.cli.options import OneLine
 from dispatcher.common.printable import printable
-from dispatcher.config.engine import check_url, root_of
+from dispatcher.config.engine import check_url, plain_name, root_of
 from dispatcher.config.resolved import hide_password
 from dispatcher.protocol.messages import MOST_SLOTS
 
@@ -30,6 +30,8 @@ class Engines:
         self.urls = list(dict.fromkeys(map(_checked, urls)))
         self.found: dict[str, Found] = {}
         self.troubles: dict[str, Exception] = {}
+        self._has_seen_several = False  # models at once
+        self._spellings: dict[str, str] = {}  # of networks, by their plain names
         self._key_variable = key_variable
         self._key = None if key_variable is None else os.environ.get(key_variable)
         if key_variable is not None and not self._key:
@@ -65,35 +67,55 @@ class Engines:
 
     def settings(self, kept: Collection[str] = ()) -> dict[str, Any]:
         """A config with a network for each model. `kept` names others, whose jobs wait for their engine."""
-        networks: dict[str, Any] = {name: {"capacity": 1, "engines": []} for name in kept}
-        capacity = 0
-        for url, found in self.found.items():
-            slots = min(found.slots or DEFAULT_SLOTS, MOST_SLOTS)
-            capacity += slots
-            for model in found.models:
-                engine = {"url": url, "engine": found.kind, "model": model, "slots": slots}
-                if self._key_variable:
-                    engine["api_key"] = {"env": self._key_variable}
-                network = networks.setdefault(network_name(model), {"capacity": 1, "engines": []})
-                network["engines"].append(engine)
-                network["capacity"] = sum(one["slots"] for one in network["engines"])
-        # An engine that has never answered may serve another model, whose requests must not go astray.
-        all_known = len(self.found) == len(self.urls)
-        served = [name for name, network in networks.items() if network["engines"] and all_known]
-        taken = set(networks)
-        for name, network in networks.items():
-            # A server with one model answers to any name, and Ollama to a name without `:latest`.
-            others = [name.removesuffix(":latest"), *(_as_name(one["model"]) for one in network["engines"])]
-            aliases = ["*"] if served == [name] else sorted(set(others) - taken - {""})
-            taken |= set(aliases)
-            networks[name] = {
-                "capacity": network["capacity"],
+        engines: dict[str, list[dict[str, Any]]] = {name: [] for name in kept}
+        for name, url, model in self._placed(kept):
+            found = self.found[url]
+            engine: dict[str, Any] = {"url": url, "engine": found.kind, "model": model, "slots": _slots(found)}
+            if aliases := [_as_name(alias) for alias in found.aliases[model]]:
+                engine["aliases"] = aliases
+            if self._key_variable:
+                engine["api_key"] = {"env": self._key_variable}
+            engines.setdefault(name, []).append(engine)
+        served = [name for name in engines if engines[name]]
+        self._has_seen_several |= len(served) > 1
+        # One model answers to any name. But an engine that has never answered may serve another, and so
+        # may have one that has gone, and their requests must not go astray.
+        is_alone = len(self.found) == len(self.urls) and not self._has_seen_several
+        networks = {
+            name: {
+                "capacity": max(sum(one["slots"] for one in own), 1),
                 "parallel": _PARALLEL,
                 "default_user": {"weight": 1},
-                **({"aliases": aliases} if aliases else {}),
-                "engines": network["engines"],
+                **({"aliases": ["*"]} if is_alone and own else {}),
+                "engines": own,
             }
-        return {"slot": "100ms", "capacity": max(capacity, 1), "policy": "priced", "networks": networks}
+            for name, own in engines.items()
+        }
+        capacity = max(sum(map(_slots, self.found.values())), 1)
+        return {"slot": "100ms", "capacity": capacity, "policy": "priced", "networks": networks}
+
+    def _placed(self, kept: Collection[str]) -> Iterator[tuple[str, str, str]]:
+        """A network, an engine and its model. A model also serves the networks that its aliases name."""
+        models = [(url, found, model) for url, found in self.found.items() for model in found.models]
+        # A network keeps the spelling that it was first given, whichever machine then loses the model.
+        for name in (*kept, *(network_name(model) for _, _, model in models)):
+            self._spellings.setdefault(plain_name(name), name)
+
+        def network(found: Found, model: str) -> str:
+            name = network_name(model)
+            return self._spellings.get(plain_name(name), name) if found.kind == "ollama" else name
+
+        networks = {network(found, model) for _, found, model in models}
+        taken = set()
+        for url, found, model in models:
+            for name in (network(found, one) for one in (model, *found.aliases[model])):
+                if name in networks and (name, url) not in taken:
+                    taken.add((name, url))
+                    yield name, url, model
+
+
+def _slots(found: Found) -> int:
+    return min(found.slots or DEFAULT_SLOTS, MOST_SLOTS)
 
 
 def _checked(url: str) -> str:

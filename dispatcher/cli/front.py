@@ -26,7 +26,7 @@ from dispatcher.store.base import Query, StoreError
 
 log = logging.getLogger(__name__)
 
-_DOWN_SECONDS, _UP_SECONDS = 0.5, 5.0  # between looks at the engines
+_DOWN_SECONDS, _UP_SECONDS = 0.5, 1.0  # between looks at the engines
 _COPY = "# `dispatcher --engine` rewrites this file. Copy it before you edit it.\n"
 _STAND_IN = {"none": {"capacity": 1, "default_user": {}}}
 

@@ -5,7 +5,7 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field, model_validator
 
-from dispatcher.config.fields import Count, Duration, Secret, Section
+from dispatcher.config.fields import Count, Duration, Name, Secret, Section
 from dispatcher.protocol.messages import MOST_SLOTS
 
 Kind = Literal["llamacpp", "vllm", "sglang", "ollama", "other"]
@@ -25,6 +25,11 @@ def root_of(url: str) -> str:
     return url.rstrip("/").removesuffix("/v1")
 
 
+def plain_name(model: str) -> str:
+    """Ollama ignores case, and takes a name with no tag for `:latest`."""
+    return model.casefold().removesuffix(":latest")
+
+
 class EngineOptions(Section):
     url: Annotated[str, AfterValidator(check_url)]
     api_key: Secret | None = None
@@ -41,7 +46,10 @@ class AttachedEngine(EngineOptions):
 
     engine: Kind | None = Field(default=None, description="Left out: found by asking it.")
     slots: Count | None = Field(
-        default=None, le=MOST_SLOTS, description="The most jobs at once. Left out: its own figure, or 32."
+        default=None, le=MOST_SLOTS, description="The most jobs at once. Left out: its own figure, or learned."
+    )
+    aliases: tuple[Name, ...] = Field(
+        default=(), description="The engine's other names for the model. They reach it, but aren't listed."
     )
 
     @model_validator(mode="before")

@@ -40,6 +40,7 @@ class Entry:
     held_until: float = 0.0  # while it waits for that copy's agent
     awaits_room: Agent | None = None  # the engines' plan last held it for room in this one's cache
     suspicion: Suspicion | None = None  # once a machine has gone down under it
+    left_busy_engine: bool = False  # it has been taken from one that answered no checks
 
     @property
     def durable(self) -> bool:
@@ -218,7 +219,8 @@ class Agent:
     enrolled: bool = False
     accepting: bool = False
     revision: int = 1
-    continues: bool = False  # as in `EngineFacts`
+    continues: bool = False  # this and the next are as in `EngineFacts`
+    busy: bool = False
     report_seq: int = -1
     ack: int = 0  # the last report that renewed its lease
     applied: int = 0  # our last command that is known to have reached it
@@ -276,6 +278,11 @@ class Agent:
     @property
     def model(self) -> str | None:
         return self.engine.facts.model if self.engine.facts else None
+
+    @property
+    def is_worth_waiting_for(self) -> bool:
+        """It takes jobs, or will again once its engine has read what it has."""
+        return self.pooled or (self.busy and bool(self.engine.runs))
 
     @property
     def places(self) -> int:

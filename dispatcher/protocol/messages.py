@@ -30,6 +30,7 @@ class EngineFacts(Struct, omit_defaults=True, frozen=True):
     loaded: bool = True  # false: the next request makes the engine load the model
     holds: Count = 0  # the models that its machine keeps loaded at once
     continues: bool = False  # it can go on with an answer that an engine parsed, as one with tools is
+    busy: bool = False  # it takes connections but answers no check, and may be working on its jobs
 
 
 class JobReport(Struct, omit_defaults=True):

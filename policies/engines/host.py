@@ -36,7 +36,7 @@ class Host:
 
     def load_seconds(self, engine: Engine) -> float:
         known = self._load_seconds
-        return known.get(engine) or max(known.values(), default=_FIRST_LOAD_SECONDS)
+        return known[engine] if engine in known else max(known.values(), default=_FIRST_LOAD_SECONDS)
 
     def pushed_out_by(self, engine: Engine) -> tuple[list[Engine], list[Engine]]:
         """The loaded models that would have to go if this one were loaded, and those that might."""

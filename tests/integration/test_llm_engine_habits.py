@@ -7,7 +7,7 @@ import pytest
 
 from dispatcher.agent.backend import Busy, JobFailed, JobLost
 from dispatcher.agent.generation import watchdog
-from dispatcher.agent.generation.identity import identity, is_same_model
+from dispatcher.protocol.identity import identity, is_same_model
 from tests.support.engines import PAUSE, ScriptedEngine, sse, tokenize
 from tests.support.engines_driver import chat, connected, relayed, run, run_until, streamed, text_of
 

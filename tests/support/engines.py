@@ -164,6 +164,8 @@ class ScriptedEngine:
                 return {"tokens": tokenize(body["content"])}
             case _, "/v1/models":
                 return {"data": [{"id": "parrot"}], **self.facts}
+            case "ollama", "/v1/chat/completions" if body.get("_debug_render_only"):
+                return {"_debug_info": {"rendered_template": render(body)}}
             case _, "/v1/chat/completions" | "/v1/completions":
                 return {"usage": {"prompt_tokens": self._context(body)[1]}}
             case "vllm", "/tokenize":
@@ -173,6 +175,10 @@ class ScriptedEngine:
                 return {"prompt": detokenize(body["tokens"]).decode(errors="replace")}
             case ("sglang", "/get_server_info") | ("ollama", "/api/show"):
                 return self.facts
+            case "ollama", "/api/tags":
+                return {"models": [{"name": "parrot", "digest": "a" * 64}]}
+            case "ollama", "/api/ps":
+                return {"models": [{"name": "parrot", "digest": "a" * 64, "context_length": self.context}]}
             case "sglang", "/abort_request":
                 self.aborted.append(body["rid"])
                 return {}

@@ -1,16 +1,21 @@
 """How one kind of engine is asked to begin and to continue."""
 
+import asyncio
 from collections.abc import AsyncGenerator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from dispatcher.agent.backend import JobLost
+from dispatcher.agent.dialects.listing import Listed, models_in
 from dispatcher.agent.generation.conversion import Asked, as_chat
-from dispatcher.agent.generation.engine import Engine, EngineError, Rejected
-from dispatcher.agent.generation.identity import identity
+from dispatcher.agent.generation.engine import Engine, EngineError, NotServed, Rejected
 from dispatcher.agent.generation.parameters import passed_on
 from dispatcher.agent.generation.transcript import Habits, Step, Transcript
 from dispatcher.protocol.generation import COMPLETION, EMBEDDING, MESSAGE, MESSAGE_COUNT, RERANKING, Request
+from dispatcher.protocol.identity import identity
+from dispatcher.protocol.prompt import BYTES_PER_TOKEN, measure
+
+_COUNT_SECONDS = 0.3  # an idle engine that has just read a prompt needs less to count it
 
 
 class Dialect:
@@ -24,7 +29,7 @@ class Dialect:
     health_path: str | None = None  # where `identify` isn't enough
     completion_limit: int | None = None  # the engine's default `max_tokens` for a `prompt`
     reasoning_fields: tuple[str, ...] | None = None  # as in `Habits`
-    reserves_answer = False  # it refuses a prompt that leaves too little room for `max_tokens`
+    lists_all = False  # it serves no model that it doesn't list
     slotted = False  # as in `EngineFacts`
     continues_parsed = False  # it has `continued`
     continues_reasoning = False  # and that can go on from reasoning too
@@ -36,20 +41,56 @@ class Dialect:
         self.model = model or ""
         self.weights = ""  # the file or folder behind that name, where the engine tells
         self.limits: dict[str, Any] = {}  # the counts of `EngineFacts`, as the engine gave them
+        self.swaps = False  # it loads its models when they are asked for, and unloads them
+        self.loaded = True
+        self.needs_loading = False  # what it can continue shows only once `load` has been called
+        self._was_listed = False
+
+    @property
+    def context(self) -> int | None:
+        return context if type(context := self.limits.get("context")) is int and context > 0 else None
 
     @property
     def identity(self) -> str:
         return identity(self.model, self.weights)
 
     async def identify(self) -> None:
-        """Learn which model the engine serves now. Called every second."""
-        served = {model["id"]: model for model in (await self.engine.call("/v1/models"))["data"] or ()}
-        if self._chosen is None and len(served) != 1:
-            raise JobLost(f"the engine lists {len(served)} models: name one as the backend's `model`")
-        self.model = self._chosen or next(iter(served))
-        listed = served.get(self.model, {})
-        self.weights = listed.get("root") or ""
-        self.limits["context"] = listed.get("max_model_len") or (listed.get("meta") or {}).get("n_ctx")
+        """Learn which model the engine serves now, and whether it is loaded. Called every second."""
+        entry = self.choose(models_in((await self.engine.call("/v1/models"))["data"]))
+        self.weights = entry.get("root") or ""
+        self.limits["context"] = entry.get("max_model_len") or (entry.get("meta") or {}).get("n_ctx")
+        if isinstance(status := entry.get("status"), dict):
+            self.swaps, self.loaded = True, status.get("value", "loaded") == "loaded"
+        elif entry.get("owned_by") == "llama-swap":
+            with suppress(EngineError):  # a proxy may let only /v1 through
+                running = (await self.engine.call("/running")).get("running") or ()
+                ready = [one.get("model") for one in running if one.get("state") == "ready"]
+                self.swaps, self.loaded = True, entry["id"] in ready
+
+    def choose(self, models: list[Listed]) -> dict[str, Any]:
+        """Settle on one of the listed models, and return its entry. Others may come and go."""
+        if entry := next((one.entry for one in models if self.is_among(one.names)), None):
+            self._was_listed = True
+            return entry
+        # A server that was started again with another model is followed. One that has many is not.
+        if self._chosen or (self.model and self.swaps):
+            if self.lists_all or self._was_listed:
+                raise NotServed(f"the engine has no model {self.model!r}: check the backend's `model`")
+            return {}
+        bases = [one for one in models if not one.entry.get("parent")]
+        if len(bases) != 1:
+            raise NotServed(f"the engine lists {len(bases)} models: name one as the backend's `model`")
+        self.model = bases[0].names[0]
+        return bases[0].entry
+
+    def is_among(self, names: tuple[str, ...]) -> bool:
+        return self.model in names
+
+    async def load(self) -> None:
+        """Have the model loaded, for a job. Nothing else may make an engine load one."""
+
+    async def refuse_a_cut(self, request: Request) -> None:
+        """Raise `Rejected` if the request's own route would drop some of its prompt in silence."""
 
     async def meet(self) -> None:
         """Learn all about what the engine serves. Called each time that it comes up."""
@@ -77,7 +118,7 @@ class Dialect:
 
     async def blame(self, request: Request, error: EngineError) -> None:
         """Raise `Rejected` if the request, and not the machine, caused this error."""
-        # For a chat, any other 404 means that this machine has lost its model.
+        # For a chat, any other 404 is the machine's fault.
         not_found = error.status == 404 and (request.kind.relayed or error.detail == "Not Found")
         if not_found or error.status in (405, 501):
             message = f"the engine answered {request.kind.path} with: {error.detail}"
@@ -92,7 +133,7 @@ class Dialect:
                 if not refusal.too_long:  # vLLM won't count what doesn't fit, except as a chat
                     raise
         if request.kind in (EMBEDDING, RERANKING):  # each of their texts is read by itself
-            longest = max(_texts(request), key=len, default="")
+            longest = max(texts_of(request), key=len, default="")
             return await self.tokenize_prompt(Request(COMPLETION, {"prompt": longest}, None, stream=False))
         chat = self.as_chat(request)
         return await self.tokenize_prompt(chat.request) if chat else None
@@ -128,10 +169,21 @@ class Dialect:
         )
         return self.engine.stream(request.kind.path, passed_on(request) | ours | request.added)
 
+    async def read(self, request: Request) -> bytes:
+        """The whole answer, from the engine's own route."""
+        return await self.engine.read(request.kind.path, self.body(request))
+
     async def count_prompt(self, request: Request) -> int:
-        """For an engine that tells the prompt's size only in a last event, which we didn't wait for."""
-        answer = await self.engine.call(request.kind.path, self.body(request) | {"max_tokens": 1})
-        return int(answer["usage"]["prompt_tokens"])
+        """For an engine that tells the prompt's size only in a last event, which we didn't wait for.
+
+        Asking takes a slot. The client's answer is whole, so it gets an estimate if the engine has none free.
+        """
+        if self.loaded:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_COUNT_SECONDS):
+                    answer = await self.engine.call(request.kind.path, self.body(request) | {"max_tokens": 1})
+                return int(answer["usage"]["prompt_tokens"])
+        return max(1, round(measure(request.body).size / BYTES_PER_TOKEN))
 
     def streaming(self, limit: int | None) -> dict[str, Any]:
         """The fields that the backend sets on an OpenAI route."""
@@ -139,10 +191,16 @@ class Dialect:
         return body if limit is None else body | {"max_tokens": limit}
 
 
-def _texts(request: Request) -> list[str]:
+def texts_of(request: Request) -> list[str]:
     given = [request.body.get(name) for name in request.kind.inputs]
     listed = [one for value in given for one in (value if isinstance(value, list) else [value])]
     return [one for one in listed if isinstance(one, str)]
+
+
+def asks_for_cut(request: Request) -> bool:
+    """Whether a prompt that is too long is to be shortened, in vLLM's, OpenAI's or Ollama's words."""
+    body = request.body
+    return "truncate_prompt_tokens" in body or body.get("truncation") == "auto" or body.get("truncate") is True
 
 
 def adding(request: Request, **parameters: Any) -> Request:
@@ -163,4 +221,4 @@ def cached_tokens(chunk: dict[str, Any]) -> int | None:
 
 def to_ask(transcript: Transcript) -> int | None:
     """The limit for the engine. None of them takes 0 to mean no tokens."""
-    return None if transcript.remaining is None else max(transcript.remaining, 1)
+    return None if transcript.remaining is None else max(transcript.room or transcript.remaining, 1)

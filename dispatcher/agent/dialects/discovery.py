@@ -5,9 +5,10 @@ from typing import Any
 import aiohttp
 import msgspec
 
+from dispatcher.agent.dialects.listing import models_in
 from dispatcher.config.engine import Kind, root_of
 
-DEFAULT_SLOTS = 32
+DEFAULT_SLOTS = 1024  # vLLM's largest default. The daemon finds a lower limit by itself
 
 _SECONDS = 3.0
 _LONGEST_ANSWER = 2**24
@@ -18,6 +19,7 @@ class Found(msgspec.Struct, frozen=True):
     kind: Kind
     models: tuple[str, ...]
     slots: int | None  # None: it doesn't tell
+    aliases: dict[str, tuple[str, ...]] = {}  # by model
 
 
 class EngineDown(Exception):
@@ -42,14 +44,12 @@ async def discover(url: str, api_key: str | None) -> Found:
         listed = (await get("/v1/models")).get("data", False)
         if not isinstance(listed, list | None):
             raise NoEngine("it is no LLM engine: it doesn't list models at /v1/models")
-        models = [
-            model for model in listed or () if isinstance(model, dict) and isinstance(model.get("id"), str)
-        ]
+        models = models_in(listed)
         if not models:
             raise EngineDown("it lists no model")
         kind: Kind = "other"
         slots = None
-        if (owner := models[0].get("owned_by")) == "vllm":
+        if (owner := models[0].entry.get("owned_by")) == "vllm":
             kind = "vllm"
         elif owner == "sglang":
             settings = await get("/server_info") or await get("/get_server_info")
@@ -58,8 +58,8 @@ async def discover(url: str, api_key: str | None) -> Found:
             kind, slots = "llamacpp", properties.get("total_slots")
         elif "models" in await get("/api/tags"):
             kind = "ollama"
-    names = tuple(dict.fromkeys(model["id"] for model in models))
-    return Found(kind, names, slots if type(slots) is int and slots > 0 else None)
+    aliases = {model.names[0]: model.names[1:] for model in models}
+    return Found(kind, tuple(aliases), slots if type(slots) is int and slots > 0 else None, aliases)
 
 
 async def _get(session: aiohttp.ClientSession, root: str, path: str) -> dict[str, Any]:

@@ -1,16 +1,19 @@
 """Generations on llama.cpp's server, continued by token ids, or with tools by a last assistant message."""
 
 import re
+import time
 from collections.abc import AsyncGenerator
-from contextlib import aclosing
+from contextlib import aclosing, suppress
+from itertools import pairwise
 from pathlib import PurePath
 from typing import Any
 from urllib.parse import urlencode
 
-from dispatcher.agent.backend import Busy, JobLost
+from dispatcher.agent.backend import Busy
 from dispatcher.agent.dialects.dialect import Dialect, adding, cached_tokens, limited, to_ask
+from dispatcher.agent.dialects.listing import models_in
 from dispatcher.agent.generation.conversion import Asked, with_answer
-from dispatcher.agent.generation.engine import EngineError, Rejected
+from dispatcher.agent.generation.engine import EngineError, NotServed, Rejected
 from dispatcher.agent.generation.filters import END_THINK, THINK, has_foreign_reasoning, opens_reasoning
 from dispatcher.agent.generation.generator import Generator
 from dispatcher.agent.generation.ids import continuation_ids, written_ids
@@ -25,6 +28,7 @@ from dispatcher.protocol.pieces import Outcome, Piece
 # With progress events the server notices a hang-up after each batch of the prompt, not only at its end.
 _ALWAYS = {"cache_prompt": True, "return_progress": True}
 _OLDEST_BUILD = 9222  # known to continue a message without streaming it back
+_START_SECONDS = 30.0  # in which a router's child begins to listen, long before its model is loaded
 _HELLO = Request(CHAT, {"messages": [{"role": "user", "content": "Hello"}]}, None, stream=False)
 _THOUGHT, _SAID = "Pondering", "Greetings"
 
@@ -40,33 +44,42 @@ class _LlamaServer(Dialect):
     kind = "llamacpp"
     health_path = "/health"  # not /slots: polling that delays the server's cancellations
     reasoning_fields = ("reasoning_content",)
-    slotted = True
+    slotted = lists_all = True
     _continues_chat = True
     _end_of_turn = ""
     _tried: tuple[str, str] | None = None  # the build and the template that were last tried
     _spacing = ("", "", "")  # that it puts before reasoning, after it, and before the text
+    _unreachable_since: float | None = None
 
     async def identify(self) -> None:
         server = await self.engine.call("/props")
-        is_router = server.get("role") == "router"
-        if not is_router:
-            self.weights = server.get("model_path", "")
+        if server.get("role") == "router":
+            properties = await self._routed_properties(server)
+        else:
+            properties, self.weights = server, server.get("model_path", "")
             self.model = PurePath(server.get("model_alias") or self.weights).name
-        properties = await self._routed_properties() if is_router else server
+        self.loaded = properties is not None and not properties.get("is_sleeping")
+        self.swaps |= not self.loaded
+        self.needs_loading = not self.loaded and self._tried is None
         if properties is None:
             self._continues_chat &= "batch" in self.limits  # false until its template has been seen
             return
         self._continues_chat = not has_foreign_reasoning(properties.get("chat_template", ""))
         self._end_of_turn = properties.get("eos_token", "")
         context = properties.get("default_generation_settings", {}).get("n_ctx")
-        self.limits = {"context": context, "batch": properties.get("total_slots")}
-        if (setup := (properties.get("build_info", ""), properties.get("chat_template", ""))) != self._tried:
+        self.limits |= {"context": context, "batch": properties.get("total_slots")}
+        setup = properties.get("build_info", ""), properties.get("chat_template", "")
+        if self.loaded and setup != self._tried:
             await self._try_continuing(setup[0])
             self._tried = setup
 
     async def meet(self) -> None:
         self._tried = None  # it may have come back with other flags
         await super().meet()
+
+    async def load(self) -> None:
+        with suppress(EngineError, Rejected):  # the job's own request will show what is wrong
+            await self._tokenize("")
 
     async def _try_continuing(self, build: str) -> None:
         """That depends on its flags and on the template, so see what it renders."""
@@ -86,21 +99,23 @@ class _LlamaServer(Dialect):
         except (Rejected, EngineError):
             return ""
 
-    async def _routed_properties(self) -> dict[str, Any] | None:
+    async def _routed_properties(self, router: dict[str, Any]) -> dict[str, Any] | None:
         """None if the model isn't loaded. Loading it just to ask could evict one that is in use."""
-        known = dict(self.limits)
-        await super().identify()
-        self.limits |= known
+        self.swaps, self.limits["holds"] = True, router.get("max_instances")
+        entry = self.choose(models_in((await self.engine.call("/v1/models"))["data"]))
+        self.weights = _weights_in((entry.get("status") or {}).get("args") or [])
+        since, self._unreachable_since = self._unreachable_since, None
         try:
             return await self.engine.call("/props?" + urlencode({"model": self.model, "autoload": "false"}))
-        except (Rejected, EngineError) as error:
-            if "not found" in str(error):
-                raise JobLost(
-                    f"the engine has no model {self.model!r}: check the backend's `model`"
-                ) from None
-            return None
-        except Busy:  # it is being loaded
-            return None
+        except EngineError:  # after a load has failed it may say "loading" for ever, and requests hang
+            self._unreachable_since = since or time.monotonic()
+            if time.monotonic() - self._unreachable_since > _START_SECONDS:
+                raise NotServed(f"the engine failed to load {self.model!r}: see its log") from None
+        except (Rejected, Busy):  # it isn't loaded, or not yet
+            pass
+        if router.get("models_autoload") is False:
+            raise NotServed(f"the engine hasn't loaded {self.model!r}, and has --no-models-autoload")
+        return None
 
     async def blame(self, request: Request, error: EngineError) -> None:
         await super().blame(request, error)
@@ -211,6 +226,11 @@ class _LlamaServer(Dialect):
     async def _tokenize(self, text: str) -> list[int]:
         body = {"model": self.model, "content": text, "add_special": False, "parse_special": False}
         return list((await self.engine.call("/tokenize", body))["tokens"])
+
+
+def _weights_in(arguments: list[str]) -> str:
+    """The file that a router gives its child."""
+    return next((value for flag, value in pairwise(arguments) if flag in ("--model", "--hf-repo")), "")
 
 
 async def _with_usage_summed(

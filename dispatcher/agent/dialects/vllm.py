@@ -31,7 +31,7 @@ class Vllm(Dialect):
     kind = "vllm"
     completion_limit = 16
     reasoning_fields = ("reasoning", "reasoning_content")  # its present name and its older one
-    reserves_answer = True
+    lists_all = True
     reads_namespaces = True
     _keeps_responses = False
     _needs_system_first = False  # its template refuses a system message anywhere else
@@ -161,6 +161,8 @@ class Vllm(Dialect):
         except (Rejected, EngineError):
             return None
         line = next((line for line in metrics.splitlines() if line.startswith("vllm:cache_config_info{")), "")
+        if total := re.search(r'[{,]kv_cache_size_tokens="(\d+)"', line):  # a hybrid model's blocks differ
+            return int(total[1])
         sizes = [re.search(rf'[{{,]{name}="(\d+)"', line) for name in ("block_size", "num_gpu_blocks")]
         return int(sizes[0][1]) * int(sizes[1][1]) if sizes[0] and sizes[1] else None
 
@@ -180,9 +182,7 @@ class Vllm(Dialect):
         if room < 1 and transcript.pieces:
             yield Step(finish="length")
             return
-        limit = to_ask(transcript) or max(room, 1)
-        if transcript.pieces or (request.chat and request.limit is None):
-            limit = min(limit, max(room, 1))
+        limit = max(min(to_ask(transcript) or room, room), 1)  # it refuses one that goes past the context
 
         body = {name: value for name, value in sampling(request).items() if name not in _FOR_THE_TEMPLATE}
         body |= self.streaming(limit) | {"prompt": ids, "return_token_ids": True}

@@ -23,7 +23,7 @@ NEXT_REPORT = ContextVar[Callable[[], asyncio.Future[None] | None]]("next_report
 _FULL_READ = 2**14  # bytes; a stream that fast might fill its buffer while it waited
 _REQUEST_AT_FAULT = (400, 413, 422)
 _BUSY = (429, 503)
-_CONNECT_SECONDS = 5.0
+_CONNECT_SECONDS = 4.0  # less than a check waits, which so tells a machine that is off from one that is busy
 _NO_READ_TIMEOUT = aiohttp.ClientTimeout(sock_connect=_CONNECT_SECONDS)
 _IDLE_SECONDS = 2.0  # llama.cpp's and vLLM's servers close an idle connection after 5 s
 # How llama.cpp, vLLM, SGLang and Ollama say it.
@@ -52,6 +52,23 @@ class CannotContinue(JobLost):
 
     def __init__(self) -> None:
         super().__init__("this engine can't continue the job from where it was left")
+
+
+class Outgrown(Rejected):
+    """The answer has filled this engine's context, and is to go on in a larger one."""
+
+    def __init__(self) -> None:
+        super().__init__("the answer has filled this engine's context", TOO_LONG)
+
+
+class NotServed(JobLost):
+    """The engine is up, but without this model. Another may have it."""
+
+    blameless = True
+
+
+class Silent(JobLost):
+    """The engine has taken the connection, and says nothing. It may be too busy to."""
 
 
 class EngineError(JobLost):
@@ -130,8 +147,10 @@ class Engine:
                     error, wait = _error_body(await response.read()), response.headers.get("Retry-After", "")
                     raise _failure(path, response.status, error, wait)
                 yield response
+        except aiohttp.ConnectionTimeoutError as error:
+            raise JobLost("the engine did not take the connection in time") from error
         except TimeoutError as error:
-            raise JobLost(f"the engine did not answer {path} in time") from error
+            raise Silent(f"the engine did not answer {path} in time") from error
         except aiohttp.ClientError as error:
             raise JobLost(f"the connection to the engine failed: {type(error).__name__}") from error
 

@@ -1,7 +1,5 @@
 """The backend that runs generations, whatever the engine."""
 
-import asyncio
-import logging
 import re
 import time
 from collections.abc import Callable
@@ -10,7 +8,7 @@ from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
 from dispatcher.agent.backend import Backend, Busy, JobLost, Mode, Work
-from dispatcher.agent.dialects.dialect import Dialect
+from dispatcher.agent.dialects.dialect import Dialect, limited
 from dispatcher.agent.generation import parameters, verdicts
 from dispatcher.agent.generation.costs import Costs, Stopwatch
 from dispatcher.agent.generation.engine import (
@@ -19,8 +17,10 @@ from dispatcher.agent.generation.engine import (
     CannotContinue,
     Engine,
     EngineError,
+    Outgrown,
     Rejected,
 )
+from dispatcher.agent.generation.monitor import Monitor
 from dispatcher.agent.generation.reading import read_whole, steps_of
 from dispatcher.agent.generation.transcript import Step, Transcript
 from dispatcher.agent.generation.watchdog import Watchdog
@@ -29,9 +29,7 @@ from dispatcher.protocol.apis import WRITERS
 from dispatcher.protocol.generation import TOO_LONG, BadRequest, Request, parse_request
 from dispatcher.protocol.messages import EngineFacts
 
-log = logging.getLogger(__name__)
-
-_HEALTH_SECONDS = 5.0
+_MEMORY_IS_FULL = "Context size has been exceeded"  # llama.cpp tells that to all who share the context
 _NO_SUCH_SLOT = re.compile(r"id_slot|invalid slot", re.IGNORECASE)
 
 # What an answer could be continued from: the model's own text, or what the engine parsed of that.
@@ -55,9 +53,9 @@ class Generator(Backend):
         self._engine = Engine(options.url, api_key, options.timeout)
         self._dialect = dialect(self._engine, options.model)
         self._costs = Costs()
-        self._watchdog = Watchdog(options.timeout)
-        self._met: str | None = None  # the model that the dialect knows all about
-        self._trouble: str | None = None
+        self._monitor = Monitor(self._dialect, options, self._describe)
+        self._watchdog = Watchdog(options.timeout, lambda: self._monitor.is_down)
+        self._begun = self._ended = 0  # generations
         self._plans: dict[int, _Plan] = {}  # made by `mode`, for `run`; by the payload's `id`
 
     def mode(self, payload: Any) -> Mode:
@@ -68,7 +66,7 @@ class Generator(Backend):
         if len(self._plans) >= self.slots:
             self._plans.clear()
         plan = self._plans[id(payload)] = _Plan(payload, request, self._way(request))
-        return "portable" if plan.way else "atomic"
+        return "portable" if plan.way or self._dialect.needs_loading else "atomic"
 
     async def run(self, work: Work) -> Any:
         plan = self._plans.pop(id(work.payload), None)
@@ -76,8 +74,11 @@ class Generator(Backend):
         NEXT_REPORT.set(work.next_report)
         try:
             async with self._watchdog.watch() as progressed:
-                if work.output or self._met is None:  # a resume must know that the model is still the same
-                    await self._meet()
+                if is_unseen := self._dialect.needs_loading:
+                    await self._dialect.load()
+                # A resume must know that the model is still the same.
+                if is_unseen or work.output or self._monitor.met is None:
+                    await self._monitor.meet()
                     plan = None
                 way = plan.way if plan else self._way(request)
                 return await self._answer(request, way, work, progressed)
@@ -87,45 +88,30 @@ class Generator(Backend):
         except Busy:
             raise
         except JobLost:
-            self._met = None  # its health route may be open while the others refuse us
+            self._monitor.met = None  # its health route may be open while the others refuse us
             raise
         except MISSHAPEN as error:
             raise JobLost("the engine's answer has an unexpected shape") from error
 
     async def check(self, payload: Any) -> None:
-        if cause := await verdicts.overflow(self._dialect, self._checked(_request(payload))):
+        request = self._checked(_request(payload))
+        if await self._monitor.can_ask() and (cause := await verdicts.overflow(self._dialect, request)):
             raise Rejected(cause, TOO_LONG)
 
     async def look_up(self, payload: Any) -> Any:
         request = self._checked(_request(payload))
-        if request.kind.runs_model:
+        if request.kind.runs_model or not await self._monitor.can_ask():
             return None
         try:
             return (await read_whole(self._dialect, request)).whole
-        except EngineError as error:
-            await self._dialect.blame(request, error)
+        except (Rejected, EngineError) as error:
+            await self._monitor.look_again()
+            if isinstance(error, EngineError):
+                await self._dialect.blame(request, error)
             raise
 
     async def healthy(self) -> bool:
-        trouble = None
-        try:
-            async with asyncio.timeout(_HEALTH_SECONDS):
-                if self._dialect.health_path:
-                    await self._engine.call(self._dialect.health_path)
-                await self._meet()
-        except TimeoutError:
-            trouble = "the engine did not answer in time"
-        except (JobLost, Rejected) as error:
-            trouble = str(error)
-        except MISSHAPEN:
-            trouble = "the server at `url` is not the kind of engine that the config names"
-        if trouble:
-            self._met = None  # it may come back with other settings
-            if trouble != self._trouble:
-                log.warning("engine_unavailable", extra={"reason": trouble})
-        self._trouble = trouble
-        self._watchdog.checked(trouble is None)
-        return trouble is None
+        return await self._monitor.check()
 
     async def close(self) -> None:
         await self._engine.close()
@@ -134,27 +120,8 @@ class Generator(Backend):
         parameters.check_media(request, self.options.media_urls)
         return request
 
-    async def _meet(self) -> None:
-        dialect = self._dialect
-        if self._met is not None:
-            await dialect.identify()
-        if self._met != dialect.identity:
-            await dialect.meet()
-        self._met, before, self.engine = dialect.identity, self.engine, self._facts()
-        if before and before.model != self.engine.model:
-            log.warning("engine_model_changed", extra={"was": before.model, "model": self.engine.model})
-
-    def _facts(self) -> EngineFacts:
-        """One count out of range would make the daemon refuse every report."""
-        given = {"context": self.options.context_tokens, "memory": self.options.memory_tokens}
-        pairs = [*self._dialect.limits.items(), *given.items()]
-        counts: dict[str, Any] = {
-            name: count for name, count in pairs if type(count) is int and 0 < count < 2**53
-        }
-        model = str(self._dialect.identity)[:256].encode(errors="replace").decode()
-        dialect = self._dialect
-        continues = self.options.resume and dialect.continues_parsed
-        return EngineFacts(model, **counts, slotted=dialect.slotted, kind=dialect.kind, continues=continues)
+    def _describe(self, facts: EngineFacts) -> None:
+        self.engine = facts
 
     def _way(self, request: Request) -> Way | None:
         if not self.options.resume or (chat := self._dialect.as_chat(request)) is None:
@@ -175,21 +142,44 @@ class Generator(Backend):
             work.commit()  # the engine may have changed since `mode` was asked
         if transcript.pieces and not self._can_go_on(request, way, transcript):
             raise CannotContinue
+        if not transcript.finish:
+            await self._generate_or_blame(request, transcript, work, progressed)
+        return await self._result(request, transcript, work)
+
+    async def _generate_or_blame(
+        self, request: Request, transcript: Transcript, work: Work, progressed: Callable[[], None]
+    ) -> None:
+        dialect, ended_before = self._dialect, self._ended
+        self._begun += 1
         try:
-            if not transcript.finish:
-                await self._generate_in_slot(request, transcript, work, progressed)
+            await self._generate_what_fits(request, transcript, work, progressed)
+        except Outgrown:
+            raise
         except Rejected as refusal:
+            await self._monitor.look_again()
             if not (refusal.too_long and transcript.resumed):
                 raise await verdicts.with_counts(dialect, request, refusal) from None
+            if work.context > (self._context or 0):
+                raise Outgrown from None
             transcript.add(Step(finish="length"))  # it was cut just as it filled the context
         except EngineError as error:
+            had_company = self._begun - ended_before > 1
+            if _MEMORY_IS_FULL in error.detail and had_company:
+                self._monitor.overflowed()
+                raise Busy("the engine's slots share one context, which is full") from None
+            await self._monitor.look_again()
             if error.status == 500 and not await self.healthy():
                 raise
             await dialect.blame(request, error)
             if error.status == 500:
                 raise verdicts.failure_of_healthy_engine(error, transcript.can_retry) from None
             raise
-        return await self._result(request, transcript, work)
+        finally:
+            self._ended += 1
+
+    @property
+    def _context(self) -> int | None:
+        return self.options.context_tokens or self._dialect.context
 
     async def _result(self, request: Request, transcript: Transcript, work: Work) -> Any:
         if request.kind.limits:
@@ -213,6 +203,20 @@ class Generator(Backend):
         can_parse = way == "parsed" or self._dialect.can_continue_parsed(request, request)
         return can_parse and (self._dialect.continues_reasoning or not transcript.shown[0])
 
+    async def _generate_what_fits(
+        self, request: Request, transcript: Transcript, work: Work, progressed: Callable[[], None]
+    ) -> None:
+        if transcript.parsed:
+            await self._dialect.refuse_a_cut(request)
+        try:
+            return await self._generate_in_slot(request, transcript, work, progressed)
+        except Rejected as refusal:
+            if not isinstance(refusal, Outgrown):
+                transcript.room = await verdicts.room_for_answer(self._dialect, request, transcript, refusal)
+            if not transcript.room:
+                raise
+        return await self._generate_in_slot(limited(request, transcript.room), transcript, work, progressed)
+
     async def _generate_in_slot(
         self, request: Request, transcript: Transcript, work: Work, progressed: Callable[[], None]
     ) -> None:
@@ -235,6 +239,11 @@ class Generator(Backend):
                 async for step in steps:
                     if step.tokens or step.uncached is not None:
                         progressed()
+                    if not self._dialect.loaded and (step.tokens or step.finish):
+                        self._dialect.loaded = True
+                        self.check_soon()  # for what it tells only of a loaded model
+                    if self._is_outgrown(request, transcript, step, work):
+                        raise Outgrown
                     transcript.add(step)
                     if transcript.resumable:
                         stopwatch.lap(step, transcript.prompt_tokens + transcript.tokens)
@@ -244,6 +253,13 @@ class Generator(Backend):
         finally:
             stopwatch.settle()
         raise JobLost("the engine's stream ended early")
+
+    def _is_outgrown(self, request: Request, transcript: Transcript, step: Step, work: Work) -> bool:
+        """A stream that can't be continued ends as the engine ends it, which is better than an error."""
+        context = self._context
+        if not (context and context < work.context and transcript.can_retry):
+            return False
+        return verdicts.ends_for_lack_of_context(request, transcript, step, context)
 
 
 def _request(payload: Any) -> Request:

@@ -8,8 +8,8 @@ import msgspec
 from dispatcher.agent.backend import Counts, Work
 from dispatcher.agent.generation.engine import CannotContinue, Rejected
 from dispatcher.agent.generation.filters import ReasoningFilter, StopFilter
-from dispatcher.agent.generation.identity import is_same_model
 from dispatcher.protocol.generation import Request
+from dispatcher.protocol.identity import is_same_model
 from dispatcher.protocol.messages import Ending
 from dispatcher.protocol.pieces import Outcome, Piece
 
@@ -58,6 +58,7 @@ class Transcript:
         self.prompt_tokens = sum(piece.prompt_tokens for piece in self.pieces)
         self.finish = self.pieces[-1].finish if self.pieces else None
         self.whole: Any = None
+        self.room: int | None = None  # in the context, if the engine refuses a limit that goes past that
         self._cached = next((one.cached_tokens for one in self.pieces if one.cached_tokens is not None), None)
         self._run = Outcome()
         self._missed = 0  # tokens of earlier runs that the daemon hasn't been told of

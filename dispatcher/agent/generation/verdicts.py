@@ -1,20 +1,24 @@
 """What to tell a client when an engine refuses its request, or fails on it."""
 
+import re
 from contextlib import suppress
 
 from dispatcher.agent.backend import JobLost
-from dispatcher.agent.dialects.dialect import Dialect
+from dispatcher.agent.dialects.dialect import Dialect, asks_for_cut
 from dispatcher.agent.generation.engine import MISSHAPEN, EngineError, Rejected
-from dispatcher.protocol.generation import TOO_LONG, Request
+from dispatcher.agent.generation.transcript import Step, Transcript
+from dispatcher.protocol.generation import RESPONSE, TOO_LONG, Request
+
+_NEARLY_FULL = 0.9  # of the context. Counted by a stream's events, an answer may seem shorter than it is
+_SGLANGS_COUNT = re.compile(r"(\d+) tokens from the input messages")
 
 
 async def overflow(dialect: Dialect, request: Request) -> str | None:
     """Why the request doesn't fit the context, if the engine's count shows that it doesn't."""
-    context = dialect.limits.get("context")
-    truncates = "truncate_prompt_tokens" in request.body or request.body.get("truncation") == "auto"
-    if not context or truncates or (tokens := await dialect.measure(request)) is None:
+    context = dialect.context
+    if not context or asks_for_cut(request) or (tokens := await dialect.measure(request)) is None:
         return None
-    answer = max(1, dialect.reserves_answer * (request.limit or 0)) if request.kind.limits else 0
+    answer = 1 if request.kind.limits else 0
     if tokens + answer <= context:
         return None
     return (
@@ -22,6 +26,32 @@ async def overflow(dialect: Dialect, request: Request) -> str | None:
         f"This model's maximum context length is {context} tokens; "
         f"the prompt needs {tokens} tokens, and {answer} more for the answer"
     )
+
+
+async def room_for_answer(
+    dialect: Dialect, request: Request, transcript: Transcript, refusal: Rejected
+) -> int | None:
+    """The tokens that would fit, if it was only the limit that didn't. vLLM and SGLang refuse that."""
+    if not (refusal.too_long and dialect.context and transcript.remaining):
+        return None
+    with suppress(JobLost, Rejected, *MISSHAPEN):
+        if told := _SGLANGS_COUNT.search(str(refusal)):
+            room = dialect.context - int(told[1]) - 1
+        else:
+            room = dialect.context - (await dialect.measure(request) or dialect.context) - transcript.tokens
+        return room if 0 < room < transcript.remaining else None
+    return None
+
+
+def ends_for_lack_of_context(request: Request, transcript: Transcript, step: Step, context: int) -> bool:
+    """Whether this step ends an answer that a larger context would have let go on."""
+    finish = step.finish or next((piece.finish for piece in step.pieces if piece.finish), None)
+    if not finish or (transcript.remaining is not None and step.tokens >= transcript.remaining):
+        return False
+    used = (transcript.prompt_tokens or step.prompt_tokens or 0) + transcript.tokens + step.tokens
+    if finish == "length":
+        return used >= _NEARLY_FULL * context
+    return request.kind is RESPONSE and used >= context - 1  # llama.cpp calls every response complete
 
 
 async def with_counts(dialect: Dialect, request: Request, refusal: Rejected) -> Rejected:

@@ -7,17 +7,13 @@ from contextlib import asynccontextmanager
 from dispatcher.agent.backend import JobLost
 
 _LOOK_SECONDS = 0.5
-_FAILED_CHECKS = 2  # in a row; after that, silence is no longer taken for work
 _SILENCE_WHEN_DOWN = 2.0
 
 
 class Watchdog:
-    def __init__(self, timeout: float) -> None:
+    def __init__(self, timeout: float, is_down: Callable[[], bool]) -> None:
         self._timeout = timeout
-        self._failed_checks = 0
-
-    def checked(self, up: bool) -> None:
-        self._failed_checks = 0 if up else self._failed_checks + 1
+        self._is_down = is_down
 
     @asynccontextmanager
     async def watch(self) -> AsyncIterator[Callable[[], None]]:
@@ -35,7 +31,7 @@ class Watchdog:
             silence = loop.time() - heard_at
             if silence > self._timeout:
                 cause = "the engine wrote no token in time"
-            elif silence > _SILENCE_WHEN_DOWN and self._failed_checks >= _FAILED_CHECKS:
+            elif silence > _SILENCE_WHEN_DOWN and self._is_down():
                 cause = "the engine went down, and left its answer open"
             if cause:
                 deadline.reschedule(0)

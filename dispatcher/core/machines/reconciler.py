@@ -7,6 +7,7 @@ from dispatcher.core.jobs.recovery import Recovery
 from dispatcher.core.machines.blame import Blame
 from dispatcher.core.machines.health import HealthWatch
 from dispatcher.core.machines.metering import meter
+from dispatcher.core.machines.stalls import relieve
 from dispatcher.protocol.messages import JobReport, Report
 
 _REPEAT_AFTER = 0.02  # of the lease: an order this old that has had no effect was probably lost
@@ -48,6 +49,8 @@ class Reconciler:
         if report.leaving:
             self.dismiss(agent, now, left=True)
             return
+        if report.engine and report.engine.busy:
+            relieve(self._jobs, agent, now)
         if agent.ghost:
             self._fleet.set_ghost(agent, False)
             self.recovery.settle_doubts(agent.network)
@@ -61,7 +64,7 @@ class Reconciler:
             engine.tell_pace(report.tokens_per_second)
         if report.engine and report.engine != engine.facts:
             engine.describe(report.engine)
-            agent.continues = report.engine.continues
+            agent.continues, agent.busy = report.engine.continues, report.engine.busy
             self._jobs.review_engines(agent.network)
         elif report.tokens_per_second and not agent.network.generates:
             self._jobs.review_engines(agent.network)

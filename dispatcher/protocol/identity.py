@@ -2,6 +2,8 @@
 
 from pathlib import PurePosixPath
 
+_DIGEST = "sha256-"  # how Ollama's weights are named
+
 
 def identity(name: str, weights: str) -> str:
     """The model's name, and its file's or folder's if that differs: one can stay as the other changes."""
@@ -13,6 +15,8 @@ def is_same_model(one: str, other: str) -> bool:
     first, second = (
         [_bare(part) for part in text.removesuffix(")").rsplit(" (", 1)] for text in (one, other)
     )
+    if first[-1].startswith(_DIGEST) != second[-1].startswith(_DIGEST):  # a digest and a name can't be compared
+        return first[0].removesuffix(":latest") == second[0].removesuffix(":latest")
     return first[-1] == second[-1] and (len(first) != len(second) or first == second)
 
 
