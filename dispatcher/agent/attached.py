@@ -52,8 +52,8 @@ async def _serve(
         return
     kind = engine.engine or found.kind
     options = {key: getattr(engine, key) for key in EngineOptions.model_fields}
-    if engine.model is None and len(found.models) > 1 and network in found.models:
-        options["model"] = network
+    if engine.model is None and len(found.models) > 1:
+        options["model"] = found.model_named(network)
     backend = {"name": "llamacpp"} if kind == "llamacpp" else {"name": "openai", "engine": kind}
     # Not validated again: the names may be longer than a config could give.
     agent = AgentConfig.model_construct(

@@ -60,6 +60,7 @@ class Agent:
         self._connected_at = math.inf
         self._throttle = LogThrottle()
         self._suspect = asyncio.Event()
+        backend.check_soon = self._suspect.set
         self._stepped = asyncio.Event()
         self._closed = False
 
@@ -201,6 +202,7 @@ class Agent:
         if moment >= self._state.wake_at:
             for execution in self._executions.values():
                 execution.share_estimates()
+        self._state.described(self._backend.engine)
         self._send(self._state.report(moment), moment)
         self._carry_out()
         self._log_lease()
@@ -212,7 +214,7 @@ class Agent:
         if report:
             pace = self._backend.tokens_per_second
             report.tokens_per_second = float(pace) if pace and 0 < pace <= 1e9 else None
-            report.engine, report.machine = self._backend.engine, self._config.machine
+            report.machine = self._config.machine
         if isinstance(self._link, Link):
             for message in self._state.outgoing(msgspec.json.encode(report) if report else None, moment):
                 self._link.publish(self._reports, message)

@@ -68,10 +68,15 @@ class Engines:
     def settings(self, kept: Collection[str] = ()) -> dict[str, Any]:
         """A config with a network for each model. `kept` names others, whose jobs wait for their engine."""
         engines: dict[str, list[dict[str, Any]]] = {name: [] for name in kept}
-        for name, url, model in self._placed(kept):
+        for name, url, model in self._placed():
             found = self.found[url]
-            engine: dict[str, Any] = {"url": url, "engine": found.kind, "model": model, "slots": _slots(found)}
-            if aliases := [_as_name(alias) for alias in found.aliases[model]]:
+            engine: dict[str, Any] = {
+                "url": url,
+                "engine": found.kind,
+                "model": model,
+                "slots": _slots(found),
+            }
+            if aliases := sorted({_as_name(one) for one in (model, *found.aliases[model])} - {name}):
                 engine["aliases"] = aliases
             if self._key_variable:
                 engine["api_key"] = {"env": self._key_variable}
@@ -94,16 +99,14 @@ class Engines:
         capacity = max(sum(map(_slots, self.found.values())), 1)
         return {"slot": "100ms", "capacity": capacity, "policy": "priced", "networks": networks}
 
-    def _placed(self, kept: Collection[str]) -> Iterator[tuple[str, str, str]]:
+    def _placed(self) -> Iterator[tuple[str, str, str]]:
         """A network, an engine and its model. A model also serves the networks that its aliases name."""
         models = [(url, found, model) for url, found in self.found.items() for model in found.models]
-        # A network keeps the spelling that it was first given, whichever machine then loses the model.
-        for name in (*kept, *(network_name(model) for _, _, model in models)):
-            self._spellings.setdefault(plain_name(name), name)
 
         def network(found: Found, model: str) -> str:
+            """Ollama ignores case, so the first spelling stays, whichever machine then loses the model."""
             name = network_name(model)
-            return self._spellings.get(plain_name(name), name) if found.kind == "ollama" else name
+            return self._spellings.setdefault(plain_name(name), name) if found.kind == "ollama" else name
 
         networks = {network(found, model) for _, found, model in models}
         taken = set()

@@ -14,6 +14,7 @@ from pydantic import (
     model_validator,
 )
 
+from dispatcher.config.engine import plain_name
 from dispatcher.config.fields import (
     AlsoWritten,
     Count,
@@ -294,13 +295,21 @@ class Config(Section):
 
     @property
     def aliases(self) -> dict[str, str]:
-        return {alias: name for name, network in self.networks.items() for alias in network.aliases}
+        """The networks, by their other names. The config's own win over those that engines give."""
+        networks = self.networks.items()
+        told = {alias: name for name, network in reversed(networks) for alias in network.engines_names(name)}
+        told = {alias: name for alias, name in told.items() if alias not in self.networks}
+        return told | {alias: name for name, network in networks for alias in network.aliases}
 
     def network_named(self, model: str) -> str | None:
         if model in self.networks:
             return model
         aliases = self.aliases
-        return aliases.get(model) or aliases.get(ANY_NAME)
+        if model in aliases:
+            return aliases[model]
+        names = aliases | {name: name for name in self.networks}
+        alike = {network for name, network in names.items() if plain_name(name) == plain_name(model)}
+        return alike.pop() if len(alike) == 1 else aliases.get(ANY_NAME)
 
     @field_validator("http")
     @classmethod

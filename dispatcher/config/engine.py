@@ -46,7 +46,9 @@ class AttachedEngine(EngineOptions):
 
     engine: Kind | None = Field(default=None, description="Left out: found by asking it.")
     slots: Count | None = Field(
-        default=None, le=MOST_SLOTS, description="The most jobs at once. Left out: its own figure, or learned."
+        default=None,
+        le=MOST_SLOTS,
+        description="The most jobs at once. Left out: its own figure, or learned.",
     )
     aliases: tuple[Name, ...] = Field(
         default=(), description="The engine's other names for the model. They reach it, but aren't listed."

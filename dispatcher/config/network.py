@@ -190,6 +190,11 @@ class Network(Section):
                 raise Invalid(f"is the same as engines[{addresses.index(address)}]; remove it", position)
         return engines
 
+    def engines_names(self, name: str) -> list[str]:
+        """What else its engines answer to, where it is called `name`."""
+        short = [name.removesuffix(":latest")] if self.engines else []
+        return short + [alias for engine in self.engines for alias in engine.aliases if alias != ANY_NAME]
+
     def runs_inside(self, name: str, agent: str) -> bool:
         """Whether the daemon itself runs an agent of this name for the network called `name`."""
         simulated = self.simulate is not None and agent.startswith(f"sim-{name}-")

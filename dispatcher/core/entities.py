@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 
 from dispatcher.core.effects import AgentId
 from dispatcher.core.jobs.job import Job
+from dispatcher.protocol.identity import is_same_model
 from dispatcher.protocol.messages import Action, Mode
 from dispatcher.protocol.pieces import is_parsed
 from dispatcher.protocol.prompt import BYTES_PER_TOKEN, Prompt
@@ -278,6 +279,16 @@ class Agent:
     @property
     def model(self) -> str | None:
         return self.engine.facts.model if self.engine.facts else None
+
+    @property
+    def largest_context_of_model(self) -> float:
+        """Among the engines that could go on with an answer that this one began."""
+        model, largest = self.model or "", 0.0
+        for other in self.network.agents:
+            if other.pooled and largest < other.engine.context < math.inf:
+                is_alike = other.model == model or is_same_model(other.model or "", model)
+                largest = other.engine.context if is_alike else largest
+        return largest
 
     @property
     def is_worth_waiting_for(self) -> bool:

@@ -15,7 +15,7 @@ def is_same_model(one: str, other: str) -> bool:
     first, second = (
         [_bare(part) for part in text.removesuffix(")").rsplit(" (", 1)] for text in (one, other)
     )
-    if first[-1].startswith(_DIGEST) != second[-1].startswith(_DIGEST):  # a digest and a name can't be compared
+    if first[-1].startswith(_DIGEST) != second[-1].startswith(_DIGEST):  # only the names can be compared
         return first[0].removesuffix(":latest") == second[0].removesuffix(":latest")
     return first[-1] == second[-1] and (len(first) != len(second) or first == second)
 

@@ -103,7 +103,7 @@ def test_an_engine_that_is_down_joins_and_an_accepted_job_outlives_a_restart_wit
             eventually(lambda: models(daemon))
             assert ask(daemon, "simulated") == ask(daemon, "any-other-name") == answer(0, 5)
             status = daemon.get("/v1/status")
-            assert (status["policy"], status["agents"][0]["slots"]) == ("priced", 32)
+            assert (status["policy"], status["agents"][0]["slots"]) == ("priced", 1024)
             left = tmp_path / f"age-dispatcher/port-{daemon.port}.yaml"
             assert run("export", "--config", str(left)).stdout.count("completed") == 2
         job = daemon.submit("me", "simulated", {"messages": [{"role": "user", "content": "in 3 words"}]})

@@ -200,7 +200,9 @@ def texts_of(request: Request) -> list[str]:
 def asks_for_cut(request: Request) -> bool:
     """Whether a prompt that is too long is to be shortened, in vLLM's, OpenAI's or Ollama's words."""
     body = request.body
-    return "truncate_prompt_tokens" in body or body.get("truncation") == "auto" or body.get("truncate") is True
+    return (
+        "truncate_prompt_tokens" in body or body.get("truncation") == "auto" or body.get("truncate") is True
+    )
 
 
 def adding(request: Request, **parameters: Any) -> Request:

@@ -6,7 +6,7 @@ import aiohttp
 import msgspec
 
 from dispatcher.agent.dialects.listing import models_in
-from dispatcher.config.engine import Kind, root_of
+from dispatcher.config.engine import Kind, plain_name, root_of
 
 DEFAULT_SLOTS = 1024  # vLLM's largest default. The daemon finds a lower limit by itself
 
@@ -20,6 +20,11 @@ class Found(msgspec.Struct, frozen=True):
     models: tuple[str, ...]
     slots: int | None  # None: it doesn't tell
     aliases: dict[str, tuple[str, ...]] = {}  # by model
+
+    def model_named(self, name: str) -> str | None:
+        if any(name in (model, *self.aliases[model]) for model in self.models):
+            return name
+        return next((model for model in self.models if plain_name(model) == plain_name(name)), None)
 
 
 class EngineDown(Exception):

@@ -107,7 +107,10 @@ class Ollama(Dialect):
         if loaded["digest"] not in self._sharing:
             shares = False
             with suppress(EngineError):  # it has been removed, and is still in memory
-                shares = bool(self._runner.weights) and _runner_of(await self._show(loaded["name"])) == self._runner
+                shares = (
+                    bool(self._runner.weights)
+                    and _runner_of(await self._show(loaded["name"])) == self._runner
+                )
             self._sharing[loaded["digest"]] = shares
         return self._sharing[loaded["digest"]]
 
@@ -153,7 +156,10 @@ class Ollama(Dialect):
             return await super().read(request)
         given = {name: request.body[name] for name in ("input", "dimensions") if name in request.body}
         data = await self.engine.read("/api/embed", given | {"model": self.model, "truncate": False})
-        answer, packs = msgspec.json.decode(data, type=_Embeddings), request.body.get("encoding_format") == "base64"
+        answer, packs = (
+            msgspec.json.decode(data, type=_Embeddings),
+            request.body.get("encoding_format") == "base64",
+        )
         listed = [
             {"object": "embedding", "embedding": _packed(vector) if packs else vector, "index": index}
             for index, vector in enumerate(answer.embeddings)

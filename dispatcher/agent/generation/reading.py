@@ -102,7 +102,7 @@ def _fit(piece: Piece, asked: Asked, dialect: Dialect, transcript: Transcript) -
 
 async def read_whole(dialect: Dialect, request: Request) -> Step:
     path = request.kind.path
-    data = (await dialect.engine.read(path, dialect.body(request))).decode(errors="replace").encode()
+    data = (await dialect.read(request)).decode(errors="replace").encode()
     try:
         # An answer may be megabytes of numbers, so only its outermost level is read.
         answer = msgspec.json.decode(data, type=dict[str, msgspec.Raw] | list[msgspec.Raw])

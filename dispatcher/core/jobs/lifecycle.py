@@ -175,8 +175,7 @@ class Lifecycle:
             )
             entry.demand.uncached = run.uncached
             if not entry.demand.written:
-                contexts = (one.engine.context for one in agent.network.agents if one.pooled)
-                entry.demand.owed_context = max((size for size in contexts if size < math.inf), default=0.0)
+                entry.demand.owed_context = agent.largest_context_of_model
 
     def pause(self, entry: Entry, now: float) -> None:
         assignment = entry.assignment

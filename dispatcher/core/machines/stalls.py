@@ -24,7 +24,9 @@ def relieve(jobs: Lifecycle, agent: Agent, now: float) -> None:
             continue
         if assignment.mode == "atomic" and entry.job.output:  # its client has seen what can't be continued
             continue
-        if other := next((one for one in free if one.suits(entry) and _to_begin(one, entry, now) < late), None):
+        if other := next(
+            (one for one in free if one.suits(entry) and _to_begin(one, entry, now) < late), None
+        ):
             free.remove(other)
             entry.left_busy_engine = True
             jobs.pause(entry, now)
