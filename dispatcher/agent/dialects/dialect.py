@@ -30,6 +30,7 @@ class Dialect:
     completion_limit: int | None = None  # the engine's default `max_tokens` for a `prompt`
     reasoning_fields: tuple[str, ...] | None = None  # as in `Habits`
     lists_all = False  # it serves no model that it doesn't list
+    questions_load = True  # a count of tokens would make it load the model
     slotted = False  # as in `EngineFacts`
     continues_parsed = False  # it has `continued`
     continues_reasoning = False  # and that can go on from reasoning too

@@ -18,14 +18,22 @@ import msgspec
 from dispatcher.agent.backend import JobFailed
 from dispatcher.agent.dialects.dialect import Dialect, asks_for_cut, texts_of, to_ask
 from dispatcher.agent.dialects.listing import Listed
+from dispatcher.agent.generation.conversion import Asked
 from dispatcher.agent.generation.engine import EngineError, Rejected
 from dispatcher.agent.generation.transcript import Step, Transcript
 from dispatcher.config.engine import plain_name
-from dispatcher.protocol.generation import CHAT, EMBEDDING, TOO_LONG, Request
+from dispatcher.protocol.generation import CHAT, EMBEDDING, OLLAMA, OLLAMA_GENERATE, TOO_LONG, Request
 
 _DEFAULTS = {"temperature": 1.0, "top_p": 1.0}  # those of its OpenAI routes
 _OPTIONS = ("temperature", "top_p", "seed", "frequency_penalty", "presence_penalty")  # all that they read
+_BROKEN_OFF = {"response": "", "done": True, "done_reason": "length"}
 _MOST_REPEATS = 30  # after more equal tokens than this, it breaks off the answer
+# It leaves a prompt as it is, as `raw` does, but the answer still has the `context` that clients send back.
+_BARE_TEMPLATE = (
+    "{{ range $at, $one := .Messages }}"
+    "{{ if eq (len (slice $.Messages $at)) 1 }}{{ $one.Content }}{{ end }}"
+    "{{ end }}"
+)
 _TEMPLATE_TOKENS = 1024  # more than a template's own words about tools take
 _ADDED_TOKENS = 4  # around a text to embed
 _FILES = re.compile(r"^(?:FROM|ADAPTER) .*sha256[-:]([0-9a-f]{12})[0-9a-f]{52}$", re.MULTILINE)
@@ -47,6 +55,7 @@ class _Embeddings(msgspec.Struct):
 class Ollama(Dialect):
     kind = "ollama"
     lists_all = True
+    questions_load = False  # it has no route that counts
     _continues = False
     _added_start = ""  # the token that its tokenizer puts before every prompt
     _added_bytes = 0  # that the model's own system prompt and messages put there
@@ -126,7 +135,7 @@ class Ollama(Dialect):
         So it is asked to render the chat behind one more message, which needs no slot.
         """
         chat = self.as_chat(request)
-        if chat is None or asks_for_cut(request):
+        if chat is None or request.kind.engine or asks_for_cut(request):
             return
         body = chat.request.body
         most_tokens = len(msgspec.json.encode(body)) + self._added_bytes + _TEMPLATE_TOKENS
@@ -189,8 +198,7 @@ class Ollama(Dialect):
         # Only the last event has counts. Until then, each event is taken for one token.
         before, counted = transcript.tokens, 0
         stream = self.engine.stream("/api/generate", body)
-        broken_off = {"response": "", "done": True, "done_reason": "length"}
-        async with aclosing(_ended_if_repeating(stream, _written, broken_off)) as events:
+        async with aclosing(_ended_if_repeating(stream, _written, _BROKEN_OFF)) as events:
             async for event in events:
                 if not event["done"]:
                     counted += 1
@@ -203,7 +211,21 @@ class Ollama(Dialect):
                     prompt_tokens=max(0, event.get("prompt_eval_count", 0) - before),
                 )
 
+    def can_continue_parsed(self, request: Request, chat: Request) -> bool:
+        return self._continues and request.kind.engine == OLLAMA
+
+    async def continued(self, request: Request, transcript: Transcript) -> Asked:
+        body, limit = request.body, to_ask(transcript)
+        prompt = (await self._render(request)).removeprefix(self._added_start) + transcript.written
+        rest = {name: body[name] for name in ("truncate", "shift") if name in body} | {"prompt": prompt}
+        rest["options"] = body.get("options", {}) | ({} if limit is None else {"num_predict": limit})
+        has_context = request.kind is OLLAMA_GENERATE and not body.get("raw")
+        way: dict[str, Any] = {"template": _BARE_TEMPLATE} if has_context else {"raw": True}
+        return Asked(Request(OLLAMA_GENERATE, rest, limit, stream=True, added=way))
+
     def events(self, request: Request) -> AsyncGenerator[dict[str, Any], None]:
+        if request.kind.engine:
+            return _ended_if_repeating(super().events(request), _written, _BROKEN_OFF)
         if request.kind.relayed:
             return super().events(request)
         nothing: dict[str, Any] = {"delta": {}} if request.chat else {"text": ""}
@@ -212,8 +234,10 @@ class Ollama(Dialect):
 
     async def _render(self, request: Request) -> str:
         path, given = ("/api/chat", "messages") if request.chat else ("/api/generate", "prompt")
-        body = {given: request.body[given], "truncate": asks_for_cut(request), "options": {"num_predict": 1}}
-        if (rendered := await self._rendered(path, body)) is None:
+        body = {given: request.body.get(given), "truncate": asks_for_cut(request)}
+        if request.kind.engine:
+            path, body = request.kind.path, self.body(request)
+        if (rendered := await self._rendered(path, body | {"options": {"num_predict": 1}})) is None:
             raise JobFailed(
                 "Ollama did not render the prompt: upgrade it, or set the backend's `resume: false`"
             )
@@ -259,7 +283,9 @@ async def _ended_if_repeating(
 
 
 def _written(event: dict[str, Any]) -> str | None:
-    return None if event["done"] else str(event["response"]).strip()
+    said = event.get("message") or event
+    text = said.get("response") or said.get("content") or said.get("thinking") or ""
+    return None if event["done"] else str(text).strip()
 
 
 def _written_in_chunk(chunk: dict[str, Any]) -> str | None:

@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple
 
 from dispatcher.agent.backend import Backend, Busy, JobLost, Mode, Work
 from dispatcher.agent.dialects.dialect import Dialect, limited
-from dispatcher.agent.generation import parameters, verdicts
+from dispatcher.agent.generation import media, parameters, verdicts
 from dispatcher.agent.generation.costs import Costs, Stopwatch
 from dispatcher.agent.generation.engine import (
     MISSHAPEN,
@@ -95,12 +95,13 @@ class Generator(Backend):
 
     async def check(self, payload: Any) -> None:
         request = self._checked(_request(payload))
-        if await self._monitor.can_ask() and (cause := await verdicts.overflow(self._dialect, request)):
+        if await self._monitor.can_count() and (cause := await verdicts.overflow(self._dialect, request)):
             raise Rejected(cause, TOO_LONG)
 
     async def look_up(self, payload: Any) -> Any:
         request = self._checked(_request(payload))
-        if request.kind.runs_model or not await self._monitor.can_ask():
+        only_describes = bool(request.kind.engine)
+        if request.kind.runs_model or not (only_describes or await self._monitor.can_count()):
             return None
         try:
             return (await read_whole(self._dialect, request)).whole
@@ -117,7 +118,7 @@ class Generator(Backend):
         await self._engine.close()
 
     def _checked(self, request: Request) -> Request:
-        parameters.check_media(request, self.options.media_urls)
+        media.check_media(request, self.options.media_urls)
         return request
 
     def _describe(self, facts: EngineFacts) -> None:

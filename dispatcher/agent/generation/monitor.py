@@ -80,10 +80,11 @@ class Monitor:
         except (JobLost, Rejected, TimeoutError, *MISSHAPEN):
             pass
 
-    async def can_ask(self) -> bool:
-        """Whether a question would leave the engine's models as they are."""
-        if self._dialect.swaps:
-            await self.meet()
+    async def can_count(self) -> bool:
+        """Whether counting tokens would leave the engine's models as they are."""
+        if not (self._dialect.swaps and self._dialect.questions_load):
+            return True
+        await self.meet()
         return self._dialect.loaded
 
     def overflowed(self) -> None:
