@@ -181,53 +181,68 @@ class Reconciler:
             self.health.failed(assignment, entry.job.user, now, admitted=True)
 
     def _update(self, assignment: Assignment, reported: JobReport, report: Report, now: float) -> None:
-        entry = assignment.entry
-        if (
-            entry
-            and not report.heartbeat
-            and _runs_on(entry, assignment, reported, now, self._jobs.settings.slot)
-        ):
+        """Act on one job's entry in a report."""
+        entry, slot = assignment.entry, self._jobs.settings.slot
+        if entry and not report.heartbeat and _runs_on(entry, assignment, reported, now, slot):
             self._take_progress(entry, assignment, reported, now)
             return
+
         was_frozen = assignment.seen and not assignment.confirmed  # for all we know, it never resumed
+        has_obeyed = self._has_obeyed(assignment, reported)
         assignment.seen, assignment.mode, assignment.loading = True, reported.mode, reported.loading
-        was_pausing = assignment in self._fleet.pausing
         self._fleet.occupy(assignment, reported.state == "running", now)
         # What a restarting job still sends must not reach its client.
         if entry is None or entry.outcome is not None or assignment.restarting:
             return
-        if (not assignment.confirmed and assignment.want == "run") or (
-            was_pausing and not assignment.occupies
-        ):
-            assignment.agent.time_order(now - assignment.ordered_at)
-            self._jobs.effects.append(Confirmed(now - assignment.ordered_at))
+        if has_obeyed:
+            self._time_order(assignment, now)
         assignment.confirmed, entry.missed_starts = True, 0
         has_all_output = self._take_progress(entry, assignment, reported, now)
 
         if reported.state == "lost":
             cause = reported.error or f"agent {assignment.agent.id.name} lost it"
-            self._reported_lost(
-                entry, assignment, cause, reported.blameless or report.leaving or was_frozen, now
-            )
+            is_excused = reported.blameless or report.leaving or was_frozen
+            self._reported_lost(entry, assignment, cause, is_excused, now)
             return
-        if (
-            reported.more
-            or not has_all_output
-            or (reported.brief and reported.state in ("completed", "failed"))
-        ):
-            if not reported.more and report.applied >= assignment.rewind_seq:
-                assignment.rewind_seq = self._fleet.next_seq
-                self._fleet.order(assignment, "rewind")
-        elif reported.state == "completed":
+        if not reported.more:  # or else what we lack is on its way
+            lacks_outcome = reported.brief and reported.state in ("completed", "failed")
+            if lacks_outcome or not has_all_output:
+                self._rewind(assignment, report)
+            else:
+                self._take_state(entry, assignment, reported, now)
+        if assignment.want == "pause" and (reported.mode == "atomic" or reported.loading):
+            self._call_off_pause(assignment)
+        self._jobs.refresh(entry)
+
+    def _has_obeyed(self, assignment: Assignment, reported: JobReport) -> bool:
+        """Whether this report is the first to show the effect of our last start, resume or pause."""
+        has_started = assignment.want == "run" and not assignment.confirmed
+        has_stopped = assignment in self._fleet.pausing and reported.state != "running"
+        return has_started or has_stopped
+
+    def _time_order(self, assignment: Assignment, now: float) -> None:
+        seconds = now - assignment.ordered_at
+        assignment.agent.time_order(seconds)
+        self._jobs.effects.append(Confirmed(seconds))
+
+    def _rewind(self, assignment: Assignment, report: Report) -> None:
+        """Ask for the output and outcome again, unless the agent has yet to hear that we asked."""
+        if report.applied >= assignment.rewind_seq:
+            assignment.rewind_seq = self._fleet.next_seq
+            self._fleet.order(assignment, "rewind")
+
+    def _call_off_pause(self, assignment: Assignment) -> None:
+        assignment.want = "run"
+        self._fleet.pausing.pop(assignment, None)
+
+    def _take_state(self, entry: Entry, assignment: Assignment, reported: JobReport, now: float) -> None:
+        """Call it only once the job's log is whole."""
+        if reported.state == "completed":
             self._completed(entry, assignment, reported, now)
         elif reported.state == "failed":
             self._failed(entry, assignment, reported, now)
         elif reported.state == "paused" and assignment.want != "keep":
             self._jobs.paused(entry, assignment, now, reported.suspended)
-        if assignment.want == "pause" and (reported.mode == "atomic" or reported.loading):
-            assignment.want = "run"
-            self._fleet.pausing.pop(assignment, None)
-        self._jobs.refresh(entry)
 
     def _completed(self, entry: Entry, assignment: Assignment, reported: JobReport, now: float) -> None:
         user, doubted = entry.job.user, self.blame.doubted_run(entry)
