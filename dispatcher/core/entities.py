@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 
 from dispatcher.core.effects import AgentId
 from dispatcher.core.jobs.job import Job
+from dispatcher.protocol.identity import is_same_model
 from dispatcher.protocol.messages import Action, Mode
 from dispatcher.protocol.pieces import is_parsed
 from dispatcher.protocol.prompt import BYTES_PER_TOKEN, Prompt
@@ -40,6 +41,7 @@ class Entry:
     held_until: float = 0.0  # while it waits for that copy's agent
     awaits_room: Agent | None = None  # the engines' plan last held it for room in this one's cache
     suspicion: Suspicion | None = None  # once a machine has gone down under it
+    left_busy_engine: bool = False  # it has been taken from one that answered no checks
 
     @property
     def durable(self) -> bool:
@@ -218,7 +220,8 @@ class Agent:
     enrolled: bool = False
     accepting: bool = False
     revision: int = 1
-    continues: bool = False  # as in `EngineFacts`
+    continues: bool = False  # this and the next are as in `EngineFacts`
+    busy: bool = False
     report_seq: int = -1
     ack: int = 0  # the last report that renewed its lease
     applied: int = 0  # our last command that is known to have reached it
@@ -275,6 +278,21 @@ class Agent:
     @property
     def model(self) -> str | None:
         return self.engine.facts.model if self.engine.facts else None
+
+    @property
+    def largest_context_of_model(self) -> float:
+        """Among the engines that could go on with an answer that this one began."""
+        model, largest = self.model or "", 0.0
+        for other in self.network.agents:
+            if other.pooled and largest < other.engine.context < math.inf:
+                is_alike = other.model == model or is_same_model(other.model or "", model)
+                largest = other.engine.context if is_alike else largest
+        return largest
+
+    @property
+    def is_worth_waiting_for(self) -> bool:
+        """It takes jobs, or will again once its engine has read what it has."""
+        return self.pooled or (self.busy and bool(self.engine.runs))
 
     @property
     def places(self) -> int:

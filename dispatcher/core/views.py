@@ -156,7 +156,7 @@ class Views:
         network = self._state.fleet.networks.get(name)
         entry = self._state.entries.get(job.id) if job else None
         agents = network.agents if network else ()
-        return any(agent.pooled and (entry is None or agent.suits(entry)) for agent in agents)
+        return any(agent.is_worth_waiting_for and (entry is None or agent.suits(entry)) for agent in agents)
 
     def largest_engine(self, name: str) -> tuple[AgentId, int] | None:
         """An agent that takes jobs and has told its context, if no other in the network has a larger one."""

@@ -50,6 +50,8 @@ def passed_on(request: Request) -> dict[str, Any]:
         options = body.get("options", {})
         body["options"] = {name: value for name, value in options.items() if name not in _LOADING_OPTIONS}
         body.setdefault("truncate", False)  # or it would cut a long prompt without a word
+        if kind.limits and not body["truncate"]:
+            body.setdefault("shift", False)  # and so it would once the answer had filled the context
     return body | request.added
 
 

@@ -12,6 +12,7 @@ from dispatcher.agent.dialects.dialect import Dialect
 from dispatcher.agent.generation.conversion import Asked
 from dispatcher.agent.generation.engine import CannotContinue, Rejected, error_in
 from dispatcher.agent.generation.transcript import Step, Transcript
+from dispatcher.config.engine import plain_name
 from dispatcher.protocol.apis import READERS
 from dispatcher.protocol.apis.base import count
 from dispatcher.protocol.generation import LLAMA_CPP, PROPS, Kind, Request
@@ -105,7 +106,7 @@ async def read_whole(dialect: Dialect, request: Request) -> Step:
     path = request.kind.path
     if request.kind.method == "GET":
         return Step(finish="stop", outcome=Outcome(), whole=await _description(dialect, request.kind))
-    data = (await dialect.engine.read(path, dialect.body(request))).decode(errors="replace").encode()
+    data = (await dialect.read(request)).decode(errors="replace").encode()
     try:
         # An answer may be megabytes of numbers, so only its outermost level is read.
         answer = msgspec.json.decode(data, type=dict[str, msgspec.Raw] | list[msgspec.Raw])
@@ -143,13 +144,9 @@ async def _description(dialect: Dialect, kind: Kind) -> dict[str, Any]:
         )
     answer = await dialect.engine.call(kind.path)
     if "models" in answer:
-        ours = _untagged(dialect.model)
-        answer["models"] = [one for one in answer["models"] or () if _untagged(one["name"]) == ours]
+        ours = plain_name(dialect.model)
+        answer["models"] = [one for one in answer["models"] or () if plain_name(one["name"]) == ours]
     return answer
-
-
-def _untagged(model: str) -> str:
-    return model.casefold().removesuffix(":latest")
 
 
 def _decoded(fields: dict[str, msgspec.Raw]) -> dict[str, Any]:
