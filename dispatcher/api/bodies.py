@@ -17,7 +17,9 @@ from dispatcher.core.jobs.refusal import Refused
 
 _SILENCE_SECONDS = 30
 _MOST_CONTAINERS = 200_000  # millions would hold the slot loop up for seconds
-_NOT_MARKS = bytes(set(range(256)) - set(b'[]{}"'))
+_NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
+_QUOTE, _BACKSLASH = b'"\\'
+_SMALL_BYTES = 2**12  # up to here, counting brackets is quicker than finding the strings
 _STEPS = bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff")  # one level down, or up
 _GZIP_OR_ZLIB = zlib.MAX_WBITS | 32
 
@@ -96,15 +98,27 @@ def _parse(body: bytes, limits: Limits) -> tuple[bytes, Any]:
 
 def _check_shape(text: bytes, limits: Limits) -> None:
     """It looks at the brackets outside strings, so that what is refused is never decoded."""
-    if text.count(b"[") + text.count(b"{") <= min(limits.nesting, _MOST_CONTAINERS):
+    if len(text) <= _SMALL_BYTES and text.count(b"[") + text.count(b"{") <= limits.nesting:
         return
-    marks = text.replace(b"\\\\", b"").replace(b'\\"', b"").translate(None, _NOT_MARKS)
-    brackets = b"".join(marks.split(b'"')[::2])
+    brackets = _outside_strings(text).translate(None, _NOT_BRACKETS)
     steps = np.frombuffer(brackets[: 2 * _MOST_CONTAINERS].translate(_STEPS), np.int8)
     if steps.cumsum().max(initial=0) > limits.nesting:
         raise Refused("invalid_request", f"the body is nested deeper than limits.nesting ({limits.nesting})")
     if len(brackets) > 2 * _MOST_CONTAINERS:
         raise Refused("too_large", f"the body has more than {_MOST_CONTAINERS} arrays and objects")
+
+
+def _outside_strings(text: bytes) -> bytes:
+    """Nearly all of a long prompt is inside strings, which numpy passes over many times faster than Python."""
+    data = np.frombuffer(text, np.uint8)
+    quotes = np.flatnonzero(data == _QUOTE)
+    escaped = data[quotes - 1] == _BACKSLASH
+    if (data[quotes[escaped] - 2] == _BACKSLASH).any():  # the backslash before a quote may itself be escaped
+        escaped = np.frombuffer(text.replace(b"\\\\", b"  "), np.uint8)[quotes - 1] == _BACKSLASH
+    lengths = np.diff(quotes[~escaped], prepend=0, append=len(data))
+    is_outside = np.ones(len(lengths), bool)
+    is_outside[1::2] = False
+    return data[is_outside.repeat(lengths)].tobytes()
 
 
 def _check_size(size: int, limits: Limits) -> None:
