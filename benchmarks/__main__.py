@@ -9,6 +9,7 @@ BENCHMARKS = (
     "throughput",
     "latency",
     "gateway",
+    "long_prompts",
     "many_streams",
     "decision",
     "priced_decision",
