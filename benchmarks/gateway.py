@@ -21,6 +21,8 @@ from tests.support.standalone import Smg
 STREAMS, TOKENS, REQUESTS = 40, 250, 40
 PROMPTS = {"short": 100, "100 kB": 100_000}
 DIALECTS = ("other", "vllm")  # the second is resumable
+TOOLS = [{"type": "function", "function": {"name": "edit", "parameters": {"type": "object"}}}]
+ASKED = {"text": {}, "with tools": {"tools": TOOLS}}
 
 
 def start_ours(stack, folder, engines, dialect):
@@ -53,29 +55,35 @@ async def first_tokens(urls, size):
     return {name: statistics.median(values) for name, values in seconds.items()}
 
 
-async def streams(url, parts):
+async def streams(url, parts, asked):
     """Each part's CPU seconds for a token, over whole requests, and the gaps that the clients saw."""
     async with readers(url, STREAMS) as clients:
         before = {name: cpu_seconds(*servers) for name, servers in parts.items()}
-        await asyncio.gather(*(client.ask(prompt(100), TOKENS) for client in clients))
+        await asyncio.gather(*(client.ask(prompt(100), TOKENS, **asked) for client in clients))
         spent = {name: cpu_seconds(*servers) - before[name] for name, servers in parts.items()}
     assert all(client.tokens == TOKENS for client in clients)
     gaps = np.concatenate([np.diff(client.arrivals) for client in clients])
     return {name: seconds / STREAMS / TOKENS for name, seconds in spent.items()}, gaps
 
 
-def compare_streams(systems, runs):
-    rounds = [{name: uvloop.run(streams(*system)) for name, system in systems.items()} for _ in range(runs)]
+def compare_streams(systems, runs, label):
+    rounds = [
+        {name: uvloop.run(streams(*system, ASKED[label])) for name, system in systems.items()}
+        for _ in range(runs)
+    ]
     cost = {}
     for name, (_, parts) in systems.items():
         spent, gaps = zip(*(run[name] for run in rounds), strict=True)
-        cost[name] = show(f"{name}: CPU for a token", [sum(one.values()) for one in spent], "µs", 1e6)
+        cost[name] = show(
+            f"{name}: CPU for a token, {label}", [sum(one.values()) for one in spent], "µs", 1e6
+        )
         for part in parts if len(parts) > 1 else ():
             show(f"    {part}", [one[part] for one in spent], "µs", 1e6)
         for percent in (50, 99):
             show(f"    gap between reads, p{percent}", [np.percentile(g, percent) for g in gaps], "ms", 1e3)
     for name in DIALECTS:
-        verdict(f"{name} within 3× smg", f"{cost[name] / cost['smg']:.2f}×", cost[name] <= 3 * cost["smg"])
+        ratio = cost[name] / cost["smg"]
+        verdict(f"{name} within 1.8× smg", f"{ratio:.2f}×", ratio <= 1.8)
 
 
 def compare_first_tokens(urls, runs):
@@ -87,7 +95,7 @@ def compare_first_tokens(urls, runs):
         }
         for name in DIALECTS:
             later = median[name] - median["smg"]
-            verdict(f"{name} within 5 ms of smg", f"{later * 1e3:+.1f} ms", later <= 0.005)
+            verdict(f"{name} within 3 ms of smg", f"{later * 1e3:+.1f} ms", later <= 0.003)
 
 
 @click.command(help=__doc__)
@@ -101,8 +109,8 @@ def main(runs, batched, only):
         systems = {dialect: start_ours(stack, folder, engines, dialect) for dialect in DIALECTS}
         smg = stack.enter_context(Smg(folder, engines))
         systems["smg"] = smg.url, {"smg": [smg]}
-        if only != "first-token":
-            compare_streams(systems, runs)
+        for label in ASKED if only != "first-token" else ():
+            compare_streams(systems, runs, label)
         if only != "streams":
             urls = {name: url for name, (url, _) in systems.items()}
             compare_first_tokens(urls | {"the engine itself": engines[0].url}, runs)

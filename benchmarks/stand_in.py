@@ -2,6 +2,7 @@
 
 An answer's first token comes at once, and the others at `PACE`. With one phase, all answers get their tokens
 together, as from a batch. With more they take turns, so that each token wakes its reader by itself.
+Given tools, it spends the second half of its answer on a call.
 """
 
 import asyncio
@@ -22,6 +23,8 @@ _WHOLE = b"HTTP/1.1 %b\r\nContent-Type: application/json\r\nContent-Length: %d\r
 _HEAD = b'data: {"id":"cmpl-8f14e45fceea167a","object":"%b","created":1700000000,"model":"chat","choices":['
 _CHAT, _TEXT = _HEAD % b"chat.completion.chunk", _HEAD % b"text_completion"
 _USAGE = b'"usage":{"prompt_tokens":%d,"total_tokens":%d,"completion_tokens":%d}}\n\n'
+_CALL = b'"tool_calls":[{"index":0,%b"arguments":" w%d"}}]'
+_NAMED, _UNNAMED = b'"id":"call_1","type":"function","function":{"name":"edit",', b'"function":{'
 _FIXED = {
     b"/health": {},
     b"/v1/models": {"data": [{"id": MODEL, "object": "model", "owned_by": "vllm", "max_model_len": CONTEXT}]},
@@ -38,17 +41,22 @@ class StandIn(Server):
 class Asked(msgspec.Struct):
     max_tokens: int = 1
     stream: bool = False
+    tools: list[msgspec.Raw] = []
 
 
 def chunk(data):
     return b"%x\r\n%b\r\n" % (len(data), data)
 
 
-def answer(chat, prompt, tokens):
+def answer(chat, prompt, tokens, tools):
+    call_at = tokens // 2 + 1 if tools else tokens + 1
     for count in range(1, tokens + 1):
         usage = _USAGE % (prompt, prompt + count, count)
         end = b'"logprobs":null,"finish_reason":%b}]' % (b'"length"' if count == tokens else b"null")
-        if chat:
+        if count >= call_at:
+            call = _CALL % (_NAMED if count == call_at else _UNNAMED, count)
+            event = b'%b{"index":0,"delta":{%b},%b}\n\n' % (_CHAT, call, end)
+        elif chat:
             event = b'%b{"index":0,"delta":{"content":" w%d"},%b}\n\n' % (_CHAT, count, end)
         else:
             event = b'%b{"index":0,"text":" w%d","token_ids":[%d],%b,%b' % (_TEXT, count, count, end, usage)
@@ -74,12 +82,14 @@ class Connection(asyncio.Protocol):
         length = int(head.lower().partition(b"content-length:")[2].partition(b"\r")[0] or 0)
         if complete and len(body) >= length:
             self._received = b""
+            self._closes = b"connection: close" in head.lower()
             self._serve(head.split()[1], body)
 
     def _serve(self, path, body):
         status, prompt = b"200 OK", len(body) // 4
         if path.endswith(b"completions") and (asked := msgspec.json.decode(body, type=Asked)).stream:
-            events = self._writing[self._transport] = answer(b"chat" in path, prompt, asked.max_tokens)
+            events = answer(b"chat" in path, prompt, asked.max_tokens, asked.tools)
+            self._writing[self._transport] = self._and_close(events) if self._closes else events
             self._transport.write(_STREAM + next(events))
             return
         if path == b"/tokenize":
@@ -89,6 +99,12 @@ class Connection(asyncio.Protocol):
         else:
             status, whole = b"404 Not Found", b"{}"
         self._transport.write(_WHOLE % (status, len(whole), whole))
+
+    def _and_close(self, events):
+        for event in events:
+            if event.endswith(chunk(b"")):
+                asyncio.get_running_loop().call_soon(self._transport.close)
+            yield event
 
 
 async def main(port, count):

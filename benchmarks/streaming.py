@@ -22,10 +22,10 @@ class Reader(asyncio.Protocol):
     def connection_made(self, transport):
         self.transport = transport
 
-    def ask(self, text, tokens):
+    def ask(self, text, tokens, **more):
         """Returns a future for the answer's end."""
         asked = {"model": MODEL, "messages": [{"role": "user", "content": text}], "max_tokens": tokens}
-        body = json.dumps(asked | {"stream": True}).encode()
+        body = json.dumps(asked | {"stream": True} | more).encode()
         self.tokens, self.arrivals, self._tail = 0, [], b""
         self._ended = asyncio.get_running_loop().create_future()
         self.asked_at = time.perf_counter()

@@ -150,6 +150,7 @@ def test_llamacpp_ignores_salts_so_its_cache_figures_are_withheld_once_it_has_ha
         for stream in (False, True):
             yield CHAT, chat(text, max_tokens=2, stream=stream, **more)
             yield CHAT, chat(text, max_tokens=2, stream=stream, logprobs=True, verbose=True)
+            yield "/completion", {"prompt": text, "n_predict": 2, "stream": stream, **more}
             yield "/v1/messages", chat(text, max_tokens=2, stream=stream)
             yield "/v1/responses", {"input": text, "max_output_tokens": 2, "stream": stream}
 

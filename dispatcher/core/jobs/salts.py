@@ -16,9 +16,11 @@ _HONOUR_SALTS = ("vllm", "sglang")
 _CACHED_SECONDS = 7 * 86400.0  # an idle engine keeps a prompt until it is restarted
 _STEP_SECONDS = 3600.0  # so that the store needn't hear of every salted prompt
 
-_FIGURES = frozenset({"cached_tokens", "timings", "prompt_progress", "__verbose"})
+# llama.cpp picks the slot whose prompt is the most like the new one, so even its number tells.
+_OF_LLAMACPP = ("timings", "prompt_progress", "tokens_cached", "id_slot", "__verbose")
+_FIGURES = frozenset({"cached_tokens", *_OF_LLAMACPP, "prompt_eval_cached_count", "prompt_eval_duration"})
 _HOLDERS = ("extra", "event", "message", "response", "last_events")  # of a piece, an event or an answer
-_SIGNS = (b"cache", b"timings", b"prompt_progress")
+_SIGNS = [b"cache", *(name.encode() for name in _FIGURES if "cache" not in name)]
 
 
 class Salts:
