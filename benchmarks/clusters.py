@@ -43,7 +43,6 @@ WITHOUT = {
     "SMALL": 0,
     "EVICTION": 0,
     "CROWDING": 0,
-    "DOUBT": 0,
     "UNLOADING": 0,
     "LOADS": 0,
     "STOPPING": 1,

@@ -37,8 +37,6 @@ EVICTION = 1.0
 # A prefix that a new session shares is worth nothing where a cache is fuller than the emptiest by one part in
 # this many.
 CROWDING = 10.0
-# The chance that an engine still holds what we think it has dropped. It sends a session back to find out.
-DOUBT = 0.1
 
 # Models
 

@@ -157,7 +157,7 @@ class Engine:
 
     def uncached(self, demand: Demand) -> float:
         """The tokens that it would probably have to read."""
-        return demand.context - self.cache.find(demand)[1]
+        return demand.context - self.cache.held(demand)
 
     def reading_time(self, pace: Pace, tokens: float) -> float:
         """A prompt shares its steps with the requests that write."""

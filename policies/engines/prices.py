@@ -34,8 +34,7 @@ def quote(call: Call, demand: Demand, standing: Standing, spot: Spot | None = No
     horizon = k.HORIZON * demand.context * pace.read
     spot = spot or standing.engine.cache.spot(demand, standing.claims, horizon, market.now)
     uncached = demand.context - spot.held
-    to_read = uncached - k.DOUBT * (spot.known - spot.held)
-    running = to_read * pace.read + demand.left * standing.gap_for(demand)
+    running = uncached * pace.read + demand.left * standing.gap_for(demand)
 
     full, swap = standing.full_limit(), swap_for(standing)
     obstacle: Obstacle | None = "swap"
@@ -46,7 +45,7 @@ def quote(call: Call, demand: Demand, standing: Standing, spot: Spot | None = No
     cost = call.weight * (call.age + seconds) ** 2 / 2
     # A second of reading delays the jobs on the engine, those that wait, and those that are yet to come.
     per_token = (standing.price + market.waiting) * pace.read + market.future
-    cost += to_read * per_token
+    cost += uncached * per_token
     # Each step that it shares with the engine's jobs is longer by its own share.
     shared_steps = demand.left * standing.left / (demand.left + standing.left)
     cost += k.WRITING * standing.price * shared_steps * pace.share(demand.context + demand.left / 2)

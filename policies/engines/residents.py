@@ -73,8 +73,7 @@ class Eviction(NamedTuple):
 class Spot(NamedTuple):
     """Where a call would lie in a cache."""
 
-    known: float = 0.0  # the leading tokens of its prompt that the engine was ever sent
-    held: float = 0.0  # those that it probably holds yet
+    held: float = 0.0  # the leading tokens of its prompt that the engine probably holds
     eviction: Eviction = Eviction()
     slot: int | None = None
     named: bool = False  # the engine is told the slot; otherwise that is only where we expect it to go

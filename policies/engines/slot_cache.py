@@ -50,11 +50,10 @@ class SlotCache:
         largest = max((resident.context for resident in self._slots if resident), default=0.0)
         return self.spare.room < _USEFUL_SPARE * largest
 
-    def find(self, demand: Demand) -> tuple[float, float]:
-        """The prompt's leading tokens that it was ever sent, and those that it probably holds."""
+    def held(self, demand: Demand) -> float:
+        """The prompt's leading tokens that it probably holds."""
         in_slot = max(self._shared(demand, slot) for slot in range(self.slots))
-        known, held = (0.0, 0.0) if self.names_all else self.spare.find(demand)
-        return max(known, in_slot), max(held, in_slot)
+        return in_slot if self.names_all else max(in_slot, self.spare.held(demand))
 
     def spot(self, demand: Demand, claims: Claims, horizon: float, now: float) -> Spot:
         free = [slot for slot in self._idle if slot not in claims.slots]
@@ -67,7 +66,7 @@ class SlotCache:
             victim = self._slots[slot]
             is_others = victim and (demand.session is None or victim.session is not demand.session)
             losses = [(victim, victim.context - shared[slot])] if victim and is_others else []
-            return Spot(shared[slot], shared[slot], Eviction.of(losses, horizon, now), slot, named)
+            return Spot(shared[slot], Eviction.of(losses, horizon, now), slot, named)
 
         if self.names_all:
             spots = (overwriting(slot, named=True) for slot in free)
@@ -81,9 +80,8 @@ class SlotCache:
             # A shared system prompt would draw it into another session's slot, beside an empty one.
             return overwriting(oldest, named=True)
         slot = similar if is_drawn else oldest
-        known, held = self.spare.find(demand)
         eviction = self._saving(self._slots[slot], demand, claims, horizon, now)
-        return Spot(max(known, shared[slot]), max(held, shared[slot]), eviction, slot)
+        return Spot(max(self.spare.held(demand), shared[slot]), eviction, slot)
 
     def occupancy(self, now: float) -> Occupancy:
         wanted = [(one.context, one.chance(SOON, now)) for one in self._slots if one]

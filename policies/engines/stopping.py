@@ -50,7 +50,7 @@ def pays_to_move(rival: Rival, market: Market) -> bool:
         return False
     if min(home.engine.fit.spans, best.standing.engine.fit.spans) < _MEASURED_SPANS:
         return False
-    in_place = Spot(call.demand.context, call.demand.context)
+    in_place = Spot(call.demand.context)
     staying = quote(call, call.demand, home.before(rival.run), in_place)
     spent = call.weight * call.age**2 / 2
     trips = rival.redo + 2 * best.standing.site.round_trip

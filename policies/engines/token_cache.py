@@ -41,11 +41,11 @@ class TokenCache:
         """The most recently used first."""
         return chain(self._running, reversed(self._kept))
 
-    def find(self, demand: Demand) -> tuple[float, float]:
-        """The prompt's leading tokens that it was ever sent, and those that it probably holds."""
+    def held(self, demand: Demand) -> float:
+        """The prompt's leading tokens that it probably holds."""
         blocks, owner = demand.prompt.blocks, self._owners.get
         if not (known := self._known(blocks)):
-            return 0.0, 0.0
+            return 0.0
         held = known
         if owner(blocks[known - 1]) in self._dropped:
             held = bisect_left(blocks, True, 0, known, key=lambda block: owner(block) in self._dropped)
@@ -53,14 +53,14 @@ class TokenCache:
         overflow = self._tokens - self.room
         if held and overflow > 0 and (oldest := self._oldest()) and owner(blocks[held - 1]) is oldest:
             tokens = max(0.0, min(tokens, oldest.context - overflow))
-        return demand.tokens_in(known), tokens
+        return tokens
 
     def spot(self, demand: Demand, claims: Claims, horizon: float, now: float) -> Spot:
-        known, held = self.find(demand)
+        held = self.held(demand)
         new = demand.context - held
         if not demand.prompt.blocks or self._tokens + claims.tokens + new <= self.room:
-            return Spot(known, held)
-        return Spot(known, held, Eviction.of(self.losses(new, claims.tokens, demand.session), horizon, now))
+            return Spot(held)
+        return Spot(held, Eviction.of(self.losses(new, claims.tokens, demand.session), horizon, now))
 
     def occupancy(self, now: float) -> Occupancy:
         wanted = [
@@ -89,11 +89,10 @@ class TokenCache:
                 begin, end = begin - resident.own, end - resident.own
 
     def match(self, demand: Demand) -> Match:
-        known, held = self.find(demand)
-        if not known:
-            return Match()
         blocks = demand.prompt.blocks
-        last = self._owners[blocks[self._known(blocks) - 1]]
+        if not (count := self._known(blocks)):
+            return Match()
+        known, held, last = demand.tokens_in(count), self.held(demand), self._owners[blocks[count - 1]]
         if last in self._running:  # it may not have been read yet, so a miss would show nothing
             return Match(known, held)
         ahead = 0.0

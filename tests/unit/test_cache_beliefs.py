@@ -44,15 +44,15 @@ def test_a_cache_knows_leading_blocks_in_bounded_memory():
         serve(believed, chat(number), 0, most_blocks=400)
         assert len(believed.cache) <= 400
     prompts = chat(999, 60), chat(999, 4), chat(0), chat(5, 0)
-    assert [believed.cache.find(one)[1] for one in prompts[:3]] == [TOKENS, 511, 0]
-    assert believed.cache.find(prompts[3]) == (0, 0)
+    assert [believed.cache.held(one) for one in prompts[:3]] == [TOKENS, 511, 0]
+    assert believed.cache.match(prompts[3]).tokens == 0
 
 
 def test_a_shared_prefix_is_held_once_and_the_oldest_prompts_end_goes_first():
     believed = engine(memory=128 * (30 + 3 * 10 - 4))
     for number in range(3):
         serve(believed, chat(number, shared=30), None)
-    held = [believed.cache.find(chat(number, shared=30))[1] for number in range(3)]
+    held = [believed.cache.held(chat(number, shared=30)) for number in range(3)]
     assert held == [128 * 36, TOKENS - 1, TOKENS - 1]
 
 
