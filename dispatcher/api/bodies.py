@@ -109,7 +109,7 @@ def _check_shape(text: bytes, limits: Limits) -> None:
 
 
 def _outside_strings(text: bytes) -> bytes:
-    """Nearly all of a long prompt is inside strings, which numpy passes over many times faster than Python."""
+    """Nearly all of a long prompt is inside strings, which numpy skips far faster than Python."""
     data = np.frombuffer(text, np.uint8)
     quotes = np.flatnonzero(data == _QUOTE)
     escaped = data[quotes - 1] == _BACKSLASH

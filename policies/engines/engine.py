@@ -172,6 +172,12 @@ class Engine:
             done_at = max(done_at, run.started_at) + run.loading + run.uncached * (pace.read + gap / CHUNK)
         return done_at + gap - now
 
+    def lateness(self, now: float) -> float:
+        """How long it has been at its present prompt, over what a typical engine would need."""
+        if (run := next(iter(self.readers), None)) is None:
+            return 0.0
+        return (now - self.reading_since - run.loading) / self.reading_time(TYPICAL, run.uncached)
+
     def describe(self, facts: Facts) -> None:
         before, self.facts = self.facts, facts
         if before and before.model != facts.model:

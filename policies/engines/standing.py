@@ -36,7 +36,11 @@ class Market:
         self.now = now
         self.prices = prices
         self.bookings = bookings
-        known = [pace for site in queue.sites if (pace := site.engine.pace)] or [TYPICAL]
+        known = [pace for site in queue.sites if (pace := site.engine.pace)]
+        # Until a prompt has been timed, the most overdue one is taken to be half read.
+        lateness = 0.0 if known else max((site.engine.lateness(now) for site in queue.sites), default=0.0)
+        self.is_guessing = lateness > 1
+        known = known or [TYPICAL.scaled(2 * lateness) if self.is_guessing else TYPICAL]
         self.typical = known[0] if len(known) == 1 else Pace(*map(median, zip(*known, strict=True)))
         self.fastest = min(known, key=lambda pace: pace.read * pace.step)
         # The waiting jobs, shared over the engines.
@@ -100,7 +104,8 @@ class Standing:
 
     @property
     def is_reading(self) -> bool:
-        return self.unread > self._lead
+        """A guess holds nothing back, since an overdue prompt may really be a silent answer."""
+        return self.unread > self._lead and not self.market.is_guessing
 
     @property
     def is_open(self) -> bool:
