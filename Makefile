@@ -7,7 +7,7 @@ CLIENTS := @openai/codex@0.177.3 opencode-ai@1.19.5 @qwen-code/qwen-code@0.24.4
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: run run-llm test test-quick test-llm test-vllm test-clients test-deploy lint format faults chaos bench figures clean
+.PHONY: run run-llm test test-quick test-llm test-ollama test-vllm test-clients test-deploy lint format faults chaos bench figures clean
 
 ## Run the example with simulated machines and demo traffic.
 run: $(VENV)/.run
@@ -28,6 +28,10 @@ test-quick: $(VENV)/.dev
 
 test-llm: $(VENV)/.dev $(VENV)/.engine
 	$(BIN)/pytest -m llm
+
+## Ollama, and llama-server as a router of models. Both must be on the PATH.
+test-ollama: $(VENV)/.dev $(VENV)/.engine
+	$(BIN)/pytest -m ollama
 
 ## vLLM on the CPU: 4 GB in VLLM_HOME, and some minutes to install and to start.
 test-vllm: $(VENV)/.dev $(VLLM_HOME)/model/config.json

@@ -38,6 +38,10 @@ class Busy(JobLost):
         self.retry_after = retry_after  # seconds, if the engine said
 
 
+def too_large(what: str, limit: int) -> str:
+    return f"{what} is larger than the limit of {limit} bytes (`limits.output_bytes`)"
+
+
 class Counts(NamedTuple):
     """A generation's tokens: those just written, and the engine's own figures where it has given them."""
 

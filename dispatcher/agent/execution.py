@@ -8,7 +8,7 @@ from typing import Any
 
 import msgspec
 
-from dispatcher.agent.backend import Backend, Busy, Counts, JobFailed, JobLost, Work
+from dispatcher.agent.backend import Backend, Busy, Counts, JobFailed, JobLost, Work, too_large
 from dispatcher.agent.cadence import Cadence
 from dispatcher.agent.clock import now
 from dispatcher.agent.instructions import Start
@@ -100,7 +100,7 @@ class Execution:
         if self._ended:
             return
         if not self._state.emitted(self.job, _encode(piece, "output")):
-            raise JobFailed(f"the output is larger than the limit of {self._work.output_limit} bytes")
+            raise JobFailed(too_large("the output", self._work.output_limit))
         self._on_change()
 
     def _count(self, counts: Counts) -> None:

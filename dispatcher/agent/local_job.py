@@ -5,7 +5,7 @@ from typing import Literal
 
 from msgspec import Raw
 
-from dispatcher.agent.backend import Counts, Mode
+from dispatcher.agent.backend import Counts, Mode, too_large
 from dispatcher.protocol.messages import NULL, Ending, JobReport, Order
 
 State = Literal["running", "paused", "completed", "failed", "lost"]
@@ -80,7 +80,7 @@ class LocalJob:
 
     def finish(self, result: bytes, error: str | None, now: float) -> None:
         if len(result) > self.output_limit:
-            result, error = b"null", f"the result is larger than the limit of {self.output_limit} bytes"
+            result, error = b"null", too_large("the result", self.output_limit)
         self._result, self.error = Raw(result), error
         self.become("completed" if error is None else "failed", now)
 

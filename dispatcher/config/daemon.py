@@ -239,7 +239,7 @@ class Limits(Section):
 
     body_bytes: Size = Field(default=16 * 2**20, description="One request's body.")
     nesting: Count = Field(default=100, description="Levels of JSON in a payload.")
-    output_bytes: Size = Field(default=16 * 2**20, description="One job's output.")
+    output_bytes: Size = Field(default=128 * 2**20, description="One job's output.")
     open_jobs: Count = Field(default=200_000, description="Jobs that have not finished.")
     open_bytes: Size = Field(default=2**30, description="The payloads of all open jobs.")
     users: Count = Field(default=100_000, description="Unlisted users' buffers that hold a job.")

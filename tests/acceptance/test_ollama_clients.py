@@ -11,7 +11,7 @@ from tests.support import engines_reciter as reciter
 from tests.support.daemon import Daemon, Front
 from tests.support.engines_cluster import USERS
 from tests.support.engines_driver import connected, for_client, relayed, run, run_pausing
-from tests.support.ollama_server import CHATML, OllamaServer
+from tests.support.model_servers import CHATML, OllamaServer
 from tests.support.programs import eventually
 
 pytestmark = pytest.mark.ollama

@@ -296,7 +296,8 @@ def test_the_output_limit_counts_the_carried_log_and_holds_for_the_result(agent)
     assert not agent.state.emitted("a", b"5")
     agent.state.completed("a", b"12345678901", 0.0)
     held = agent.held()["a"]
-    assert (held.state, held.error) == ("failed", "the result is larger than the limit of 10 bytes")
+    assert held.state == "failed"
+    assert held.error == "the result is larger than the limit of 10 bytes (`limits.output_bytes`)"
 
 
 def test_an_unreadable_payload_fails_only_its_job(agent):

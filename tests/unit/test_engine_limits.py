@@ -150,3 +150,20 @@ def test_two_machines_with_two_models_beat_a_queue_at_each():
         asks.append(Ask(at, 100, 90, network=draws.choice("ab")))
     done = play(models(2), asks, facts=OLLAMA, checked=False)
     assert done[0].loads < 25 and sum(one.took for one in done) / len(done) < 2.6
+
+
+def test_before_any_prompt_is_timed_the_next_goes_where_the_least_is_left_to_read():
+    crawling = SimulatedEngine(per_token=0.01, slots=2, slotted=True, cache_tokens=0)
+    first, second, third = play([crawling] * 2, [Ask(0, 480, 5), Ask(2, 730, 5), Ask(4, 490, 5)])
+    assert third.starts[0][1] == first.starts[0][1] != second.starts[0][1]
+
+
+@pytest.mark.parametrize(("engines", "preemptions"), [(1, 0), (2, 1)])
+def test_a_job_leaves_an_engine_that_answers_no_checks_only_for_a_free_one(engines, preemptions):
+    rig, machines = rig_with(*[EngineFacts("m", batch=4)] * engines)
+    job = rig.submit("ann", "chat", prompt=Prompt(400))
+    busy = next(machine for machine in machines if machine.held)
+    busy.held[job.id].tokens = -1000  # the rig adds one in each slot
+    busy.engine = EngineFacts("m", batch=4, busy=True)
+    rig.run(100)
+    assert job.preemptions == preemptions and (job.id in busy.held) == (not preemptions)

@@ -10,7 +10,7 @@ from typing import Any
 import msgspec
 from pydantic import Field, ValidationInfo, field_validator
 
-from dispatcher.agent.backend import Backend, JobFailed, JobLost, Mode, Work
+from dispatcher.agent.backend import Backend, JobFailed, JobLost, Mode, Work, too_large
 from dispatcher.agent.backends.group import Group
 from dispatcher.agent.backends.guardian import Guardian
 from dispatcher.config.fields import Invalid, Secret, Section
@@ -75,7 +75,7 @@ class Process(Backend):
             finally:
                 del self._groups[work.job]
         if group.overflowed:
-            raise JobFailed(f"the command's output is larger than the limit of {work.output_limit} bytes")
+            raise JobFailed(too_large("the command's output", work.output_limit))
         stdout, stderr = (output.decode(errors="replace") for output in (group.stdout, group.stderr))
         result = {"exit_code": status, "stdout": stdout, "stderr": stderr}
         if status:

@@ -209,6 +209,7 @@ class Generator(Backend):
     ) -> None:
         if transcript.parsed:
             await self._dialect.refuse_a_cut(request)
+            await verdicts.refuse_too_many_embeddings(self._dialect, request, work.output_limit)
         try:
             return await self._generate_in_slot(request, transcript, work, progressed)
         except Rejected as refusal:

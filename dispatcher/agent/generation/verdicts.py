@@ -2,14 +2,16 @@
 
 import re
 from contextlib import suppress
+from dataclasses import replace
 
 from dispatcher.agent.backend import JobLost
 from dispatcher.agent.dialects.dialect import Dialect, asks_for_cut
 from dispatcher.agent.generation.engine import MISSHAPEN, EngineError, Rejected
 from dispatcher.agent.generation.transcript import Step, Transcript
-from dispatcher.protocol.generation import RESPONSE, TOO_LONG, Request
+from dispatcher.protocol.generation import EMBEDDING, OLLAMA_EMBED, RESPONSE, TOO_LONG, Request
 
 _NEARLY_FULL = 0.9  # of the context. Counted by a stream's events, an answer may seem shorter than it is
+_WIDEST_EMBEDDING = 8192 * 25  # bytes, as JSON
 _SGLANGS_COUNT = re.compile(r"(\d+) tokens from the input messages")
 
 
@@ -26,6 +28,21 @@ async def overflow(dialect: Dialect, request: Request) -> str | None:
         f"This model's maximum context length is {context} tokens; "
         f"the prompt needs {tokens} tokens, and {answer} more for the answer"
     )
+
+
+async def refuse_too_many_embeddings(dialect: Dialect, request: Request, limit: int) -> None:
+    """The first embedding of a large batch shows the size of all, which saves the engine from the rest."""
+    texts = request.body.get("input") if request.kind in (EMBEDDING, OLLAMA_EMBED) else None
+    if not isinstance(texts, list) or len(texts) < 2 or isinstance(texts[0], int):  # ids are one text
+        return
+    if len(texts) * _WIDEST_EMBEDDING <= limit:
+        return
+    first = await dialect.read(replace(request, body=request.body | {"input": texts[:1]}))
+    each = first.rfind(b"]") - first.find(b"[")
+    if len(texts) * each > limit:
+        cause = f"{len(texts)} embeddings would take about {len(texts) * each} bytes"
+        advice = f"`limits.output_bytes` is {limit}: send fewer at a time"
+        raise Rejected(f"{cause}, and {advice}", "output_too_large", 413)
 
 
 async def room_for_answer(
