@@ -23,6 +23,7 @@ BENCHMARKS = (
     "live_age",
     "routers",
     "sessions",
+    "swaps",
 )
 
 print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}", flush=True)

@@ -87,6 +87,9 @@ class OllamaServer(_Server):
     def loaded(self):
         return [one["name"].removesuffix(":latest") for one in self.call("/api/ps")["models"]]
 
+    def loads(self):
+        return (self._home / "log").read_text().count("loaded runners")
+
     def create(self, name, *lines, weights=None, template=CHATML):
         head = [f"FROM {weights or small_model()}", "PARAMETER num_thread 1", f'TEMPLATE """{template}"""']
         (recipe := self._home / "Modelfile").write_text("\n".join([*head, *lines]))

@@ -131,35 +131,41 @@ class Driver:
                     self.changes.wake(effect.job.id)
                 case effects.Finished():
                     self._finished(effect.job)
-                case effects.Started():
-                    self.activity.started(effect.job, effect.agent, now)
-                    if effect.first:
-                        self._metrics.network(effect.job.network).wait.observe(now - effect.job.submitted_at)
-                case effects.Stopped():
-                    self.activity.stopped(effect.job, effect.cause, now)
-                    if effect.cause == "preempted":
-                        self._metrics.network(effect.job.network).preemptions.inc()
-                case effects.Tokens():
-                    self._metrics.network(effect.network).count_tokens(effect)
-                    self.activity.count_tokens(effect, now)
-                case effects.FirstToken():
-                    seconds = now - effect.job.submitted_at
-                    self._metrics.network(effect.job.network).first_token.observe(seconds)
-                    self.activity.count_first_token(effect.job.network, seconds, now)
-                case effects.Confirmed():
-                    self._metrics.round_trip.observe(effect.seconds)
-                case effects.WorkLost():
-                    self._metrics.network(effect.network).work_lost[effect.cause].inc(effect.seconds)
                 case effects.Enrol():
                     self._enrol(effect.enrolment)
                 case effects.KeptApart():
                     self.journal.save_metadata(saved_state.SALTED, saved_state.encode(effect.until))
                 case effects.AgentGone():
                     self._forget(effect)
-                case effects.SetAside(agent, 0):
-                    log.info("agent_restored", extra={"agent": agent.name})
-                case effects.SetAside(agent, failures):
-                    log.warning("agent_set_aside", extra={"agent": agent.name, "failures": failures})
+                case _:
+                    self._observe(effect, now)
+
+    def _observe(self, effect: effects.Effect, now: float) -> None:
+        """The effects that only the metrics, the status page and the log take note of."""
+        match effect:
+            case effects.Started():
+                self.activity.started(effect.job, effect.agent, now)
+                if effect.first:
+                    self._metrics.network(effect.job.network).wait.observe(now - effect.job.submitted_at)
+            case effects.Stopped():
+                self.activity.stopped(effect.job, effect.cause, now)
+                if effect.cause == "preempted":
+                    self._metrics.network(effect.job.network).preemptions.inc()
+            case effects.Tokens():
+                self._metrics.network(effect.network).count_tokens(effect)
+                self.activity.count_tokens(effect, now)
+            case effects.FirstToken():
+                seconds = now - effect.job.submitted_at
+                self._metrics.network(effect.job.network).first_token.observe(seconds)
+                self.activity.count_first_token(effect.job.network, seconds, now)
+            case effects.Confirmed():
+                self._metrics.round_trip.observe(effect.seconds)
+            case effects.WorkLost():
+                self._metrics.network(effect.network).work_lost[effect.cause].inc(effect.seconds)
+            case effects.SetAside(agent, failures=0):
+                log.info("agent_restored", extra={"agent": agent.name})
+            case effects.SetAside(agent, failures):
+                log.warning("agent_set_aside", extra={"agent": agent.name, "failures": failures})
 
     def _finished(self, job: Job) -> None:
         self._metrics.count_outcome(job)
