@@ -120,7 +120,9 @@ def main():
     for name, label in FIGURES.items():
         for front in fronts:
             show(f"{label}: {front.__name__}", [one[front][name] for one in rounds], "")
-    ratio = show("Weighted age: over HAProxy's", [one[dispatcher]["age"] / one[haproxy]["age"] for one in rounds], "")
+    ratio = show(
+        "Weighted age: over HAProxy's", [one[dispatcher]["age"] / one[haproxy]["age"] for one in rounds], ""
+    )
     verdict("at most 0.5 of HAProxy's", f"{ratio:.2f}", ratio <= 0.5)
 
 

@@ -12,6 +12,7 @@ from tests.support.programs import eventually
 
 CHAT, EMBEDDINGS = "/v1/chat/completions", "/v1/embeddings"
 BASE = {"id": "parrot", "owned_by": "vllm"}
+ADAPTER = {"id": "lora", "owned_by": "vllm", "parent": "parrot"}
 
 
 @pytest.fixture
@@ -77,17 +78,17 @@ def test_a_batch_whose_answer_would_pass_the_limit_is_refused_before_the_work(en
 
 def test_an_adapter_that_is_loaded_later_is_served_and_disturbs_no_other_model(engine, front):
     def listed():
-        return [model["id"] for model in front.get("/v1/models")["data"]]
+        return {model["id"] for model in front.get("/v1/models")["data"]}
 
-    engine.facts = {"data": [{"id": "lora", "parent": "parrot"}, BASE]}
-    eventually(lambda: said(front) == "Hello" and listed() == ["lora", "parrot"], timeout=60, interval=0.3)
+    engine.facts = {"data": [ADAPTER, BASE]}
+    eventually(lambda: said(front) == "Hello" and listed() == {"lora", "parrot"}, interval=0.3)
     assert said(front, "lora") == "Hello" and engine.requests[-1]["model"] == "lora"
 
 
 def test_an_engine_that_a_config_names_by_its_address_keeps_its_model_when_it_gains_another(engine, tmp_path):
     with configured(tmp_path, engine) as daemon:
         checks = []
-        engine.facts = {"data": [{"id": "lora", "parent": "parrot"}, BASE]}
+        engine.facts = {"data": [ADAPTER, BASE]}
         engine.routes["/v1/models"] = checks.append
         eventually(lambda: len(checks) >= 2)
         assert said(daemon, "chat") == "Hello" and engine.requests[-1]["model"] == "parrot"

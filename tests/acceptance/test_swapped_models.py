@@ -118,7 +118,9 @@ def test_a_swap_waits_for_the_running_answer_that_it_would_break(started, front_
 def test_a_prompt_goes_to_a_context_that_holds_it_or_is_refused(ollama, front_of):
     front = front_of(ollama("tiny", CONTEXT_LENGTH=128), ollama("tiny", CONTEXT_LENGTH=512))
     with ThreadPoolExecutor() as pool:
-        answers = pool.map(lambda word: answer(front, asking("tiny", f"{word} " * 200)), ["sun", "sea", "sky"])
+        answers = pool.map(
+            lambda word: answer(front, asking("tiny", f"{word} " * 200)), ["sun", "sea", "sky"]
+        )
         assert all(one["usage"]["prompt_tokens"] > 200 for one in answers)
     for path in (CHAT, "/v1/messages", "/api/chat"):
         assert front.request("POST", path, asking("tiny", "sun " * 600, stream=False)).status == 400
