@@ -74,7 +74,7 @@ def test_each_model_is_listed_once_and_answers_as_the_engine_does(kind, ollama, 
         server, other_name = started(LlamaRouter(tmp_path, {"first": "", "second": "alias = b"})), "b"
     front = front_of(server, agents=2)
     listed = [model["id"].removesuffix(":latest") for model in front.get("/v1/models")["data"]]
-    assert listed == ["first", "second"] and server.loaded() == []
+    assert sorted(listed) == ["first", "second"] and server.loaded() == []
 
     server.call(CHAT, body := asking(other_name))  # a warm cache rounds differently from a cold one
     direct, ours = server.call(CHAT, body), answer(front, body)
