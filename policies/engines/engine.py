@@ -115,6 +115,10 @@ class Engine:
         self._occupancy: tuple[float, Occupancy] | None = None  # with when it was counted
 
     @property
+    def model(self) -> str:
+        return self.facts.model if self.facts else ""
+
+    @property
     def context(self) -> float:
         return (self.facts and self.facts.context) or self.refused_context
 
@@ -169,7 +173,8 @@ class Engine:
             return 0.0
         gap, done_at = pace.gap(len(self.runs), self.load.context), self.reading_since
         for run in self.readers:
-            done_at = max(done_at, run.started_at) + run.loading + run.uncached * (pace.read + gap / CHUNK)
+            loading = run.loading and self.host.load_seconds(self)  # another load may have been timed since
+            done_at = max(done_at, run.started_at) + loading + run.uncached * (pace.read + gap / CHUNK)
         return done_at + gap - now
 
     def lateness(self, now: float) -> float:

@@ -12,14 +12,28 @@ _FIRST_LOAD_SECONDS = 5.0  # until one has been timed
 _REPORT_SECONDS = 3.0  # after a load, by when every agent of the machine has said what it did to their models
 
 
-class Host:
-    """Which models can't be loaded together is learned from the loads that push one out."""
+class Loads:
+    """What loads have shown, by the models' names."""
 
     def __init__(self) -> None:
+        self.seconds: dict[str, float] = {}
+        self.fit_together: dict[frozenset[str], bool] = {}
+
+    def forget(self, model: str) -> None:
+        self.seconds.pop(model, None)
+        self.fit_together = {pair: fit for pair, fit in self.fit_together.items() if model not in pair}
+
+
+class Host:
+    """Which models can't be loaded together is learned from the loads that push one out.
+
+    Until a machine has shown its own ways, it is taken to be like the others, whose loads are in `anywhere`.
+    """
+
+    def __init__(self, anywhere: Loads | None = None) -> None:
         self.engines: list[Engine] = []
         self.quiet_since = -math.inf  # when a generation last left any of them
-        self._load_seconds: dict[Engine, float] = {}
-        self._fit_together: dict[frozenset[Engine], bool] = {}
+        self._own, self._anywhere = Loads(), anywhere or Loads()
         # While a load is under way, agents' words lag behind, and what we expect stands in for them.
         self._expected: dict[Engine, bool] = {}
         self._loading: Engine | None = None
@@ -28,15 +42,16 @@ class Host:
 
     def remove(self, engine: Engine) -> None:
         self.engines.remove(engine)
-        self._load_seconds.pop(engine, None)
-        self._fit_together = {pair: fit for pair, fit in self._fit_together.items() if engine not in pair}
+        for loads in (self._own, self._anywhere):
+            loads.forget(engine.model)
 
     def is_loaded(self, engine: Engine) -> bool:
         return self._expected.get(engine, engine.facts is None or engine.facts.loaded)
 
     def load_seconds(self, engine: Engine) -> float:
-        known = self._load_seconds
-        return known[engine] if engine in known else max(known.values(), default=_FIRST_LOAD_SECONDS)
+        own, anywhere = self._own.seconds, self._anywhere.seconds
+        timed = own.get(engine.model, anywhere.get(engine.model))
+        return max((own or anywhere).values(), default=_FIRST_LOAD_SECONDS) if timed is None else timed
 
     def pushed_out_by(self, engine: Engine) -> tuple[list[Engine], list[Engine]]:
         """The loaded models that would have to go if this one were loaded, and those that might."""
@@ -44,7 +59,7 @@ class Host:
         if holds := engine.facts and engine.facts.holds:
             # It picks the one that goes, and may break off that one's answers.
             return loaded if len(loaded) >= holds else [], []
-        fits = {other: self._fit_together.get(frozenset((engine, other))) for other in loaded}
+        fits = {other: self._fits(frozenset((engine.model, other.model))) for other in loaded}
         return [one for one in loaded if fits[one] is False], [one for one in loaded if fits[one] is None]
 
     def begin_load(self, engine: Engine) -> None:
@@ -55,7 +70,8 @@ class Host:
     def end_load(self, engine: Engine, seconds: float | None, now: float) -> None:
         """`seconds` is None if the load couldn't be timed."""
         if seconds is not None:
-            self._load_seconds[engine] = (seconds + self._load_seconds.get(engine, seconds)) / 2
+            for known in (self._own.seconds, self._anywhere.seconds):
+                known[engine.model] = (seconds + known.get(engine.model, seconds)) / 2
         if engine is self._loading:
             self._settles_at = now + _REPORT_SECONDS
 
@@ -65,10 +81,10 @@ class Host:
             return
         is_in = loading.facts is not None and loading.facts.loaded
         for other in self._beside if is_in else ():
-            if other.facts and not other.facts.loaded:
-                self._fit_together[frozenset((loading, other))] = False
-            elif now >= self._settles_at:
-                self._fit_together[frozenset((loading, other))] = True
+            stayed = other.facts is None or other.facts.loaded
+            if not stayed or now >= self._settles_at:
+                pair = frozenset((loading.model, other.model))
+                self._own.fit_together[pair] = self._anywhere.fit_together[pair] = stayed
         self._expected = {
             engine: loaded
             for engine, loaded in self._expected.items()
@@ -79,3 +95,6 @@ class Host:
         for engine in self.engines:
             if engine.readers and not self.is_loaded(engine) and not any(self._expected.values()):
                 self.begin_load(engine)  # its request was already inside when its model was pushed out
+
+    def _fits(self, pair: frozenset[str]) -> bool | None:
+        return self._own.fit_together.get(pair, self._anywhere.fit_together.get(pair))

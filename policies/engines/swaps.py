@@ -39,7 +39,9 @@ def swap_for(standing: Standing) -> Swap:
         reload += chance * math.exp2(-unused / _WANTED_SECONDS) * host.load_seconds(other)
         if theirs := bookings.standings.get(other):
             waiting += chance * theirs.market.rate / theirs.market.copies
-    return Swap(_until_idle(surely, standing), host.load_seconds(engine), reload, waiting)
+    # If they turn out not to fit, the engine itself lets their answers end first.
+    load = host.load_seconds(engine) + _UNKNOWN_FIT * _until_idle(maybe, standing)
+    return Swap(_until_idle(surely, standing), load, reload, waiting)
 
 
 def _until_idle(engines: list[Engine], asking: Standing) -> float:

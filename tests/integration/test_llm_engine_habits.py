@@ -213,6 +213,15 @@ async def test_sglang_refusing_a_late_cut_ends_the_answer_for_length():
     assert (text_of(result), result["choices"][0]["finish_reason"]) == (streamed(log), "length")
 
 
+async def test_ollama_is_asked_once_for_an_answer_once_it_is_known_to_render():
+    with ScriptedEngine("ollama") as engine:
+        async with connected(engine) as backend:
+            assert text_of(await run(backend, chat("first"))) == "first"
+            asked = len(engine.peers)
+            assert text_of(await run(backend, chat("second"))) == "second"
+    assert len(engine.peers) == asked + 1
+
+
 @pytest.mark.parametrize("ending", [[], [{"error": "prediction aborted, token repeat limit reached"}]])
 @pytest.mark.parametrize("extra", [{}, {"tools": TOOLS}], ids=["portable", "atomic"])
 async def test_ollama_breaking_off_a_repeating_model_gives_the_answer_so_far(ending, extra):

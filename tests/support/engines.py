@@ -128,7 +128,8 @@ class ScriptedEngine:
             error = {"message": "the context is full", "type": "exceed_context_size_error"}
             return web.json_response({"error": error}, status=400)
         self.requests.append(body)
-        speak = {"/completion": self._llamacpp, "/api/generate": self._ollama}.get(request.path, self._openai)
+        own = {"/completion": self._llamacpp, "/api/generate": self._ollama, "/api/chat": self._ollama}
+        speak = own.get(request.path, self._openai)
         response = web.StreamResponse()
         self.active += 1
         try:
@@ -238,13 +239,19 @@ class ScriptedEngine:
                 yield {**common, "content": "", "tokens": [], "stop": True, "stop_type": kind}
 
     async def _ollama(self, body, context, size):
-        assert body["raw"]
+        def said(text):
+            return (
+                {"message": {"role": "assistant", "content": text}}
+                if "messages" in body
+                else {"response": text}
+            )
+
         async for event in self._generate(context, size, body["options"].get("num_predict")):
             if event.text:
-                yield {"response": event.text, "done": False}
+                yield {**said(event.text), "done": False}
             if event.finish:
                 counts = {"eval_count": event.count, "prompt_eval_count": size}
-                yield {"response": "", "done": True, "done_reason": event.finish, **counts}
+                yield {**said(""), "done": True, "done_reason": event.finish, **counts}
 
     async def _openai(self, body, context, size):
         chat, total = "messages" in body, 0

@@ -57,6 +57,7 @@ class Ollama(Dialect):
     lists_all = True
     questions_load = False  # it has no route that counts
     _continues = False
+    _renders = False  # it has been seen to know `_debug_render_only`
     _added_start = ""  # the token that its tokenizer puts before every prompt
     _added_bytes = 0  # that the model's own system prompt and messages put there
     _digest: str | None = None  # of the manifest that was last read
@@ -89,6 +90,7 @@ class Ollama(Dialect):
         self.weights = f"sha256-{self._runner.weights or digest[:12]}"
         # Reasoning is parsed by rules of each model's own, which a raw prompt goes without.
         self._continues = "thinking" not in model.get("capabilities", ())
+        self._renders = False
         self._added_bytes = len(msgspec.json.encode([model.get("system"), model.get("messages")]))
         facts, self._added_start, self._own_context = model.get("model_info") or {}, "", None
         trained = facts.get(f"{facts.get('general.architecture')}.context_length")
@@ -190,22 +192,30 @@ class Ollama(Dialect):
             options["num_predict"] = limit
         if request.stops:  # so that it ends where the transcript will, and gives its counts
             options["stop"] = request.stops
-        prompt = (await self._render(request)).removeprefix(self._added_start) + transcript.written
-        body = {"model": self.model, "prompt": prompt, "raw": True, "stream": True, "options": options}
+        path, given = _own_route(request)
+        # Rendering costs as much as a short answer, so it is done to resume, and once to see that it works.
+        if transcript.written or not self._renders:
+            prompt = (await self._render(request)).removeprefix(self._added_start) + transcript.written
+            path, given = "/api/generate", {"prompt": prompt, "raw": True}
+        body = {"model": self.model, **given, "stream": True, "options": options}
         if not asks_for_cut(request):  # or it drops some of the prompt, at once or when the context fills
             body |= {"truncate": False, "shift": False}
 
         # Only the last event has counts. Until then, each event is taken for one token.
-        before, counted = transcript.tokens, 0
-        stream = self.engine.stream("/api/generate", body)
-        async with aclosing(_ended_if_repeating(stream, _written, _BROKEN_OFF)) as events:
+        before, counted, was_loaded = transcript.tokens, 0, self.loaded
+        async with aclosing(
+            _ended_if_repeating(self.engine.stream(path, body), _written, _BROKEN_OFF)
+        ) as events:
             async for event in events:
+                text = event["message"]["content"] if "message" in event else event["response"]
+                if not (was_loaded or counted):
+                    await self._note_context()
                 if not event["done"]:
                     counted += 1
-                    yield Step(event["response"], 1)
+                    yield Step(text, 1)
                     continue
                 yield Step(
-                    event["response"],
+                    text,
                     max(0, event.get("eval_count", 0) - counted),
                     finish="length" if event.get("done_reason") == "length" else "stop",
                     prompt_tokens=max(0, event.get("prompt_eval_count", 0) - before),
@@ -233,14 +243,15 @@ class Ollama(Dialect):
         return _ended_if_repeating(super().events(request), _written_in_chunk, broken_off)
 
     async def _render(self, request: Request) -> str:
-        path, given = ("/api/chat", "messages") if request.chat else ("/api/generate", "prompt")
-        body = {given: request.body.get(given), "truncate": asks_for_cut(request)}
+        path, given = _own_route(request)
+        body = given | {"truncate": asks_for_cut(request)}
         if request.kind.engine:
             path, body = request.kind.path, self.body(request)
         if (rendered := await self._rendered(path, body | {"options": {"num_predict": 1}})) is None:
             raise JobFailed(
                 "Ollama did not render the prompt: upgrade it, or set the backend's `resume: false`"
             )
+        self._renders = True
         return rendered
 
     async def _rendered(self, path: str, body: dict[str, Any]) -> str | None:
@@ -249,6 +260,12 @@ class Ollama(Dialect):
         answer = await self.engine.call(path, body | ours)
         await self._note_context()
         return str(answer["_debug_info"]["rendered_template"]) if "_debug_info" in answer else None
+
+
+def _own_route(request: Request) -> tuple[str, dict[str, Any]]:
+    """Ollama's path for a chat or a completion, and the prompt as that takes it."""
+    path, name = ("/api/chat", "messages") if request.chat else ("/api/generate", "prompt")
+    return path, {name: request.body.get(name)}
 
 
 def _runner_of(model: dict[str, Any]) -> _Runner:

@@ -12,6 +12,7 @@ from dispatcher.core.machines.places import SERVER, Places
 from dispatcher.core.settings import Settings
 from dispatcher.protocol.messages import REVISION, Action, Command, Order
 from policies.engines.engine import Engine
+from policies.engines.host import Host, Loads
 from policies.system import SystemSpec
 
 _PAUSE_PATIENCE = 0.1  # of the lease; after that a job that won't pause no longer counts as making way
@@ -30,6 +31,7 @@ class Fleet:
         self._to_contact: dict[Agent, None] = {}
         self.overcounted: dict[int, int] = {}  # by group: ghosts' slots that can't all be in use
         self._machines: dict[str, list[Agent]] = {}
+        self._loads = Loads()
 
     def resize(self, spec: SystemSpec) -> None:
         self.places.size[SERVER] = spec.capacity
@@ -49,7 +51,7 @@ class Fleet:
         agent_id, slots, network = enrolment.agent, enrolment.slots, self.network(enrolment.network)
         group, ends = self.places.add(network.group), now + lease
         neighbours = self._machines.get(enrolment.machine or "")
-        engine = Engine(now, neighbours[0].engine.host if neighbours else None)
+        engine = Engine(now, neighbours[0].engine.host if neighbours else Host(self._loads))
         agent = Agent(agent_id, network, slots, group, ends, ends, self.next_seq, engine)
         self.agents[agent_id] = agent
         network.agents[agent] = None
