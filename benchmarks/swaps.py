@@ -109,7 +109,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
     parser.add_argument("--requests", type=int, default=120)
-    parser.add_argument("--busy", type=float, default=0.6, help="the machines' share of time on answers")
+    parser.add_argument("--busy", type=float, default=0.7, help="the machines' share of time on answers")
     args = parser.parse_args()
     load, tokens = calibrate()
     print(f"  A swap takes {load:.2f} s, and so does an answer of {tokens} tokens.", flush=True)

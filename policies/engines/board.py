@@ -68,7 +68,7 @@ class Board:
         """Whether the engine's slots are only our guess, and it is time to see if it takes one more."""
         standing = best.standing
         is_first = not (standing.queued or self._taken[standing.site.limits[0].name])
-        return self._at_boundary and is_first and standing.site.may_test
+        return self._at_boundary and is_first and standing.site.may_test and not standing.engine.loader
 
     def take_any_place(self, call: Call) -> bool:
         if any(limit.free <= self._taken[limit.name] for limit in call.limits):

@@ -131,6 +131,11 @@ class Engine:
         return self.fit.pace or self.told_pace
 
     @property
+    def loader(self) -> Run | None:
+        """The generation that waits for the model to load."""
+        return next((run for run in self.readers if run.loading), None)
+
+    @property
     def load(self) -> Load:
         if self._load is None:
             context = weight = birth = left = turnover = release = 0.0
@@ -179,9 +184,9 @@ class Engine:
 
     def lateness(self, now: float) -> float:
         """How long it has been at its present prompt, over what a typical engine would need."""
-        if (run := next(iter(self.readers), None)) is None:
+        if (run := next(iter(self.readers), None)) is None or self.loader:
             return 0.0
-        return (now - self.reading_since - run.loading) / self.reading_time(TYPICAL, run.uncached)
+        return (now - self.reading_since) / self.reading_time(TYPICAL, run.uncached)
 
     def describe(self, facts: Facts) -> None:
         before, self.facts = self.facts, facts
@@ -220,7 +225,7 @@ class Engine:
         self.concurrency.started(len(self.runs), now)
         if not self.host.is_loaded(self):
             run.loading = self.host.load_seconds(self)
-            self.host.begin_load(self)
+            self.host.begin_load(self, now)
         if self.unseen:
             self.unseen = dict.fromkeys(self.unseen, False)
         if demand.prompt.counted_at_end:
@@ -317,10 +322,10 @@ class Engine:
 
     def _first_token(self, run: Run, now: float) -> None:
         pace = self.pace or TYPICAL
-        if run.loading:
-            began = max(run.started_at, self.host.quiet_since)
+        if loader := self.loader:  # a later request may have overtaken it
+            began = max(loader.started_at, self.host.quiet_since)
             self.host.end_load(self, max(0.0, now - began - self.reading_time(pace, run.uncached)), now)
-            run.loading, self._span = 0.0, None
+            loader.loading, self._span = 0.0, None
         elif next(iter(self.readers)) is run:
             run.reading_took = now - self.reading_since
         if run.passed:
@@ -332,7 +337,7 @@ class Engine:
 
     def _note_passing(self, leaving: Run, now: float) -> None:
         """If the engine has a queue, the first request behind this one that has yet to write goes next."""
-        if not self.readers or (self.facts and self.facts.batch) or any(run.loading for run in self.readers):
+        if not self.readers or (self.facts and self.facts.batch) or self.loader:
             return
         is_behind = False
         for ahead, run in enumerate(self.runs.values()):

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
 
 _FIRST_LOAD_SECONDS = 5.0  # until one has been timed
 _REPORT_SECONDS = 3.0  # after a load, by when every agent of the machine has said what it did to their models
+_NEWS_SECONDS = 1.2  # an agent looks each second whether its model is still loaded
 
 
 class Loads:
@@ -38,7 +39,7 @@ class Host:
         self._expected: dict[Engine, bool] = {}
         self._loading: Engine | None = None
         self._beside: list[Engine] = []  # those that were loaded when it began
-        self._settles_at = math.inf
+        self._began_at = self._ended_at = math.inf
 
     def remove(self, engine: Engine) -> None:
         self.engines.remove(engine)
@@ -62,10 +63,20 @@ class Host:
         fits = {other: self._fits(frozenset((engine.model, other.model))) for other in loaded}
         return [one for one in loaded if fits[one] is False], [one for one in loaded if fits[one] is None]
 
-    def begin_load(self, engine: Engine) -> None:
+    def may_be_leaving(self, engine: Engine, now: float) -> bool:
+        """Whether the load under way may be pushing this model out, and it is too soon to have heard."""
+        if self._loading is None or engine not in self._beside or engine is self._loading:
+            return False
+        idle_since = math.inf if engine.runs else max(self._began_at, self.quiet_since)
+        is_unknown = self._fits(frozenset((engine.model, self._loading.model))) is None
+        return (
+            is_unknown and bool(self._loading.runs) and now < min(idle_since, self._ended_at) + _NEWS_SECONDS
+        )
+
+    def begin_load(self, engine: Engine, now: float) -> None:
         self._beside = [other for other in self.engines if self.is_loaded(other)]
         self._expected |= dict.fromkeys(self.pushed_out_by(engine)[0], False) | {engine: True}
-        self._loading, self._settles_at = engine, math.inf
+        self._loading, self._began_at, self._ended_at = engine, now, math.inf
 
     def end_load(self, engine: Engine, seconds: float | None, now: float) -> None:
         """`seconds` is None if the load couldn't be timed."""
@@ -73,16 +84,17 @@ class Host:
             for known in (self._own.seconds, self._anywhere.seconds):
                 known[engine.model] = (seconds + known.get(engine.model, seconds)) / 2
         if engine is self._loading:
-            self._settles_at = now + _REPORT_SECONDS
+            self._ended_at = now
 
     def review(self, now: float) -> None:
         """Call it when an agent has reported."""
         if (loading := self._loading) is None:
             return
+        is_settled = now >= self._ended_at + _REPORT_SECONDS
         is_in = loading.facts is not None and loading.facts.loaded
         for other in self._beside if is_in else ():
             stayed = other.facts is None or other.facts.loaded
-            if not stayed or now >= self._settles_at:
+            if not stayed or is_settled:
                 pair = frozenset((loading.model, other.model))
                 self._own.fit_together[pair] = self._anywhere.fit_together[pair] = stayed
         self._expected = {
@@ -90,11 +102,11 @@ class Host:
             for engine, loaded in self._expected.items()
             if engine.facts and engine.facts.loaded != loaded
         }
-        if now >= self._settles_at:
+        if is_settled:
             self._expected, self._loading, self._beside = {}, None, []
         for engine in self.engines:
             if engine.readers and not self.is_loaded(engine) and not any(self._expected.values()):
-                self.begin_load(engine)  # its request was already inside when its model was pushed out
+                self.begin_load(engine, now)  # its request was inside when its model was pushed out
 
     def _fits(self, pair: frozenset[str]) -> bool | None:
         return self._own.fit_together.get(pair, self._anywhere.fit_together.get(pair))

@@ -29,6 +29,9 @@ def swap_for(standing: Standing) -> Swap:
         # A call that ranks higher is to have another model loaded here first.
         turn = _until_idle(host.pushed_out_by(coming)[0], standing) + host.load_seconds(coming)
         return Swap(turn, host.load_seconds(engine), host.load_seconds(coming))
+    if host.may_be_leaving(engine, standing.market.now):
+        # If it is, a call that started now would have it loaded straight back.
+        return Swap(_UNKNOWN_FIT * host.load_seconds(engine))
     if host.is_loaded(engine):
         return _LOADED
     surely, maybe = host.pushed_out_by(engine)

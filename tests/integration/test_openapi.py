@@ -110,7 +110,9 @@ def daemon(tmp_path_factory):
         engine.routes = dict.fromkeys(RELAYED, lambda body: None if "content" in body else b"{}")
         ollama.routes = engine.routes | dict.fromkeys(
             [kind.path for kind in NATIVE],
-            lambda body: None if "_debug_render_only" in body or "top_p" in body.get("options", ()) else b"{}",
+            lambda body: (
+                None if "_debug_render_only" in body or "top_p" in body.get("options", ()) else b"{}"
+            ),
         )
         engine.routes |= dict.fromkeys(
             ["/infill", "/completion"], lambda body: None if body.get("stream") else b"{}"

@@ -120,7 +120,7 @@ def test_a_machine_is_taken_to_load_like_the_others_until_it_has_shown_its_own_w
     def load(engine, seconds, beside, stays):
         engine.describe(EngineFacts("b", loaded=False))
         beside.describe(EngineFacts("a"))
-        engine.host.begin_load(engine)
+        engine.host.begin_load(engine, 0)
         engine.host.end_load(engine, seconds, 0)
         engine.describe(EngineFacts("b"))
         beside.describe(EngineFacts("a", loaded=stays))
@@ -134,6 +134,12 @@ def test_a_machine_is_taken_to_load_like_the_others_until_it_has_shown_its_own_w
     assert other_b.host.pushed_out_by(other_b) == ([other_a], [])
     assert load(other_b, 9.0, beside=other_a, stays=True) == 9.0 and b.host.load_seconds(b) == 1.0
     assert other_b.host.pushed_out_by(other_b) == ([], []) and a.host.pushed_out_by(a) == ([b], [])
+
+
+def test_a_first_swap_is_not_undone_before_anyone_knows_that_it_is_one():
+    slots = {name: [SimulatedEngine(slots=4, machine="m", load=1)] for name in "ab"}
+    asks = [Ask(0, 100, 300, network="a"), Ask(1, network="b"), Ask(1.5, network="a"), Ask(2, network="b")]
+    assert play(slots, asks)[0].loads == 2
 
 
 def test_each_model_gets_a_machine_and_then_nothing_is_loaded_again():
