@@ -1,5 +1,5 @@
 # An agent beside llama-server. Install it as /etc/dispatcher/agents/edge-1.yaml.
-# docs/deployment.md has the steps.
+# docs/how-to/deployment.md has the steps.
 
 name: edge-1                 # also its broker login, and its name in the ACL
 network: chat

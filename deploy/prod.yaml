@@ -1,5 +1,5 @@
 # A daemon for real traffic, on the same host as its Mosquitto. Install it as /etc/dispatcher/dispatcher.yaml.
-# docs/deployment.md has the steps. Paths start at this file's directory.
+# docs/how-to/deployment.md has the steps. Paths start at this file's directory.
 
 slot: 250ms
 capacity: 8

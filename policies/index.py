@@ -1,4 +1,4 @@
-"""The Whittle index in closed form, for any service distribution. docs/closed-form.md has the proof.
+"""The Whittle index in closed form, for any service distribution. docs/concepts/closed-form.md has the proof.
 
 Every argument may be an array, and they broadcast together. `mean` is E[Y] and `pairs` is E[Y(Y-1)/2].
 """

@@ -10,7 +10,7 @@ the Gittins index G(x). The other names are `Knobs`.
 
 A running job's score is multiplied by exp(stay). With the default knobs, this is WIMWF's index without its
 rounding to whole slots. G and m are positive and come from finite tables, so for large ages every score lies
-between two multiples of a^(1 + horizon). `docs/tuned.md` shows from this that no job starves.
+between two multiples of a^(1 + horizon). `docs/concepts/tuned.md` shows from this that no job starves.
 
 A job with a size limit, such as `max_tokens`, is scored as if Y were cut off there.
 """

@@ -44,7 +44,7 @@ spec:
             - secretRef: {name: dispatcher}
           resources: &resources
             requests: {cpu: 500m, memory: 512Mi}
-            # No CPU limit: throttling makes slots overrun. docs/deployment.md explains the memory.
+            # No CPU limit: throttling makes slots overrun. docs/how-to/deployment.md explains the memory.
             limits: {memory: 4Gi}
           securityContext: &confined
             allowPrivilegeEscalation: false

@@ -1,5 +1,5 @@
 # An active/standby pair on your PostgreSQL and MQTT broker: kubectl apply -k deploy/kubernetes
-# It needs the namespace and a Secret, which docs/deployment.md describes.
+# It needs the namespace and a Secret, which docs/how-to/deployment.md describes.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 namespace: dispatcher

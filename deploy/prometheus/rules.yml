@@ -1,5 +1,5 @@
 # Each `job` is one daemon or one active/standby pair. Counters are summed over its daemons, and only
-# the active one has the gauges. docs/monitoring.md gives each alert's remedy.
+# the active one has the gauges. docs/how-to/monitoring.md gives each alert's remedy.
 
 groups:
   - name: dispatcher-records

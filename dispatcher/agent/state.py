@@ -1,4 +1,4 @@
-"""The agent's logic, with no I/O and no clock. `docs/protocol.md` gives the rules.
+"""The agent's logic, with no I/O and no clock. `docs/reference/protocol.md` gives the rules.
 
 Feed it events, each with the time. After any of them, carry out `instructions()` and send
 `report(now)`, if there is one, through `outgoing`. Call both again no later than `wake_at`.

@@ -1,4 +1,4 @@
-"""The messages between the daemon and its agents. `docs/protocol.md` gives the rules."""
+"""The messages between the daemon and its agents. `docs/reference/protocol.md` gives the rules."""
 
 from typing import Annotated, Literal
 

@@ -1,5 +1,5 @@
 # The logs that are known by their columns. The first that matches is taken, and `Format` in formats.py says
-# what each key means. A new one also gets a row in docs/traces.md.
+# what each key means. A new one also gets a row in docs/how-to/traces.md.
 
 the daemon's history:
   marks: submitted_at+processed_seconds

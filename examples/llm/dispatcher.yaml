@@ -1,4 +1,4 @@
-# One engine, with some users put first. docs/llm.md is the guide.
+# One engine, with some users put first. docs/start/llm.md is the guide.
 slot: 100ms
 capacity: 64                 # ceilings: the engine's own slots and the policy decide what runs
 policy: priced

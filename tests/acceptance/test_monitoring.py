@@ -23,7 +23,7 @@ RULES = [
     for group in yaml.safe_load((DEPLOY / "prometheus/rules.yml").read_text())["groups"]
     for rule in group["rules"]
 ]
-MANUAL = (ROOT / "docs/monitoring.md").read_text()
+MANUAL = (ROOT / "docs/how-to/monitoring.md").read_text()
 VARIABLES = {"$job": "dispatcher", "$network": ".*", "$__rate_interval": "1m"}
 
 

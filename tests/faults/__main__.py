@@ -1,4 +1,4 @@
-"""Run many seeds, or tell the story of one. `docs/testing.md` explains both."""
+"""Run many seeds, or tell the story of one. `docs/how-to/testing.md` explains both."""
 
 import sys
 import time

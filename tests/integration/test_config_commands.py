@@ -217,5 +217,5 @@ def test_a_closed_pipe_is_not_an_error_worth_a_traceback():
 def test_the_manual_names_every_setting():
     schema = validator().schema
     keys = {key for section in (schema, *schema["$defs"].values()) for key in section["properties"]}
-    manual = (ROOT / "docs/configuration.md").read_text()
+    manual = (ROOT / "docs/reference/configuration.md").read_text()
     assert [key for key in keys if not re.search(rf"[`.]{key}[`.]", manual)] == []

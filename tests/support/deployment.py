@@ -112,7 +112,7 @@ def password(login):
 
 
 def production_host(root, *unlisted_logins):
-    """A host set up as docs/deployment.md says, and the authority behind its certificates."""
+    """A host set up as docs/how-to/deployment.md says, and the authority behind its certificates."""
     host, authority = Machine(root, Ports()), trustme.CA()
     certificate = authority.issue_cert("127.0.0.1")
     for stem in ("/etc/dispatcher/tls/server", "/etc/mosquitto/certs/broker"):
