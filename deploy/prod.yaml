@@ -1,19 +1,18 @@
 # A daemon for real traffic, on the same host as its Mosquitto. Install it as /etc/dispatcher/dispatcher.yaml.
 # docs/how-to/deployment.md has the steps. Paths start at this file's directory.
 
-slot: 250ms
-capacity: 8
+slot: 100ms
+capacity: 64                 # ceilings: the engines' own slots and the policy decide what runs
 policy:
-  name: wimwf
-  min_run: 1s                # resuming a generation isn't free, so let a job run this long first
-  max_wait: 2m               # nobody goes without service for longer
+  name: priced               # for LLM engines. For commands, take wimwf
+  max_wait: 10m              # nobody goes without service for longer
 
-# Job sizes and arrival rates are left out, so the daemon learns them.
 networks:
   chat:
     agents: [edge-1, edge-2]   # as in the broker's ACL
-    capacity: 8
-    backlog: 8               # chat clients send requests in parallel
+    capacity: 64
+    parallel: 16             # clients send requests side by side
+    backlog: 64
     users:
       support: {weight: 6}
       r&d: {weight: 2}

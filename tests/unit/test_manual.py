@@ -6,7 +6,7 @@ import pytest
 
 from tests.support.programs import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def prose(page):
@@ -32,6 +32,8 @@ def test_every_module_that_is_named_exists(page):
         assert (ROOT / name).exists() or (ROOT / "dispatcher" / name).exists(), name
 
 
-def test_the_readme_lists_every_page():
+def test_the_readme_lists_every_page_in_the_row_of_its_folder():
     readme = PAGES[0].read_text()
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+    for page in PAGES[1:]:
+        row = re.search(rf"^\| {page.parent.name.replace('-', ' ')} \|.*", readme, re.MULTILINE | re.IGNORECASE)
+        assert f"({page.relative_to(ROOT)})" in (readme if page.parent.name == "docs" else row[0])
