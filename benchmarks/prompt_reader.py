@@ -68,7 +68,7 @@ def answer(kind, path, body):
             return web.json_response({"error": {"message": "bad prompt_token_ids"}}, status=400)
         case _, "/v1/messages":
             return message(size)
-        case _, "/v1/responses":
+        case _, "/v1/responses" if msgspec.json.decode(body, type=Asked).stream:
             return response(size)
         case "vllm", "/v1/completions":
             return stream({"choices": [choice | {"text": " w", "token_ids": [7]}]}, usage)
