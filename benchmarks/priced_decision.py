@@ -1,5 +1,6 @@
 """One decision of `priced` among 1,000 waiting generations and 100 engines that batch and cache."""
 
+import gc
 import random
 import statistics
 import time
@@ -14,6 +15,7 @@ ENGINES, WAITING = 100, 1000
 
 def main():
     """A burst keeps the queue long for a while. Only decisions with about 1,000 jobs or more in it count."""
+    gc.set_threshold(20_000)  # as the daemon does
     rng = random.Random(0)
     asks = [
         Ask(

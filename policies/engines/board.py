@@ -6,7 +6,7 @@ from policies.engines.prices import Quote, quote
 from policies.engines.snapshot import Call, Site, Snapshot
 from policies.engines.standing import Bookings, Market
 
-_QUOTES = 400
+_QUOTES = 300  # in one plan. The next report brings another, so a long queue is still worked off
 _CHALLENGES = 3  # calls that look for a job to stop, and find none
 
 

@@ -30,11 +30,11 @@ class Quote(NamedTuple):
 
 def quote(call: Call, demand: Demand, standing: Standing, spot: Spot | None = None) -> Quote:
     """`spot` is given only for a job that is in the engine already."""
-    pace, market = standing.pace, standing.market
-    horizon = k.HORIZON * demand.context * pace.read
+    pace, market, context, left = standing.pace, standing.market, demand.context, demand.left
+    horizon = k.HORIZON * context * pace.read
     spot = spot or standing.engine.cache.spot(demand, standing.claims, horizon, market.now)
-    uncached = demand.context - spot.held
-    running = uncached * pace.read + demand.left * standing.gap_for(demand)
+    uncached = context - spot.held
+    running = uncached * pace.read + left * standing.gap_for(demand)
 
     full, swap = standing.full_limit(), swap_for(standing)
     obstacle: Obstacle | None = "swap"
@@ -47,8 +47,8 @@ def quote(call: Call, demand: Demand, standing: Standing, spot: Spot | None = No
     per_token = (standing.price + market.waiting) * pace.read + market.future
     cost += uncached * per_token
     # Each step that it shares with the engine's jobs is longer by its own share.
-    shared_steps = demand.left * standing.left / (demand.left + standing.left)
-    cost += k.WRITING * standing.price * shared_steps * pace.share(demand.context + demand.left / 2)
+    shared_steps = left * standing.left / (left + standing.left)
+    cost += k.WRITING * standing.price * shared_steps * pace.share(context + left / 2)
     # What it pushes out of the cache must be read again, by sessions that are taken to be like it.
     again = k.EVICTION * spot.eviction.tokens
     if spot.held and demand.begins_session and len(call.sites) > 1:
@@ -65,8 +65,10 @@ def _obstacle(
 ) -> tuple[Obstacle | None, float]:
     """What is in the call's way, and the seconds until it should no longer be."""
     may_hold = standing.market.prices and not call.overdue
-    if may_hold and (wait := _patience(call, demand, standing, spot) - call.age - running) > 0:
-        return "room", wait
+    if may_hold and spot.eviction.tokens:
+        wait = _patience(call, demand, standing, spot) - call.age - running
+        if wait > 0:
+            return "room", wait
     if full:
         return "slots" if full is standing.site.limits[0] else "capacity", standing.wait_for_place(call, full)
     if (lacking := standing.lacking_memory(demand)) > 0:

@@ -14,6 +14,7 @@ _SLACK_SHARE = 0.15  # the tokens in a block of text are only an estimate
 _GROWTH = 1.25  # a cache that holds more than we thought may well hold more still
 _MOST_RESIDENTS = 4096
 _MOST_COUNTED = 64  # the latest residents, for the occupancy
+_COLD = Spot()  # the usual answer, which isn't worth making anew for each engine
 
 
 class TokenCache:
@@ -43,10 +44,10 @@ class TokenCache:
 
     def held(self, demand: Demand) -> float:
         """The prompt's leading tokens that it probably holds."""
-        blocks, owner = demand.prompt.blocks, self._owners.get
+        blocks = demand.prompt.blocks
         if not (known := self._known(blocks)):
             return 0.0
-        held = known
+        held, owner = known, self._owners.get
         if owner(blocks[known - 1]) in self._dropped:
             held = bisect_left(blocks, True, 0, known, key=lambda block: owner(block) in self._dropped)
         tokens = demand.tokens_in(held)
@@ -59,7 +60,7 @@ class TokenCache:
         held = self.held(demand)
         new = demand.context - held
         if not demand.prompt.blocks or self._tokens + claims.tokens + new <= self.room:
-            return Spot(held)
+            return Spot(held) if held else _COLD
         return Spot(held, Eviction.of(self.losses(new, claims.tokens, demand.session), horizon, now))
 
     def occupancy(self, now: float) -> Occupancy:
