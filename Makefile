@@ -7,7 +7,7 @@ CLIENTS := @openai/codex@0.177.3 opencode-ai@1.19.5 @qwen-code/qwen-code@0.24.4
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: run run-llm test test-quick test-llm test-ollama test-vllm test-clients test-deploy lint format faults chaos bench figures clean
+.PHONY: run run-llm test test-quick test-llm test-ollama test-vllm test-clients test-deploy lint format faults chaos bench plot figures clean
 
 ## Run the example with simulated machines and demo traffic.
 run: $(VENV)/.run
@@ -61,8 +61,12 @@ faults: $(VENV)/.dev
 chaos: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.chaos
 
-bench: $(VENV)/.bench
+bench: $(VENV)/.bench $(VENV)/.engine
 	$(BIN)/python -m benchmarks
+
+## The README's plot: one seed of sessions on two real llama.cpp servers, behind smg and behind the dispatcher.
+plot: $(VENV)/.bench $(VENV)/.engine
+	$(BIN)/python -m benchmarks.sessions --seeds 1 --plot docs/images/sessions.png
 
 figures: $(VENV)/.dev
 	$(BIN)/dispatcher figures
