@@ -1,9 +1,6 @@
 """`dispatcher fit` on a million made-up rows in several formats, on a very long job, and on a gzip bomb.
 
 Name formats as arguments to run only those.
-
-On the machine of docs/reference/performance.md, two rows with one of a million slots took 0.8 s to fit and 5.8 s to
-replay under six policies, and a 10 MB gzip that holds 10 GB was refused in 0.8 s.
 """
 
 import gzip

@@ -3,8 +3,8 @@
 Before each step it admits waiting requests in order, while it has a free slot, fewer than `chunk` admitted
 prompt tokens are unread, and the next prompt fits in `memory_tokens` with `_HEADROOM` to spare or nothing is
 held. A step reads up to `chunk` prompt tokens, oldest first, and writes a token for each request whose prompt
-was read before it. `docs/how-to/replay.md` gives a step's length. A request's first token comes at the end of the
-step that finishes its prompt.
+was read before it. `docs/how-to/replay.md` gives a step's length. A request's first token comes at the end
+of the step that finishes its prompt.
 
 At admission a request skips what the cache holds of its prompt. A request that is stopped leaves only what
 was read in the cache. When it resumes, it reads its answer so far again.

@@ -1,7 +1,7 @@
-"""What it costs, in weighted age, to run a generation on one engine. `docs/concepts/priced.md` gives an example.
+"""What it costs, in weighted age, to run a generation on one engine.
 
 A job that is open for T seconds costs w·T²/2, so delaying it by a second costs its rate, w·T.
-An engine's price is the sum of its jobs' rates.
+An engine's price is the sum of its jobs' rates. `docs/concepts/priced.md` gives an example.
 """
 
 from typing import Literal, NamedTuple

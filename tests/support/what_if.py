@@ -1,4 +1,4 @@
-"""A live run on simulated engines, and its export, fit and replay, as docs/how-to/traces.md describes them."""
+"""A live run on simulated engines, and its export, fit and replay, as in docs/how-to/traces.md."""
 
 import asyncio
 import json

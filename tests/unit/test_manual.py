@@ -35,5 +35,7 @@ def test_every_module_that_is_named_exists(page):
 def test_the_readme_lists_every_page_in_the_row_of_its_folder():
     readme = PAGES[0].read_text()
     for page in PAGES[1:]:
-        row = re.search(rf"^\| {page.parent.name.replace('-', ' ')} \|.*", readme, re.MULTILINE | re.IGNORECASE)
+        row = re.search(
+            rf"^\| {page.parent.name.replace('-', ' ')} \|.*", readme, re.MULTILINE | re.IGNORECASE
+        )
         assert f"({page.relative_to(ROOT)})" in (readme if page.parent.name == "docs" else row[0])
