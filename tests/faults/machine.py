@@ -53,7 +53,9 @@ class Machine(Process):
         self.ordered = {}  # by job: the command that last set it going
         self.engine = None
         if world.scenario.engines and chance.random() < 0.9:
-            self.engine = EngineFacts("m", *(chance.choice(sizes) for sizes in _ENGINE_SIZES))
+            context, *others = (chance.choice(sizes) for sizes in _ENGINE_SIZES)
+            # It keeps its context, since an answer that has begun rightly waits for one that holds it.
+            self.engine = EngineFacts("m", world.contexts.setdefault(name, context), *others)
         for other in world.broker.machines:  # or a long job would rightly wait for the one that it replaces
             if other.name == name and other.deaf_until == math.inf:
                 self.engine = other.engine

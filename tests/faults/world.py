@@ -51,6 +51,7 @@ class World:
         self.broker = Broker(timeline, self.scenario)
         self.store = Store(timeline, self.scenario, self.truth)
         self.boots = itertools.count()
+        self.contexts = {}  # by machine
         self.draining = set()
         self.leader = None
         self._calm_at = 0.0

@@ -109,7 +109,7 @@ def daemon(tmp_path_factory):
     ):
         engine.routes = dict.fromkeys(RELAYED, lambda body: None if "content" in body else b"{}")
         ollama.routes = engine.routes | dict.fromkeys(
-            [kind.path for kind in NATIVE],
+            [kind.path for kind in NATIVE if kind.path not in ("/api/tags", "/api/ps")],
             lambda body: (
                 None if "_debug_render_only" in body or "top_p" in body.get("options", ()) else b"{}"
             ),
