@@ -266,6 +266,16 @@ def test_an_agent_that_came_back_gets_no_job_until_its_latest_enrolment_is_store
         assert job.state == state
 
 
+def test_a_deposed_daemon_gives_away_no_place_that_its_successors_agent_frees():
+    rig, first, second = two_machines()
+    rig.submit("ann", "chat")
+    rig.submit("bob", "chat")
+    assert first.held and not second.held
+    rig.core.receive("a", Report("first", 1, 99, "chat", 1, 2, 1, accepting=False, leaving=True), now=0)
+    rig.settle()
+    assert not second.held
+
+
 def test_a_new_daemon_waits_for_the_longer_of_the_stored_lease_and_its_own():
     rig, first, second = two_machines(lease=3)
     job = rig.submit("ann", "chat")

@@ -34,10 +34,12 @@ class Reconciler:
         agent.connection, agent.revision = report.connection, report.revision
         agent.accepting = report.accepting and not report.leaving
         self._note_engine(agent, report, now)
-        applied = report.applied if report.epoch == self._jobs.settings.epoch else 0
+        epoch = self._jobs.settings.epoch
+        applied = report.applied if report.epoch == epoch else 0
         self._renew(agent, applied, now)
         # Until it is in step, an earlier daemon's commands may reach it. One that is leaving obeys nobody.
-        if not agent.in_step and not report.leaving:
+        # If it obeys a later daemon, its jobs and the places that they free are no longer ours to use.
+        if (not agent.in_step and not report.leaving) or report.epoch > epoch:
             agent.poll = True
             self._fleet.contact(agent)
             return
