@@ -66,7 +66,7 @@ bench: $(VENV)/.bench $(VENV)/.engine
 
 ## The README's plot: one seed of sessions on two real llama.cpp servers, behind smg and behind the dispatcher.
 plot: $(VENV)/.bench $(VENV)/.engine
-	$(BIN)/python -m benchmarks.sessions --seeds 1 --plot docs/images/sessions.png
+	$(BIN)/python -m benchmarks.sessions --seeds 2 --plot docs/images/sessions.png
 
 figures: $(VENV)/.dev
 	$(BIN)/dispatcher figures

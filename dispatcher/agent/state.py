@@ -29,7 +29,8 @@ from dispatcher.protocol.messages import (
 )
 from dispatcher.protocol.parts import Channel, Frame, Part, Receipt
 
-_OUTPUT_INTERVAL = 0.05  # a report for each token costs the agent and the daemon a millisecond each
+# A report costs the agent and the daemon a millisecond each, and more for each job, so busy ones send fewer.
+_SHORTEST_OUTPUT_INTERVAL, _OUTPUT_INTERVAL_PER_JOB, _LONGEST_OUTPUT_INTERVAL = 0.05, 0.005, 0.1
 DELIVERY_SECONDS = 10.0  # past the grace, for what is still being sent in parts
 _FIRST_REST, _LONGEST_REST, _LONGEST_ASKED_REST = 0.25, 8.0, 60.0  # for a backend that is busy
 _AT_ONCE = -math.inf
@@ -277,7 +278,8 @@ class AgentState:
         self._report_at, self._last_report, self._said_accepting = _NEVER, now, self.accepting
         self._output_at, self.left = _NEVER, last
         if now >= self.next_output:
-            self.next_output = now + _OUTPUT_INTERVAL
+            interval = max(_SHORTEST_OUTPUT_INTERVAL, _OUTPUT_INTERVAL_PER_JOB * len(self.jobs))
+            self.next_output = now + min(interval, _LONGEST_OUTPUT_INTERVAL)
         return Report(
             self.boot,
             self._connection,

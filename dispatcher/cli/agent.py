@@ -1,6 +1,7 @@
 """`dispatcher agent`."""
 
 import asyncio
+import gc
 import logging
 import os
 import signal
@@ -33,6 +34,7 @@ def command(config_path: Path) -> None:
     config = registry.validate(document)
     logs.configure(config.log)
     _forget_secret_variables(document)
+    gc.set_threshold(20_000)  # or the collector would go over every answer's log again and again
     # uvloop makes streams cheaper. Other backends may rely on how asyncio's own loop starts processes.
     (uvloop.run if config.backend.name in ("llamacpp", "openai") else asyncio.run)(_serve(document, config))
 
