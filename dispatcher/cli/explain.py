@@ -22,7 +22,8 @@ def command(client: Client, job_id: str, as_json: bool) -> None:
 def _print_explanation(answer: Json) -> None:
     job, limit = answer["job"], answer["limit"]
     say(f"Job {job['id']} of {job['user']} on {job['network']} is {job['state']}.")
-    say(answer["reason"])
+    if job["state"] not in ("completed", "failed", "cancelled"):
+        say(answer["reason"])
     say()
     facts = {
         "age": span(job["age"]),
@@ -43,4 +44,4 @@ def _print_explanation(answer: Json) -> None:
 def _describe(limit: Json) -> str:
     place = {"server": "the server", "machines": f"the machines of {limit['name']}"}.get(limit["level"])
     place = place or f"{limit['level']} {limit['name']}"
-    return f"{place}: {limit['used']} of {limit['size']} in use"
+    return f"{place}: {limit['used']} of {limit['size']} places in use"

@@ -130,7 +130,7 @@ def main(
     hosts: tuple[str, ...],
     demo: bool,
 ) -> None:
-    """A preemptive job dispatcher for edge LLM clusters.
+    """One endpoint for your LLM engines, which decides what runs where and when.
 
     With --engine or --config and no command, runs the daemon. In front of an LLM engine:
 

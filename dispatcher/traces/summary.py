@@ -98,4 +98,4 @@ def _sizes(trace: Trace, reading: Reading) -> str:
         return text
     if (pmf := size_pmf(trace.work, trace.censored)) is None:
         return f"{text}, but every job was cut short"
-    return f"{text}, or {figure(mean_size(pmf))} allowing for the {count(cut, 'job')} cut short"
+    return f"{text}, or {figure(mean_size(pmf))} slots allowing for the {count(cut, 'job')} cut short"

@@ -1,7 +1,9 @@
 """The decision for engines: for each waiting job, start it, hold it, or stop another for it.
 
-The jobs are taken in one order, that of the policy. Each is quoted a cost on every engine that could run it,
-and goes with the cheapest quote. If nothing is in the way there, it starts. Otherwise it is held, for:
+The jobs are taken in one order, that of the policy: under `priced`, heavy, old and short ones first. Each
+gets a quote from every engine that could run it: the weighted age that running it there would add. It goes
+with the cheapest. If nothing is in the way there, it starts. Otherwise it is held, for a reason that
+`dispatcher explain` names:
 
 - `room`: it is cold, and would push out sessions that are about to return. It waits until they have gone,
   or until its own rate outweighs the reading that it would cause.
@@ -11,7 +13,8 @@ and goes with the cheapest quote. If nothing is in the way there, it starts. Oth
 - `reading`: the engine has prompts enough to read. What waits here can still be reordered.
 - `writing`: the engine's answers gain more by ending before a long run of prompts than those lose.
 
-A running job that ranks lower and is in the way is one more cost: it stops if that makes a cheaper quote.
+A running job that ranks lower and is in the way is one more cost: it stops if that makes a cheaper quote,
+and the call is held as `making_way` until it has.
 """
 
 from collections.abc import Sequence
@@ -41,12 +44,12 @@ def plan(snapshot: Snapshot) -> list[Decision]:
             if board.take_any_place(call):
                 decisions.append(Decision("start", call.job, "any_place"))
             continue
-        if board.is_closed(call):
+        if board.is_closed(call):  # no engine can take more, so the rest would all be held too
             break
         if ahead := board.smaller_call_held_for_room(call):
             decisions.append(Decision("hold", call.job, "room", ahead.standing.site))
             continue
-        if not board.is_worth_quoting(call):
+        if not board.is_worth_quoting(call):  # the same, for the engines that could run this call
             continue
 
         quotes = board.quotes(call)
@@ -64,7 +67,7 @@ def plan(snapshot: Snapshot) -> list[Decision]:
             decisions.append(_decide("start", call, "cheapest", best, quotes))
         board.book(call, best)
 
-    for rival in snapshot.movers:
+    for rival in snapshot.movers:  # running answers that might end sooner on another engine
         if rival.call.job not in board.stopped and pays_to_move(rival, board.markets[rival.call.network]):
             decisions.append(Decision("stop", rival.call.job, "faster_elsewhere"))
             break

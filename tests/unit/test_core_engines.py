@@ -176,3 +176,12 @@ def test_jobs_are_explained_while_every_engine_is_out_of_service():
     jobs = [rig.submit("light", "chat", prompt=SHORT) for _ in range(3)]
     rig.run()
     assert "no agent that is taking jobs" in rig.core.views.explain(jobs[0], rig.now).reason
+
+
+def test_jobs_behind_a_full_engine_are_told_the_plans_reason_and_their_turn():
+    rig = cluster()
+    rig.agent("only", "chat", engine=ENGINE)
+    _, *waiting = [rig.submit("light", "chat", prompt=SHORT) for _ in range(4)]
+    answers = [rig.core.views.explain(job, rig.now) for job in waiting]
+    assert all(one.reason.endswith("The plan's reason is `slots`.") for one in answers)
+    assert [one.ahead for one in answers] == [0, 1, 2]

@@ -5,11 +5,12 @@ from typing import Literal
 
 import numpy as np
 
-from dispatcher.core.decision.ranking import Phase
+from dispatcher.core.decision.ranking import Phase, Ranking
 from dispatcher.core.decision.survey import Survey
-from dispatcher.core.entities import Choice, Entry
+from dispatcher.core.entities import Choice, Entry, Network
 from dispatcher.core.jobs.lifecycle import Lifecycle
 from dispatcher.core.machines.places import SERVER
+from policies.arrays import Floats
 from policies.engines.plan import Decision, plan
 
 _OBSTACLES = {
@@ -80,16 +81,17 @@ def explain(state: Lifecycle, survey: Survey, entry: Entry, now: float) -> Expla
         return Explanation(f"Machines have gone down under it more than once, {apart}.", index)
 
     priority = ranking.priority(now)
-    rivals = [other.row for other in ranking.waiting if other.job.network == job.network]
-    ahead = int(np.count_nonzero(priority[rivals] > priority[entry.row]))
+    ahead = _jobs_ahead(ranking, entry, priority)
     if priority[entry.row] == -np.inf:
         return Explanation(
             "The policy keeps it waiting until serving it is worth the price.", index, 0.0, ahead
         )
     full = state.fleet.places.full_group(int(ranking.group[entry.row]))
     network = state.fleet.networks[job.network]
-    if entry in ranking.generations and (why := _why_no_engine(state, survey, entry, full, now)):
-        return Explanation(why, index, None, ahead)
+    decision = _decision(survey, entry, now) if entry in ranking.generations else None
+    word = f" The plan's reason is `{decision.reason}`." if decision and decision.action == "hold" else ""
+    if entry in ranking.generations and (why := _why_no_engine(network, survey, entry, decision, full)):
+        return Explanation(why + word, index, None, ahead)
     if full is None:
         return Explanation("A place is free, and it is about to start.", index, None, ahead)
     limit = _describe(state, entry, full)
@@ -102,14 +104,21 @@ def explain(state: Lifecycle, survey: Survey, entry: Entry, now: float) -> Expla
         if priority[row] < np.inf and state.fleet.places.is_within(int(ranking.group[row]), full)
     ]
     cutoff = float(scores[displaceable].min()) if displaceable else None
-    return Explanation(_reason(limit, index, cutoff, ahead), index, cutoff, ahead, limit)
+    return Explanation(_reason(limit, index, cutoff, ahead) + word, index, cutoff, ahead, limit)
+
+
+def _jobs_ahead(ranking: Ranking, entry: Entry, priority: Floats) -> int:
+    rivals = [other.row for other in ranking.waiting if other.job.network == entry.job.network]
+    theirs, own = priority[rivals], priority[entry.row]
+    wins_tie = ranking.tiebreak[rivals] < ranking.tiebreak[entry.row]
+    return int(np.count_nonzero((theirs > own) | ((theirs == own) & wins_tie)))
 
 
 def _why_there(choice: Choice) -> str:
     cached = f"probably held {choice.cached:,.0f} of its {choice.context:,.0f} prompt tokens in its cache"
     if choice.cached < 1:
-        cached = f"had its {choice.context:,.0f} prompt tokens to read"
-    there = f"{cached}, and was expected to finish it in {choice.seconds:.3g} s"
+        cached = f"had about {choice.context:,.0f} prompt tokens to read"
+    there = f"{cached}, and was expected to end the answer in {choice.seconds:.3g} s"
     if not choice.rivals:
         return f" That was the only engine that could take it. It {there}."
     because = "" if choice.rival_seconds >= choice.seconds else ", but would have cost other jobs more"
@@ -118,13 +127,11 @@ def _why_there(choice: Choice) -> str:
 
 
 def _why_no_engine(
-    state: Lifecycle, survey: Survey, entry: Entry, full: int | None, now: float
+    network: Network, survey: Survey, entry: Entry, decision: Decision | None, full: int | None
 ) -> str | None:
     """The plan's reason, unless capacity alone is the cause."""
-    network = state.fleet.networks[entry.job.network]
     context = network.context_for(entry)
     needs = f"It needs a context of about {context:,.0f} tokens"
-    decision = _decision(survey, entry, now)
     if decision is None:
         return (
             f"{needs}, and no engine that has one is taking jobs." if context > network.contexts[1] else None
