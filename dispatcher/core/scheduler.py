@@ -93,7 +93,7 @@ class Scheduler:
         if entry and not entry.durable:
             del self.state.entries[job_id]
             if entry.outcome is None:
-                self.state.give_up_place(entry, now, "cancelled")
+                self.state.take_back(entry, now)
             elif entry.assignment:
                 self.state.release(entry.assignment)
             self._may_fill = True

@@ -70,7 +70,9 @@ class Demand:
 
     @property
     def begins_session(self) -> bool:
-        return self.session is not None and self.session.calls == 1 and not self.written
+        """If so, what a cache holds of its prompt is no conversation, but a prefix that many share."""
+        session = self.session
+        return session is not None and session.calls == 1 and not (session.is_branch or self.written)
 
     @property
     def block_tokens(self) -> float:

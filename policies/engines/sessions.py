@@ -69,6 +69,7 @@ class Session:
     home: object = None  # the resident of some cache that holds its latest prompt
     idle: tuple[_Gaps, _Gap] | None = None  # None while a call is open
     forgotten: bool = False
+    is_branch: bool = False  # it went on from another's call before that had ended
 
     def chance(self, horizon: float, now: float) -> float:
         """That its context is wanted within the horizon."""
@@ -83,6 +84,7 @@ class Sessions:
 
     def __init__(self) -> None:
         self._idle: dict[int, Session] = {}  # by a hash near the last prompt's end
+        self._open: set[int] = set()  # the last hashes of the open calls that no other has gone on from
         self._keys: dict[_Gap, int] = {}
         self._gaps: dict[tuple[str | None, bool], _Gaps] = {}
 
@@ -90,6 +92,18 @@ class Sessions:
         """The session that this call continues or begins. Of two that extend a prompt, the later forks."""
         if not blocks:
             return None
+        session = self._returning(blocks, weight, now) or Session(
+            job, weight, is_branch=self._branches(blocks)
+        )
+        self._open.add(blocks[-1])
+        return session
+
+    def _branches(self, blocks: Sequence[int]) -> bool:
+        extended = self._open.intersection(blocks[:-1])
+        self._open -= extended
+        return bool(extended)
+
+    def _returning(self, blocks: Sequence[int], weight: float, now: float) -> Session | None:
         for block in reversed(blocks):
             if session := self._idle.pop(block, None):
                 assert session.idle is not None
@@ -98,11 +112,12 @@ class Sessions:
                 session.waited = gap.seconds = max(0.0, now - gap.began)
                 session.idle, session.weight, session.calls = None, weight, session.calls + 1
                 return session
-        return Session(job, weight)
+        return None
 
     def rest(self, session: Session, blocks: Sequence[int], ending: str | None, now: float) -> None:
         """Its call has ended. How, and whether the session has returned before, tell what to expect."""
         gaps, gap = self._gaps.setdefault((ending, session.calls > 1), _Gaps()), _Gap(now)
+        self._open.discard(blocks[-1])
         # The next prompt may rewrite this one's last block.
         key = blocks[max(0, len(blocks) - 2)]
         if (twin := self._idle.get(key)) and twin.idle:

@@ -121,3 +121,17 @@ def test_a_jobs_record_names_its_session_and_the_gap_before_it():
     second = rig.submit("ann", "chat", size=2, prompt=Prompt(5000, range(9)))
     rig.run(3)
     assert (first.usage.session, second.usage.session, second.usage.gap) == (None, first.id, 7)
+
+
+def test_a_call_that_goes_on_from_an_open_one_goes_to_its_cache_though_that_is_the_fuller():
+    asks = [Ask(0, PROMPT, 2000, chat=0), Ask(5, PROMPT + 2000, 20, chat=0)]
+    assert play([ROOM_FOR_TWO] * 2, asks)[1].cached > 0.9 * PROMPT
+
+
+def test_a_call_that_could_not_be_stored_leaves_its_session_idle():
+    rig, prompt = Rig(plan(1, "priced", chat=network(ann=1))), Prompt(2048, [1, 2, 3, 4])
+    rig.disk_works = False
+    job = rig.submit("ann", "chat", prompt=prompt)
+    session = rig.core.state.entries[job.id].demand.session
+    rig.core.withdraw(job.id, rig.now)
+    assert session.chance(10, rig.now) < 1

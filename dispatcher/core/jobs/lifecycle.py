@@ -293,6 +293,12 @@ class Lifecycle:
             saved.output, saved.processed = [], 0.0
         self.effects.append(Save(saved))
 
+    def take_back(self, entry: Entry, now: float) -> None:
+        """End a job that was never accepted, and so has no outcome."""
+        if entry.demand:
+            self._continuity.leave(entry, True, now)
+        self.give_up_place(entry, now, "cancelled")
+
     def finish(
         self, entry: Entry, now: float, state: Outcome, result: bytes | None = None, error: str | None = None
     ) -> None:
