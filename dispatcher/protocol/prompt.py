@@ -59,18 +59,20 @@ def measure(body: Mapping[str, Any], limit: int | None = None) -> Prompt:
 
 
 def _gather(value: Any, name: str, texts: list[bytes]) -> None:
-    if isinstance(value, str):
-        text = value.encode(errors="replace")
+    kind = type(value)
+    if kind is str:
+        text = value.encode("utf-8", "replace")
         if name in _MEDIA or name.endswith("url"):
             text = (b"%08x" % zlib.crc32(text)).ljust(_MEDIA_BYTES)
         if text:
             texts.append(text)
-    elif isinstance(value, dict):
-        for key in sorted(value.keys() - _UNREAD):
-            _gather(value[key], key, texts)
-    elif isinstance(value, list) and value and all(type(one) is int for one in value):
+    elif kind is dict:
+        for key in sorted(value):
+            if key not in _UNREAD:
+                _gather(value[key], key, texts)
+    elif kind is list and value and type(value[0]) is int and all(type(one) is int for one in value):
         texts.append(array("I", [token % 2**32 for token in value]).tobytes())  # ids, at four bytes each
-    elif isinstance(value, list):
+    elif kind is list:
         for inner in value:
             _gather(inner, name, texts)
 

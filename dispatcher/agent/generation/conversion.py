@@ -4,12 +4,13 @@ An answer begins on the engine's own route. The chat tells whether it could be r
 is, and takes its place where that route can't do what the chat route can.
 """
 
-import json
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
+
+import msgspec
 
 from dispatcher.protocol.generation import (
     CHAT,
@@ -140,7 +141,8 @@ class _FromMessage(_Converter):
                 text = result if isinstance(result, str) else "\n".join(self._texts(result))
                 yield {"role": "tool", "tool_call_id": block["tool_use_id"], "content": text}
             elif block["type"] == "tool_use":
-                calls.append(_call(block["id"], block["name"], json.dumps(block.get("input") or {})))
+                arguments = msgspec.json.encode(block.get("input") or {}).decode()
+                calls.append(_call(block["id"], block["name"], arguments))
             elif block["type"] == "thinking":
                 reasoning += block["thinking"]
             elif block["type"] != "redacted_thinking":
