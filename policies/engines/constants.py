@@ -40,8 +40,8 @@ CROWDING = 10.0
 
 # Models
 
-# Unloading a model that is in use costs as if so many of its jobs came while it was away.
-UNLOADING = 2.0
+# The jobs that are likely to come for a model while it is unloaded count this many times.
+UNLOADING = 1.0
 # In the order, a job whose model is loaded nowhere has so many loads added to its work: there and back.
 LOADS = 2.0
 

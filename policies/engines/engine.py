@@ -1,6 +1,7 @@
 """What is believed about one engine: its pace, its cache, and the generations on it."""
 
 import math
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
@@ -17,6 +18,8 @@ from policies.engines.token_cache import TokenCache
 # Seconds over which these rates are measured.
 _READING_MEMORY, _STEPPING_MEMORY, _REREADING_MEMORY = 20.0, 3.0, 300.0
 _OCCUPANCY_SECONDS = 5.0  # for which a count of the wanted residents stands, unless they change
+_STARTS = 8  # the latest, which show how much a model is wanted
+_SILENCE = 4.0  # they count as spread over at least this many times the silence since
 _MOST_NAMED_SLOTS = 256  # an engine with more is taken for a cache of tokens, which is quicker to search
 
 
@@ -109,6 +112,7 @@ class Engine:
         self.stepping = Rate(_STEPPING_MEMORY)
         self.rereading = Rate(_REREADING_MEMORY)  # its time on tokens that had been read before
         self.reread_seconds = 0.0
+        self._starts = deque([(now, 1.0)], maxlen=_STARTS)  # when, and of what weight
         self._load: Load | None = None
         self._prompts: SharedPrefixes | None = None
         self._span: Span | None = None
@@ -158,6 +162,12 @@ class Engine:
         if self._prompts is None:
             self._prompts = SharedPrefixes(run.demand for run in self.runs.values())
         return self._prompts.tokens + sum(map(self._prompts.shared_with, more))
+
+    def arrivals(self, seconds: float, now: float) -> float:
+        """The weight of the jobs that it can expect in so many seconds. A short burst says little of that."""
+        silence = 0.0 if self.runs else now - max(self.wrote_at, self._starts[-1][0])
+        span = max(now - self._starts[0][0], _SILENCE * silence, seconds / _SILENCE)
+        return sum(weight for _, weight in self._starts) * seconds / span
 
     def occupancy(self, now: float) -> Occupancy:
         if self._occupancy is None or now >= self._occupancy[0] + _OCCUPANCY_SECONDS:
@@ -237,6 +247,7 @@ class Engine:
                 self.reading_since = now
             self.readers[run] = None
         self.reading.add(uncached, now)
+        self._starts.append((now, weight))
         self._load = self._occupancy = self._prompts = None
         return run
 

@@ -11,7 +11,7 @@ from policies.engines.demand import Demand
 from policies.engines.residents import Spot
 from policies.engines.snapshot import Call, Limit, Rival
 from policies.engines.standing import Standing
-from policies.engines.swaps import swap_for
+from policies.engines.swaps import cost_to_others, swap_for
 
 Obstacle = Literal["room", "swap", "slots", "capacity", "memory", "reading", "writing"]
 
@@ -56,7 +56,8 @@ def quote(call: Call, demand: Demand, standing: Standing, spot: Spot | None = No
         again += k.CROWDING * spot.held * (standing.occupancy**2 - market.least_occupancy**2)
     cost += again * (per_token + call.weight * running * pace.read)
     # And the models that it pushes out must be loaded again, while their jobs wait.
-    cost += (swap.waiting + k.UNLOADING * call.weight * swap.reload) * (swap.load + running + swap.reload)
+    if swap.pushed_out:
+        cost += cost_to_others(swap, standing, running)
     return Quote(cost, standing, seconds, uncached, spot, obstacle, wait, full)
 
 

@@ -53,9 +53,11 @@ class Rival(NamedTuple):
 
 
 class Queue(NamedTuple):
-    """A network's engines, and sums over the generations that wait for them."""
+    """A network's engines, and sums over the generations that wait for them, behind the first."""
 
     sites: Sequence[Site]
+    first_rate: float = 0.0
+    jobs: int = 0
     weight: float = 0.0
     rate: float = 0.0
     tokens: float = 0.0  # that they have to read

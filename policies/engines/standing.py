@@ -49,7 +49,7 @@ class Market:
         self.waiting_tokens = queue.tokens * share
         self.standings = {site.id: Standing(site, self) for site in queue.sites}
         bookings.standings.update((one.engine, one) for one in self.standings.values())
-        self.rate = queue.rate
+        self.waiting_jobs, self.rate = queue.jobs, queue.first_rate + queue.rate  # on all the engines
         self.copies = sum(site.engine.host.is_loaded(site.engine) for site in queue.sites)  # of its model
         mean_price = share * sum(one.price for one in self.standings.values())
         # For each token read, the cost to jobs that are yet to come.

@@ -176,13 +176,26 @@ def test_a_far_heavier_user_has_the_answers_of_another_model_paused():
     assert light.preemptions == 1 and heavy.first_token < 1.5
 
 
-def test_two_machines_with_two_models_beat_a_queue_at_each():
+def at_random(per_second, networks):
     draws, at, asks = random.Random(1), 0.0, []
     for _ in range(150):
-        at += draws.expovariate(1.3)
-        asks.append(Ask(at, 100, 90, network=draws.choice("ab")))
-    done = play(models(2), asks, facts=OLLAMA, checked=False)
-    assert done[0].loads < 25 and sum(one.took for one in done) / len(done) < 2.6
+        at += draws.expovariate(per_second)
+        asks.append(Ask(at, 100, 90, network=draws.choice(networks)))
+    return asks
+
+
+def squared_times(engines, asks):
+    return sum(one.took**2 for one in play(engines, asks, facts=OLLAMA, checked=False))
+
+
+@pytest.mark.parametrize(
+    ("per_second", "networks", "share"), [(1.3, "ab", 1.2), (1.9, "ab", 1.2), (1.3, "aaaaaaaaab", 0.5)]
+)
+def test_swapping_does_as_well_as_a_machine_for_each_model_and_better_if_one_is_wanted_more(
+    per_second, networks, share
+):
+    asks, fixed = at_random(per_second, networks), {name: [SimulatedEngine(slots=1)] for name in "ab"}
+    assert squared_times(models(2), asks) < share * squared_times(fixed, asks)
 
 
 def test_before_any_prompt_is_timed_the_next_goes_where_the_least_is_left_to_read():

@@ -1,7 +1,7 @@
 """The jobs that have a buffer, as arrays, so that ranking a slot is array work."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from dispatcher.core.settings import Plan
 from policies.arrays import Bools, Floats, Ints
 from policies.base import Jobs
 from policies.engines.pace import TYPICAL, Pace
+from policies.engines.snapshot import Queue, Site
 from policies.guards import OUTWEIGHS, outweigh, priorities, scores
 
 
@@ -189,12 +190,15 @@ class Ranking:
     def weight(self) -> Floats:
         return self._column(_WEIGHT)
 
-    def queue_sums(self, rows: Ints, now: float) -> tuple[float, float, float]:
-        """The weights, the rates and the unread tokens of these generations, which are of one network."""
+    def queue(self, sites: Sequence[Site], rows: Ints, now: float) -> Queue:
+        """`rows` are the generations that wait for these engines, in their order."""
+        if not len(rows):
+            return Queue(sites)
         floats, gap = self._floats[:, rows], self._paces[self.network[rows[0]], 2]
         end_age = now - floats[_RANKED_FROM] * self._slot + floats[_LEFT] * gap
-        weight = floats[_WEIGHT]
-        return float(weight.sum()), float((weight * end_age).sum()), float(floats[_UNCACHED].sum())
+        rate, behind = floats[_WEIGHT] * end_age, floats[:, 1:]  # the first doesn't wait behind itself
+        weight, tokens = float(behind[_WEIGHT].sum()), float(behind[_UNCACHED].sum())
+        return Queue(sites, float(rate[0]), len(rows) - 1, weight, float(rate[1:].sum()), tokens)
 
     def scores(self, now: float) -> Floats:
         """Every row's score, before guards."""

@@ -92,9 +92,7 @@ class Survey:
             network = self._fleet.networks[name]
             own = rows[ranking.network[rows] == position] if network.generates else rows[:0]
             if len(own) or network in moving:
-                # The first doesn't wait behind itself.
-                sums = ranking.queue_sums(own[1:], now) if len(own) > 1 else ()
-                queues[name] = Queue(self._sites(network, now), *sums)
+                queues[name] = ranking.queue(self._sites(network, now), own, now)
 
         @cache
         def stoppable(limit: Hashable) -> list[tuple[float, Assignment]]:
