@@ -59,6 +59,18 @@ def test_a_later_call_comes_its_delay_after_the_last_answer(figures, policy):
     assert alone["slots"] == 2 + 7 + 3 + 1
 
 
+@pytest.mark.parametrize(
+    ("state", "ran", "output", "seconds"),
+    [("failed", 0.03, 0, 1.03), ("cancelled", 0, 0, 1.01), ("cancelled", 20, 0, 21), ("cancelled", 20, 1, 51)],
+)
+def test_a_request_that_got_no_token_reads_only_for_as_long_as_it_ran(figures, state, ran, output, seconds):
+    header = "timestamp,status,duration,input_length,output_length\n"
+    trace = f"{header}0,{state},{ran},5000,{output}\n100000,completed,1,1,1"
+    engine = ONE_A_SECOND | {"per_token": 0.01, "chunk": 8192}
+    took = figures(trace, settings([engine]), "--column", "duration=duration")
+    assert took["completion_max_seconds"] == pytest.approx(seconds, abs=0.02)
+
+
 @pytest.mark.parametrize("scale", [1, 2])
 def test_sessions_wait_for_their_answers_on_the_papers_machines_too(figures, scale):
     trace = HEADER + "other,b,0,,9,50\ns,a,1000,,9,2\ns,a,,7000,9,3"

@@ -83,6 +83,7 @@ def play(
             for row in {ask.follows for ask in asks} - {NONE}
         },
         ending=[ENDINGS.index(ask.ending) for ask in asks],
+        censored=[False] * len(asks),
         pausable=[ask.pausable for ask in asks],
         prompt_tokens=[ask.prompt for ask in asks],
         output_tokens=[ask.output for ask in asks],

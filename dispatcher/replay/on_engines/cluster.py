@@ -129,7 +129,7 @@ class Cluster:
             now := min(arrivals.next_time, tick, self._step_ends[0][0] if self._step_ends else math.inf)
         ) < math.inf:
             if now == arrivals.next_time:
-                arrived = [_request(recording, row, now) for row in arrivals.take(now)]
+                arrived = [self._request(recording, row, now) for row in arrivals.take(now)]
                 requests += arrived
                 progress(len(requests) / len(rows))
                 front.arrive(arrived, now)
@@ -144,6 +144,33 @@ class Cluster:
                 self._end_step(self.machines[heapq.heappop(self._step_ends)[1]], front, arrivals, now)
             self._begin_steps(now)
         return requests
+
+    def _request(self, recording: Recording, row: int, now: float) -> Request:
+        buffer = int(recording.buffer[row])
+        network, user = recording.buffers[buffer]
+        prompt, output = int(recording.prompt_tokens[row]), int(recording.output_tokens[row])
+        blocks, block_tokens = recording.blocks(row), int(recording.block_tokens[row])
+        if output <= 0 and recording.censored[row]:
+            # It was refused or withdrawn before its first token, so it read only for as long as it ran.
+            reads = (one.batcher.settings.per_token for one in self.machines if one.network == network)
+            seconds = recording.work[row] * recording.slot_seconds
+            prompt = min(prompt, int(seconds / max(min(reads), 1e-9)))
+            blocks = blocks[: max(prompt, 0) // block_tokens]
+        return Request(
+            row,
+            buffer,
+            network,
+            user,
+            arrived_at=now,
+            # Every request reads and writes at least one token.
+            prompt=max(1, prompt),
+            output=max(1, output),
+            blocks=blocks,
+            block_tokens=block_tokens,
+            ending=ENDINGS[recording.ending[row]],
+            pausable=bool(recording.pausable[row]),
+            buffered_at=now,
+        )
 
     def _end_step(self, machine: Machine, front: Front, arrivals: Arrivals[int], now: float) -> None:
         if machine.host.loading is machine:
@@ -196,22 +223,4 @@ def _arrivals(recording: Recording, rows: Sequence[int], slot: float) -> Arrival
             for row in recording.followers.get(ended, ())
             if row in chosen
         ],
-    )
-
-
-def _request(recording: Recording, row: int, now: float) -> Request:
-    buffer = int(recording.buffer[row])
-    return Request(
-        row,
-        buffer,
-        *recording.buffers[buffer],
-        arrived_at=now,
-        # Every request reads and writes at least one token.
-        prompt=max(1, int(recording.prompt_tokens[row])),
-        output=max(1, int(recording.output_tokens[row])),
-        blocks=recording.blocks(row),
-        block_tokens=int(recording.block_tokens[row]),
-        ending=ENDINGS[recording.ending[row]],
-        pausable=bool(recording.pausable[row]),
-        buffered_at=now,
     )
