@@ -92,9 +92,11 @@ def _engine(recording: Recording, name: str, jobs: Served, all_blocks: float) ->
     note = (
         f"Machine {quote(name)}: a step takes {pace.step * 1000:.3g} ms and "
         f"{pace.per_token * 1000:.3g} ms a token, by {count(int(jobs.clean.sum()), 'job')}. "
-        f"That gives half of their times within {pace.error:.1%}. "
-        f"Its cache holds {cache:,} tokens{' beside its slots' if cache_slots else ''}."
+        f"At that pace, half of the jobs take within {pace.error:.1%} of their real time. "
+        f"Its cache is set to {cache:,} tokens{' beside its slots' if cache_slots else ''}."
     )
+    if told_cache is not None and told_cache >= max(all_blocks, memory):
+        note += " It never lost a prompt, so its real size is unknown."
     if guessed := [what for what, told in (("memory", told_memory), ("cache", told_cache)) if told is None]:
         note += f" It didn't tell its {' or '.join(guessed)}, which is a guess."
     return engine, note

@@ -33,7 +33,8 @@ Progress = Callable[[str, float], None]  # what is being done, and the fraction 
 _BATCH_CELLS = 10_000_000  # buffers times slots, in a run of the default length
 _CORE_CELLS = 200_000
 _ENGINE_NOTES = [
-    "The engines are simulated. The dispatcher started cold and learned their pace and caches from reports.",
+    "The engines are simulated, and take their own time for a request's tokens, whatever its size in slots.",
+    "The dispatcher started cold and learned their pace and caches from reports.",
     "The direct-* routers see the true caches, ignore capacities, and drop nothing. "
     "A dropped request adds no age, so read each age beside its drop rate.",
 ]

@@ -20,7 +20,7 @@ class Grid(NamedTuple):
 def heading(study: Study, comparison: Comparison, slot: float) -> str:
     buffers = len(next(iter(comparison.results.values())).buffers)
     scale = f", scale {study.scale}" if study.scale > 1 else ""
-    simulator = "real core" if study.simulator == "core" else "batch simulator"
+    simulator = "the daemon's scheduler" if study.simulator == "core" else "batch simulator"
     if study.why_no_engines is None:
         simulator += f" on {sum(map(len, study.engines.values()))} simulated engine(s)"
     return (
@@ -57,7 +57,9 @@ def engine_grid(comparison: Comparison) -> Grid:
         for name, result in sorted(comparison.results.items(), key=lambda item: item[1].objective)
         if (run := result.engines)
     ]
-    return Grid("Ages, completion times (mean, p99) and first tokens in seconds", columns, rows)
+    return Grid(
+        "All requests, in seconds: times to the end (mean, p99) and to the first token", columns, rows
+    )
 
 
 def session_grid(comparison: Comparison) -> Grid:
@@ -71,7 +73,9 @@ def session_grid(comparison: Comparison) -> Grid:
         for name, result in sorted(comparison.results.items(), key=lambda item: item[1].objective)
         if (run := result.engines)
     ]
-    title = f"{count(comparison.sessions, 'session')}: weighted age in seconds squared, and times in seconds"
+    title = (
+        f"{count(comparison.sessions, 'session')}: age in seconds squared, times in seconds; less is better"
+    )
     return Grid(title, columns, rows)
 
 

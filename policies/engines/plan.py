@@ -5,8 +5,9 @@ gets a quote from every engine that could run it: the weighted age that running 
 with the cheapest. If nothing is in the way there, it starts. Otherwise it is held, for a reason that
 `dispatcher explain` names:
 
-- `room`: it is cold, and would push out sessions that are about to return. It waits until they have gone,
-  or until its own rate outweighs the reading that it would cause.
+- `room`: much of its prompt is new, and would push out sessions that are about to return. It waits until
+  they have gone, or until its own wait costs more than their reading again (`prices._patience`). Calls that
+  rank lower and need at least as much room wait behind it.
 - `swap`: its model isn't loaded, and the one in the way has answers to end first.
 - `slots`, `capacity` or `memory`: the engine, or the network, is full. Where its slots are only our guess,
   one call more starts now and then, as a `test`.

@@ -61,7 +61,12 @@ def test_a_later_call_comes_its_delay_after_the_last_answer(figures, policy):
 
 @pytest.mark.parametrize(
     ("state", "ran", "output", "seconds"),
-    [("failed", 0.03, 0, 1.03), ("cancelled", 0, 0, 1.01), ("cancelled", 20, 0, 21), ("cancelled", 20, 1, 51)],
+    [
+        ("failed", 0.03, 0, 1.03),
+        ("cancelled", 0, 0, 1.01),
+        ("cancelled", 20, 0, 21),
+        ("cancelled", 20, 1, 51),
+    ],
 )
 def test_a_request_that_got_no_token_reads_only_for_as_long_as_it_ran(figures, state, ran, output, seconds):
     header = "timestamp,status,duration,input_length,output_length\n"

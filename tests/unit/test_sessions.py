@@ -86,7 +86,7 @@ def test_a_held_call_is_told_that_it_waits_for_room_and_the_engine_shows_why():
     began = newcomer(ROOM_FOR_TWO, Ask(60, PROMPT, 20), watch).starts[0][0]
     reason, engine = seen[0]
     assert "held for sim-n-1" in reason and "no room for it" in reason
-    assert float(reason.split("for about ")[1].split()[0]) == pytest.approx(began - 62, rel=0.6)
+    assert float(reason.split("is about ")[1].split()[0]) == pytest.approx(began - 62, rel=0.6)
     assert (engine.held, round(engine.residents)) == (1, 2)
     assert engine.room_tokens == pytest.approx(50_000, rel=0.2) and engine.reread_seconds > 0
 

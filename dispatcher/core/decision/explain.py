@@ -15,8 +15,8 @@ from policies.engines.plan import Decision, plan
 
 _OBSTACLES = {
     "room": (
-        "has no room for it beside the sessions in its cache. It waits until one of those ends, "
-        "or for about {wait} more at most"
+        "has no room for it beside the sessions in its cache. It waits until one of those ends or its own "
+        "wait costs more, which at present is about {wait} away"
     ),
     "swap": "must first end another model's answers, and then load this one",
     "slots": "has no free slot",
