@@ -1,10 +1,16 @@
 """Reading requests, and filtering a stream however it is divided."""
 
+import json
+
+import msgspec
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from dispatcher.agent.backend import JobLost
+from dispatcher.agent.generation.engine import decode
 from dispatcher.agent.generation.filters import ReasoningFilter, StopFilter
+from dispatcher.agent.generation.ids import PromptIds
 from dispatcher.protocol.generation import BadRequest, parse_request, prompt_in
 
 HELLO = [{"role": "user", "content": "Hello"}]
@@ -85,3 +91,18 @@ def test_a_bad_request_names_its_field(payload, named):
 )
 def test_the_size_limit_covers_every_answer(payload, limit):
     assert ((prompt := prompt_in(payload)) and prompt.limit) == limit
+
+
+@SEEDED
+@given(st.lists(st.integers(0, 10**6)), st.lists(st.integers(0, 9), max_size=2), st.sampled_from([None, 1]))
+def test_a_prompts_ids_are_counted_and_extended_however_the_engine_spaced_them(ids, more, indent):
+    prompt = PromptIds(msgspec.Raw(json.dumps(ids, indent=indent).encode()))
+    assert (prompt.count, prompt.last(8)) == (len(ids), ids[-8:])
+    assert json.loads(bytes(prompt.followed_by(more))) == ids + more
+
+
+def test_an_engines_broken_character_is_mended_and_other_damage_is_not():
+    assert decode("/", b'{"content": "a\xe2\x82"}') == {"content": "a\ufffd"}
+    for damaged in (b'{"content": "a\xe2', b"[]"):
+        with pytest.raises(JobLost, match="not a JSON object"):
+            decode("/", damaged)

@@ -5,14 +5,15 @@ from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from typing import Any
 
+import msgspec
 from msgspec.structs import replace
 
 from dispatcher.agent.backend import JobLost
 from dispatcher.agent.dialects.dialect import Dialect, adding, cached_tokens, limited, to_ask
 from dispatcher.agent.generation.conversion import Asked
-from dispatcher.agent.generation.engine import CannotContinue, EngineError, Rejected
+from dispatcher.agent.generation.engine import CannotContinue, EngineError, Rejected, decode
 from dispatcher.agent.generation.filters import END_THINK, THINK, has_foreign_reasoning, opens_reasoning
-from dispatcher.agent.generation.ids import continuation_ids, written_ids
+from dispatcher.agent.generation.ids import PromptIds, continuation_ids, written_ids
 from dispatcher.agent.generation.parameters import has_media, sampling
 from dispatcher.agent.generation.transcript import Habits, Step, Transcript
 from dispatcher.protocol.generation import CHAT, MESSAGE, RESPONSE, Request
@@ -25,6 +26,7 @@ _FOR_THE_TEMPLATE = (
 )
 _NOT_FOR_TOKENIZE = ("documents", "reasoning_effort")  # only the chat route gives these to the template
 _HELLO = [{"role": "user", "content": "Hello"}]
+_fields = msgspec.json.Decoder(dict[str, msgspec.Raw])
 
 
 class Vllm(Dialect):
@@ -95,7 +97,7 @@ class Vllm(Dialect):
 
     async def tokenize_prompt(self, request: Request) -> int | None:
         is_text = not has_media(request) if request.chat else isinstance(request.body["prompt"], str)
-        return len((await self._tokenize_request(request))["tokens"]) if is_text else None
+        return (await self._tokenize_request(request))[0].count if is_text else None
 
     def as_chat(self, request: Request) -> Asked | None:
         chat = super().as_chat(request)
@@ -123,16 +125,15 @@ class Vllm(Dialect):
         """Only its chat route takes a prompt's ids and still parses calls."""
         if (chat := self.as_chat(request)) is None:
             raise CannotContinue
-        prompt = await self._tokenize_request(chat.request)
+        prompt, context = await self._tokenize_request(chat.request)
         reasoning, written = transcript.shown
-        opened = await self._opens_reasoning(prompt["tokens"])
+        opened = await self._opens_reasoning(prompt)
         if reasoning:
             written = ("" if opened else THINK) + reasoning + (END_THINK + written if written else "")
         ids = await continuation_ids(written, self._tokenize_text)
         transcript.recount(len(ids))
-        ids = prompt["tokens"] + ids
-        room = max(prompt["max_model_len"] - len(ids), 1)
-        asked = adding(chat.request, kv_transfer_params={"prompt_token_ids": ids})
+        room = max(context - prompt.count - len(ids), 1)
+        asked = adding(chat.request, kv_transfer_params={"prompt_token_ids": prompt.followed_by(ids)})
         if isinstance(minimum := asked.body.get("min_tokens"), int):
             asked = adding(asked, min_tokens=max(0, minimum - transcript.tokens))
         chat.request = limited(asked, min(to_ask(transcript) or room, room))
@@ -172,20 +173,20 @@ class Vllm(Dialect):
         return self._continues_chat and not any(name in request.body for name in _NOT_FOR_TOKENIZE)
 
     async def steps(self, request: Request, transcript: Transcript) -> AsyncGenerator[Step, None]:
-        prompt = await self._tokenize_request(request)
+        prompt, context = await self._tokenize_request(request)
         fresh_chat = request.chat and not transcript.pieces
-        thinking = fresh_chat and await self._opens_reasoning(prompt["tokens"])
-        yield Step(prompt_tokens=len(prompt["tokens"]), thinking=thinking)
+        thinking = fresh_chat and await self._opens_reasoning(prompt)
+        yield Step(prompt_tokens=prompt.count, thinking=thinking)
 
-        ids = prompt["tokens"] + await self._written(transcript)
-        room = prompt["max_model_len"] - len(ids)
+        ids = await self._written(transcript)
+        room = context - prompt.count - len(ids)
         if room < 1 and transcript.pieces:
             yield Step(finish="length")
             return
         limit = max(min(to_ask(transcript) or room, room), 1)  # it refuses one that goes past the context
 
         body = {name: value for name, value in sampling(request).items() if name not in _FOR_THE_TEMPLATE}
-        body |= self.streaming(limit) | {"prompt": ids, "return_token_ids": True}
+        body |= self.streaming(limit) | {"prompt": prompt.followed_by(ids), "return_token_ids": True}
         body["stream_options"]["continuous_usage_stats"] = True
         if isinstance(minimum := body.get("min_tokens"), int):
             body["min_tokens"] = max(0, minimum - transcript.tokens)
@@ -209,14 +210,16 @@ class Vllm(Dialect):
         if last:  # it waits for the chunk after it, which alone tells of the cache
             yield replace(last, cached=cached)
 
-    async def _opens_reasoning(self, ids: list[int]) -> bool:
+    async def _opens_reasoning(self, prompt: PromptIds) -> bool:
         """The template ends every chat in the same few tokens, and their text usually settles it."""
+        ids = prompt.last(8)
         if ids[-4:] != self._ending[0]:
             self._ending = ids[-4:], await self._detokenize(ids[-4:])
         text = self._ending[1]
-        return opens_reasoning(await self._detokenize(ids[-8:]) if THINK.endswith(text.rstrip()) else text)
+        return opens_reasoning(await self._detokenize(ids) if THINK.endswith(text.rstrip()) else text)
 
-    async def _tokenize_request(self, request: Request) -> dict[str, Any]:
+    async def _tokenize_request(self, request: Request) -> tuple[PromptIds, int]:
+        """The prompt, and the model's context."""
         names = ("messages", *_FOR_THE_TEMPLATE) if request.chat else ("prompt", "add_special_tokens")
         body = request.body
         given = {name: body[name] for name in names if name in body}
@@ -227,7 +230,13 @@ class Vllm(Dialect):
                 {"enable_thinking": body["reasoning_effort"] != "none"} if "reasoning_effort" in body else {}
             )
             given["chat_template_kwargs"] = thinks | body.get("chat_template_kwargs", {}) | late
-        return await self._tokenize(**given)
+        answer = await self.engine.read("/tokenize", {"model": self.model, **given})
+        try:
+            fields = _fields.decode(answer)
+            return PromptIds(fields["tokens"]), msgspec.json.decode(fields["max_model_len"], type=int)
+        except (msgspec.DecodeError, KeyError) as error:
+            decode("/tokenize", answer)  # raises the error that it holds, if it holds one
+            raise JobLost("the engine's answer to /tokenize has no tokens") from error
 
     async def _written(self, transcript: Transcript) -> list[int]:
         ids = await written_ids(transcript.pieces, self._tokenize_text)

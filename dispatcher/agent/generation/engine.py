@@ -184,8 +184,10 @@ class Engine:
 def decode(path: str, data: bytes) -> dict[str, Any]:
     """An answer or an event. Raises the error that it holds, if it holds one."""
     try:
-        event = _objects.decode(data.decode(errors="replace"))
-    except msgspec.DecodeError:
+        event = _objects.decode(data)
+    except (msgspec.DecodeError, UnicodeDecodeError):
+        if (mended := data.decode(errors="replace").encode()) != data:  # a token can end inside a character
+            return decode(path, mended)
         raise JobLost(f"the engine's answer to {path} is not a JSON object") from None
     if error := event.get("error") or ("error" in (event.get("type"), event.get("object")) and event):
         raise error_in(path, error)

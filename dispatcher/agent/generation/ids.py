@@ -1,11 +1,31 @@
-"""Token ids for the part of a log that came without them."""
+"""Token ids: those of a long prompt, and those for the part of a log that came without them."""
 
 from collections.abc import Awaitable, Callable, Sequence
 from itertools import groupby
 
+import msgspec
+
 from dispatcher.protocol.pieces import Piece
 
 Tokenize = Callable[[str], Awaitable[list[int]]]
+
+
+class PromptIds:
+    """Ids that stay the JSON array which the engine wrote, since an object for each is slow to make."""
+
+    def __init__(self, array: msgspec.Raw) -> None:
+        written = bytes(array)
+        if not written.startswith(b"["):
+            raise TypeError("token ids must be an array")
+        self._items = written[1:-1].strip()
+        self.count = self._items.count(b",") + 1 if self._items else 0
+
+    def last(self, count: int) -> list[int]:
+        return list(msgspec.json.decode(b"[%b]" % b",".join(self._items.rsplit(b",", count)[-count:])))
+
+    def followed_by(self, ids: Sequence[int]) -> msgspec.Raw:
+        parts = [self._items] * bool(self.count) + [b"%d" % one for one in ids]
+        return msgspec.Raw(b"[%b]" % b",".join(parts))
 
 
 async def written_ids(pieces: Sequence[Piece], tokenize: Tokenize) -> list[int]:
