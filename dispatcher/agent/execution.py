@@ -156,6 +156,8 @@ class Execution:
         else:
             why = self._failure or JobFailed(error)
             self._state.failed(self.job, error, result, now(), why.too_long, why.blameless, why.doubtful)
+        # The work and this object refer to each other, so a long prompt would stay until the next collection.
+        self._work.payload, self._work.output = None, ()
         self._on_end(self)
 
 
