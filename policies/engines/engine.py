@@ -299,8 +299,8 @@ class Engine:
             span.add(work, len(read))
             if busy and not (progress and span.is_ripe(self.fit, bool(self.readers), bool(read), now)):
                 return
-            self._fit(now - span.began, span.work, now)
-        self._span = Span(now) if busy else None
+            self._fit(now - span.began, span.work, now, span.read_ahead)
+        self._span = Span(now, read_ahead=bool(span and self.readers)) if busy else None
 
     def learn_cache(self, run: Run, cached: float | None, now: float) -> None:
         if cached is None and (cached := self._cached_by_timing(run)) is None:
@@ -327,8 +327,8 @@ class Engine:
                 context = tokens * (run.demand.prompt_tokens + tokens / 2)
                 self._fit(now - run.started_at, Work(tokens, tokens, context, run.uncached), now)
 
-    def _fit(self, seconds: float, work: Work, now: float) -> None:
-        self.fit.add(seconds, work)
+    def _fit(self, seconds: float, work: Work, now: float, read_ahead: bool = False) -> None:
+        self.fit.add(seconds, work, read_ahead)
         self.fitted_at = now
 
     def _first_token(self, run: Run, now: float) -> None:

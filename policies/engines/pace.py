@@ -65,7 +65,8 @@ class PaceFit:
         self.spans = self.prompts = 0  # the spans that it has seen, and those of them with reading
         self._typical_seconds = 0.0
 
-    def add(self, seconds: float, work: Work) -> None:
+    def add(self, seconds: float, work: Work, read_ahead: bool = False) -> None:
+        """`read_ahead`: some of the prompts may have been read before the span began."""
         typical = np.multiply(work, TYPICAL)
         if not (seconds > 0 and 0 < typical.sum() < np.inf):
             return
@@ -74,7 +75,7 @@ class PaceFit:
             ratio, (low, high) = seconds / typical.sum(), _SCALES
         else:
             ratio, low, high = seconds / float(np.dot(work, self.pace)), 1 / _SURPRISE, _SURPRISE
-            if ratio < low and self.prompts == 1 and work.read:
+            if self.prompts == 1 and not read_ahead and work.read * self.pace.read > _SURPRISE * seconds:
                 kept, low = 0.0, _SCALES[0] / _SCALES[1]  # the first prompt waited for a model to load
             elif not low < ratio < high:
                 kept /= 2  # if the engine has really changed, a few such spans replace the past
@@ -104,6 +105,7 @@ class Span:
     """A stretch of time in which an engine has been busy, and its work in it."""
 
     began: float
+    read_ahead: bool = False  # engines read prompts side by side, so the span before may have done some of it
     work: Work = _NO_WORK
     prompts: int = 0
 

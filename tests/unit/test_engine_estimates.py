@@ -2,7 +2,10 @@ import random
 
 import pytest
 
-from dispatcher.protocol.prompt import BLOCK_BYTES, measure
+from dispatcher.protocol.messages import EngineFacts
+from dispatcher.protocol.prompt import BLOCK_BYTES, Prompt, measure
+from policies.engines.demand import Demand
+from policies.engines.engine import Engine
 from policies.engines.lengths import Lengths
 from policies.engines.pace import Pace, PaceFit, Work
 
@@ -35,6 +38,28 @@ def test_the_fit_shrugs_off_wild_spans_and_follows_a_real_change():
     assert fit.pace.gap(8, 20_000) == pytest.approx(GPU.gap(8, 20_000), rel=0.3)
     teach(fit, GPU.scaled(10), 60, chance)
     assert fit.pace.gap(8, 20_000) == pytest.approx(10 * GPU.gap(8, 20_000), rel=0.3)
+
+
+def test_two_prompts_that_were_read_side_by_side_do_not_make_reading_seem_free():
+    engine, runs = Engine(0), []
+    engine.describe(EngineFacts("m", batch=2))
+    for job, now in (("a", 0), ("b", 4)):
+        demand = Demand(Prompt(2800))
+        demand.prompt_tokens = 700
+        runs.append(engine.start(job, demand, 1, now, None, 100, now))
+        engine.observe([], True, now)
+    engine.observe([(runs[0], 1)], True, 9.5)
+    engine.observe([(run, 10) for run in runs], True, 10)
+    assert engine.fit.prompts == 2 and 0.5 < engine.pace.read / (10 / 1400) < 2
+
+
+@pytest.mark.parametrize(("tokens", "seconds", "read"), [(32, 0.5, 0.008), (700, 0.35, 0.0003)])
+def test_a_first_prompt_is_put_down_to_a_load_only_if_the_next_is_read_far_faster(tokens, seconds, read):
+    fit = PaceFit()
+    fit.add(6.2, Work(1, 1, 700, 700))
+    fit.add(0.37, Work(15, 15, 10_000, 0))
+    fit.add(seconds, Work(9, 9, 7000, tokens))
+    assert fit.pace.read == pytest.approx(read, rel=0.3)
 
 
 def test_lengths_depend_on_the_prompts_class_on_progress_and_on_the_limit():
