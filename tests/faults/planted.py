@@ -22,8 +22,11 @@ from policies.system import NetworkSpec
 BUGS = []
 
 
-def plant(owner, method, breaks):
-    """The function is called in the method's place, with the real one first. `breaks` names promises."""
+def plant(owner, method, breaks, first_seed=0):
+    """The function is called in the method's place, with the real one first. `breaks` names promises.
+
+    The search for a bug that few seeds show begins at `first_seed`, which is only there to save time.
+    """
 
     def register(bug):
         real = getattr(owner, method)
@@ -31,7 +34,7 @@ def plant(owner, method, breaks):
         def install(monkeypatch):
             monkeypatch.setattr(owner, method, lambda *given, **named: bug(real, *given, **named))
 
-        BUGS.append((bug.__name__, install, breaks))
+        BUGS.append((bug.__name__, install, breaks, first_seed))
         return bug
 
     return register
@@ -87,7 +90,7 @@ def an_outcome_is_shown_before_it_is_stored(real, state, entry, *details, **name
     state.close(entry, entry.outcome)
 
 
-@plant(Reconciler, "report", breaks={"superseded"})
+@plant(Reconciler, "report", breaks={"superseded"}, first_seed=974)
 def any_attempts_result_is_accepted(real, reconciler, agent_id, report, now):
     for held in report.jobs:
         entry = reconciler._jobs.entries.get(held.job)
@@ -208,7 +211,7 @@ def neighbours_share_the_blame(real, blame, entry, assignment, ran, silent):
     real(blame, entry, assignment, ran, silent)
 
 
-@plant(Blame, "confine", breaks={"all finish"})
+@plant(Blame, "confine", breaks={"all finish"}, first_seed=191)
 def suspects_are_not_run_apart(real, blame):
     for record in blame._records.values():
         record.is_suspect = False

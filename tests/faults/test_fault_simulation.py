@@ -71,10 +71,11 @@ def test_some_seed_leaves_it_to_the_guardian_to_stop_work(path):
     assert any(run_seeds([seed]).reached[path] for seed in range(2000))
 
 
-@pytest.mark.parametrize(("install", "breaks"), [pytest.param(*bug[1:], id=bug[0]) for bug in BUGS])
-def test_a_planted_bug_is_caught(monkeypatch, install, breaks):
+@pytest.mark.parametrize(("install", "breaks", "first"), [pytest.param(*bug[1:], id=bug[0]) for bug in BUGS])
+def test_a_planted_bug_is_caught(monkeypatch, install, breaks, first):
     install(monkeypatch)
-    failures = (failure for seed in range(2000) for failure in run_seeds([seed]).failures.values())
+    seeds = range(first, first + 2000)
+    failures = (failure for seed in seeds for failure in run_seeds([seed]).failures.values())
     assert any(failure.partition(":")[0] in breaks for failure in failures)
 
 
