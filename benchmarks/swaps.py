@@ -1,7 +1,8 @@
 """Two real Ollamas that each hold one of two models at a time, behind the dispatcher and behind HAProxy.
 
 Weighted users ask for either model at random, and each answer takes about as long as a load. Every run has
-new servers and a cold start. It needs `ollama` and `haproxy` on the PATH, and `make test-ollama`'s model.
+new servers and a cold start. A third run gives each model a machine for good, which shows how much there is
+to gain by never swapping. It needs `ollama` and `haproxy` on the PATH, and `make test-ollama`'s model.
 """
 
 import argparse
@@ -42,11 +43,21 @@ def ollama(folder):
         yield server
 
 
+# Each front yields the address at which to ask for each model.
+
+
+@contextmanager
 def haproxy(folder, servers):
     port, config = free_port(), Path(folder, "haproxy.cfg")
     lines = [f"  server m{number} 127.0.0.1:{server.port}\n" for number, server in enumerate(servers)]
     config.write_text(HAPROXY.format(port=port) + "".join(lines))
-    return Server(folder, port, [require("haproxy"), "-db", "-f", config])
+    with Server(folder, port, [require("haproxy"), "-db", "-f", config]) as proxy:
+        yield dict.fromkeys(MODELS, proxy.url)
+
+
+@contextmanager
+def fixed(folder, servers):
+    yield {model: server.url for model, server in zip(MODELS, servers, strict=True)}
 
 
 @contextmanager
@@ -60,7 +71,7 @@ def dispatcher(folder, servers):
     config = {"slot": "100ms", "capacity": CAPACITY, "policy": "priced", "networks": networks}
     with Daemon(folder, config) as daemon:
         daemon.wait_for_agents(len(MODELS) * len(servers))
-        yield daemon
+        yield dict.fromkeys(MODELS, daemon.url)
 
 
 def calibrate():
@@ -87,15 +98,15 @@ def draw(seed, count, apart):
     return turns
 
 
-async def play(url, turns, tokens):
-    sent = (chats.send(url, model, each, max_tokens=tokens, temperature=0) for model, each in turns.items())
+async def play(urls, turns, tokens):
+    sent = (chats.send(urls[model], model, turns[model], max_tokens=tokens, temperature=0) for model in turns)
     return sorted((one for each in await asyncio.gather(*sent) for one in each), key=lambda one: one.turn.due)
 
 
 def run(front, turns, tokens):
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
         servers = [stack.enter_context(ollama(folder)) for _ in range(MACHINES)]
-        answers = asyncio.run(play(stack.enter_context(front(folder, servers)).url, turns, tokens))
+        answers = asyncio.run(play(stack.enter_context(front(folder, servers)), turns, tokens))
         assert all(one.finish and one.text for one in answers), "an answer wasn't whole"
         return {
             "age": chats.score(answers)["weighted_age_seconds"],
@@ -111,18 +122,18 @@ def main():
     parser.add_argument("--requests", type=int, default=120)
     parser.add_argument("--busy", type=float, default=0.7, help="the machines' share of time on answers")
     args = parser.parse_args()
-    load, tokens = calibrate()
-    print(f"  A swap takes {load:.2f} s, and so does an answer of {tokens} tokens.", flush=True)
-    fronts, rounds = (haproxy, dispatcher), []
+    fronts, rounds = (haproxy, dispatcher, fixed), []
     for seed in args.seeds:
+        load, tokens = calibrate()  # anew, since a machine's speed drifts, and queues magnify that
+        print(f"  A swap takes {load:.2f} s, and so does an answer of {tokens} tokens.", flush=True)
         turns = draw(seed, args.requests, load / MACHINES / args.busy)
         rounds.append({front: run(front, turns, tokens) for front in fronts[:: -1 if seed % 2 else 1]})
     for name, label in FIGURES.items():
         for front in fronts:
             show(f"{label}: {front.__name__}", [one[front][name] for one in rounds], "")
-    ratio = show(
-        "Weighted age: over HAProxy's", [one[dispatcher]["age"] / one[haproxy]["age"] for one in rounds], ""
-    )
+    shares = {front: [one[front]["age"] / one[haproxy]["age"] for one in rounds] for front in fronts}
+    show("Weighted age: fixed over haproxy", shares[fixed], "")
+    ratio = show("Weighted age: dispatcher over haproxy", shares[dispatcher], "")
     verdict("at most 0.5 of HAProxy's", f"{ratio:.2f}", ratio <= 0.5)
 
 
