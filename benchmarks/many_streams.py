@@ -54,9 +54,9 @@ async def measure(daemon, streams, seconds):
         for number, client in enumerate(clients):
             client.ask(f"{number} {MODEL}" * 100, TOKENS)
             await asyncio.sleep(1 / OPENED_A_SECOND)
-        async with asyncio.timeout(60):
-            while not all(client.tokens for client in clients):
-                await asyncio.sleep(0.1)
+        opened = time.monotonic()  # a daemon that is overloaded may keep some waiting
+        while not all(client.tokens for client in clients) and time.monotonic() < opened + 20:
+            await asyncio.sleep(0.1)
         await asyncio.sleep(1)
         before = await totals()
         await asyncio.sleep(seconds)
@@ -64,6 +64,7 @@ async def measure(daemon, streams, seconds):
         grown = process.memory_info().rss - empty
     elapsed, tokens, own, children, overruns = after - before
     rate = show("delivered", [tokens / elapsed], "tokens/s")
+    show("streams that have not begun", [sum(not client.tokens for client in clients)], "")
     show("the daemon's process", [own / elapsed], "% core", 100)
     show("its child processes", [children / elapsed], "% core", 100)
     show(f"memory for a stream, at {after[1] / streams:.0f} tokens", [grown / streams], "kB", 1e-3)

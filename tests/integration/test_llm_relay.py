@@ -6,6 +6,7 @@ import msgspec
 import pytest
 
 from dispatcher.agent.backend import Counts, JobFailed, JobLost
+from dispatcher.agent.generation.engine import Engine
 from dispatcher.agent.generation.events import Splitter, data_of
 from dispatcher.protocol.generation import KINDS, parse_request, prompt_of
 from tests.support.answers import read_stream
@@ -178,6 +179,19 @@ def test_events_read_the_same_wherever_the_stream_is_split(line_end):
         splitter = Splitter()
         events = splitter.feed(stream[:cut]) + splitter.feed(stream[cut:]) + splitter.end()
         assert [json.loads(data_of(event)) for event in events] == [{"a": 1}, {"b": 2}, {"c": 3}], cut
+    splitter = Splitter()
+    events = [event for byte in stream for event in splitter.feed(bytes([byte]))] + splitter.end()
+    assert [json.loads(data_of(event)) for event in events] == [{"a": 1}, {"b": 2}, {"c": 3}]
+
+
+async def test_a_backlog_is_handed_on_whole_but_a_little_at_a_time(engine):
+    sent = [b"data: %0200d" % number for number in range(5000)]
+    engine.routes["/v1/completions"] = lambda _: [b"\n\n".join(sent)]
+    client = Engine(engine.backend["url"], None, 10)
+    batches = [batch async for batch in client.events("/v1/completions", {})]
+    await client.close()
+    assert [event for batch in batches for event in batch] == sent
+    assert max(map(len, batches)) < 200
 
 
 async def test_a_chat_may_have_data_of_several_lines_and_no_last_line_break(engine):

@@ -20,7 +20,8 @@ MISSHAPEN = (LookupError, TypeError, AttributeError)  # from reading JSON that i
 # `Work.next_report`, of the job that this task runs.
 NEXT_REPORT = ContextVar[Callable[[], asyncio.Future[None] | None]]("next_report", default=lambda: None)
 
-_FULL_READ = 2**14  # bytes; a stream that fast might fill its buffer while it waited
+# Bytes of a stream that are handled in one turn. If we fall further behind, TCP holds the engine back.
+_MOST_READ = 2**15
 _REQUEST_AT_FAULT = (400, 413, 422)
 _BUSY = (429, 503)
 _CONNECT_SECONDS = 4.0  # less than a check waits, which so tells a machine that is off from one that is busy
@@ -111,10 +112,10 @@ class Engine:
         async with self._open(path, body, _NO_READ_TIMEOUT) as response:
             content = response.content
             content.on_eof(ended)
-            while data := await content.readany():
+            while data := await content.read(_MOST_READ):
                 if events := splitter.feed(data):
                     yield events
-                if len(data) < _FULL_READ and not content.is_eof() and (pause := next_report()):
+                if not content.is_eof() and (pause := next_report()):
                     await pause
         if last := splitter.end():
             if (data := data_of(last[-1])).startswith(b"{"):
@@ -177,7 +178,9 @@ class Engine:
         if keeps not in self._sessions:
             idle = _IDLE_SECONDS if keeps else None
             connector = aiohttp.TCPConnector(force_close=not keeps, keepalive_timeout=idle, limit=0)
-            self._sessions[keeps] = aiohttp.ClientSession(connector=connector, headers=self._headers)
+            self._sessions[keeps] = aiohttp.ClientSession(
+                connector=connector, headers=self._headers, read_bufsize=_MOST_READ
+            )
         return self._sessions[keeps]
 
 

@@ -5,16 +5,19 @@ class Splitter:
     """Each event comes out as the engine wrote it, less comments and the blank line that ends it."""
 
     def __init__(self) -> None:
-        self._rest = b""
+        self._rest = [b""]
 
     def feed(self, data: bytes) -> list[bytes]:
-        text, held = self._rest + data, b""
+        if not (b"\n" in data or b"\r" in data or self._rest[-1].endswith(b"\r")):
+            self._rest.append(data)  # a long line is joined and searched only once
+            return []
+        text, held = b"".join((*self._rest, data)), b""
         if b"\r" in text:
             if text.endswith(b"\r"):  # its line feed may come next
                 text, held = text[:-1], b"\r"
             text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
         *blocks, rest = text.split(b"\n" if text.lstrip().startswith(b"{") else b"\n\n")
-        self._rest = rest + held
+        self._rest = [rest + held]
         return [event for block in blocks if (event := _without_comments(block))]
 
     def end(self) -> list[bytes]:
