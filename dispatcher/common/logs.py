@@ -5,10 +5,8 @@ import logging
 import math
 import os
 import queue
-import select
-import threading
-import time
 from datetime import UTC, datetime
+from logging.handlers import QueueHandler, QueueListener
 from typing import Any, Protocol
 
 from dispatcher.common.printable import printable
@@ -34,8 +32,8 @@ class Settings(Protocol):
 def configure(settings: Settings) -> None:
     """Send all logging to stderr. Call it again to change the level or format."""
     root = logging.getLogger()
-    handler = next((handler for handler in root.handlers if isinstance(handler, _StderrHandler)), None)
-    handler = handler or _StderrHandler()
+    handler = next((handler for handler in root.handlers if isinstance(handler, _Backlog)), None)
+    handler = handler or _Backlog()
     as_text = settings.format == "text" or (settings.format == "auto" and os.isatty(_STDERR))
     handler.setFormatter(_TextFormatter() if as_text else _JsonFormatter())
     root.addHandler(handler)
@@ -95,49 +93,46 @@ class _TextFormatter(logging.Formatter):
         return json.dumps(round(value, 6) if isinstance(value, float) else value, ensure_ascii=False)
 
 
-class _StderrHandler(logging.Handler):
-    """Writes from a thread, and drops lines rather than let a stalled reader stall the event loop."""
+class _Backlog(QueueHandler):
+    """Formats lines and queues them for a thread, so that a stalled reader can't stall the event loop."""
 
     def __init__(self) -> None:
-        super().__init__()
-        self._lines: queue.Queue[str] = queue.Queue(_MAX_QUEUED_LINES)
-        self._dropped = 0
-        threading.Thread(target=self._write_lines, name="logs", daemon=True).start()
+        self.lines: queue.Queue[logging.LogRecord] = queue.Queue(_MAX_QUEUED_LINES)
+        super().__init__(self.lines)
+        self.dropped = 0
+        _Writer(self).start()
 
-    def emit(self, record: logging.LogRecord) -> None:
-        if self._lines.full():
-            self._dropped += 1
-            return
+    def enqueue(self, record: logging.LogRecord) -> None:
         try:
-            self._lines.put_nowait(self.format(record))
-        except Exception:
-            self.handleError(record)
+            super().enqueue(record)
+        except queue.Full:
+            self.dropped += 1
 
     def flush(self) -> None:
         """`logging` calls this at exit, which a stalled reader must not hold up either."""
-        deadline = time.monotonic() + _FLUSH_SECONDS
-        while self._lines.unfinished_tasks and time.monotonic() < deadline:
-            time.sleep(0.005)
-
-    def _write_lines(self) -> None:
-        reported = 0
-        while True:
-            _write(self._lines.get())
-            if self._lines.empty() and (lost := self._dropped - reported):
-                reported += lost
-                record = logging.LogRecord(__name__, logging.WARNING, "", 0, "log_lines_dropped", (), None)
-                record.lines = lost
-                _write(self.format(record))
-            self._lines.task_done()
+        with self.lines.all_tasks_done:
+            self.lines.all_tasks_done.wait_for(lambda: not self.lines.unfinished_tasks, _FLUSH_SECONDS)
 
 
-def _write(line: str) -> None:
-    # Not through sys.stderr: a thread that is stuck holding its lock aborts the interpreter at exit.
-    data = f"{line}\n".encode(errors="backslashreplace")
-    while data:
+class _Writer(QueueListener):
+    def __init__(self, backlog: _Backlog) -> None:
+        super().__init__(backlog.lines)
+        self._backlog = backlog
+        self._unwritten = self._reported = 0
+
+    def handle(self, record: logging.LogRecord) -> None:
         try:
-            data = data[os.write(_STDERR, data) :]
-        except BlockingIOError:
-            select.select([], [_STDERR], [])
+            _write(record)
+            lost = self._backlog.dropped + self._unwritten - self._reported
+            if lost and self._backlog.lines.empty():
+                notice = logging.LogRecord(__name__, logging.WARNING, "", 0, "log_lines_dropped", (), None)
+                notice.lines = lost
+                _write(self._backlog.prepare(notice))
+                self._reported += lost
         except OSError:
-            return  # stderr is closed or its disk is full, so there is nowhere to say so
+            self._unwritten += 1  # stderr is closed or full, so this can only be said later.
+
+
+def _write(record: logging.LogRecord) -> None:
+    # Not through sys.stderr or a StreamHandler: a thread that is stuck holding their locks blocks the exit.
+    os.write(_STDERR, f"{record.message}\n".encode(errors="backslashreplace"))
