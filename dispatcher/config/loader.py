@@ -1,6 +1,5 @@
 """Reads a config file into a validated model, or says everything that is wrong with it."""
 
-import io
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import Any, Self, TypeVar
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from dispatcher.common.textfile import open_text
+from dispatcher.common.textfile import decode
 from dispatcher.config import tree, wording
 from dispatcher.config.errors import ConfigError, Location, Problem
 from dispatcher.config.fields import Invalid
@@ -94,8 +93,7 @@ def _read_text(path: Path) -> str:
     if len(data) > _MAX_BYTES:
         raise _unusable(path, f"larger than {_MAX_BYTES >> 20} MiB; check that this is the config file")
     # Bytes of some code page do no harm in a comment. The parser refuses them anywhere else.
-    with open_text(io.BytesIO(data), errors="replace") as text:
-        return text.read()
+    return decode(data, errors="replace")
 
 
 def _unusable(path: Path, message: str) -> ConfigError:

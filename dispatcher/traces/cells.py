@@ -9,7 +9,7 @@ from dispatcher.traces import formats
 from dispatcher.traces.columns import CLOCKS, ROLES, Layout, column_flag
 from dispatcher.traces.errors import BadInput
 from dispatcher.traces.files.table import Row, Table
-from dispatcher.traces.numbers import Numbers
+from dispatcher.traces.numbers import Numbers, is_numeric
 from dispatcher.traces.times import MICROSECONDS, Times, span_seconds
 from dispatcher.traces.trace import NONE, Reading
 from dispatcher.traces.wording import quote
@@ -25,7 +25,8 @@ _TOO_LONG = {
 }
 _TIMER_SLACK = 0.1  # slots by which a measured job may overshoot a boundary, as in the daemon's learning
 _ATTEMPTS = re.compile(r", | : ")  # nginx lists a time for each server that it tried
-_WITH_UNIT = re.compile(r"(.*\d) ?(ns|us|[\u00b5\u03bc]s|ms|s|min|h)")
+_UNITS = MICROSECONDS | {"m": MICROSECONDS["min"], "\u00b5s": 1.0, "\u03bcs": 1.0}
+_WITH_UNIT = re.compile(r"(.*?\d) ?(ns|us|[\u00b5\u03bc]s|ms|s|min|m|h)")  # such as 250ms, or Go's 1m2.5s
 
 
 class Cells:
@@ -48,25 +49,27 @@ class Cells:
             role: Times(partial(table.column, role), self._numbers[role], date_order=reading.date_order)
             for role in CLOCKS
         }
-        self.fractional: set[str] = set()  # the roles whose durations weren't all bare whole numbers
         unix = [row for row in sample if re.match(r"\d{10}", row.cells["time"])]
         self._unix = len(unix) * 2 > len(sample)
-        self.time_unit = lru_cache(256)(self._time_unit)
+        self.unit = lru_cache(1024)(self._unit)
 
-    def _time_unit(self, layout: Layout, role: str = "time") -> str | None:
-        """None leaves it to the size of the number. Unix times contradict a format's own unit."""
-        stated = self._reading.time_unit or layout.units.get(role) or layout.units.get("time")
-        return stated or (None if self._unix else layout.format.time_unit)
-
-    def duration_unit(self, layout: Layout) -> str:
-        return self._reading.duration_unit or layout.units["duration"] or layout.format.duration_unit or "s"
-
-    def delay_unit(self, layout: Layout) -> str:
-        return layout.units["delay"] or self._reading.duration_unit or "ms"
+    def _unit(self, layout: Layout, role: str) -> str | None:
+        """The unit of a column's bare numbers. None leaves a time's unit to the size of the number."""
+        reading, named, usual = self._reading, layout.unit_in_name(role), layout.format.units.get(role)
+        if role == "time":
+            # Unix times contradict a format's own unit.
+            return reading.time_unit or named or (None if self._unix else usual)
+        if role in CLOCKS:
+            return reading.time_unit or named or self.unit(layout, "time")
+        if role == "duration":
+            return reading.duration_unit or named or usual or "s"
+        if role == "delay":
+            return named or reading.duration_unit or "ms"
+        return named or "s"
 
     def time(self, row: Row, role: str) -> int:
         try:
-            return self.times[role](row.cells[role], self.time_unit(row.layout, role))
+            return self.times[role](row.cells[role], self.unit(row.layout, role))
         except (KeyError, ValueError) as problem:
             raise _unreadable(row, role, problem) from None
 
@@ -79,7 +82,7 @@ class Cells:
         if role == "finished":
             slots = self._time_taken(row, cut_short) / 1e6 / reading.slot
         elif role == "duration":
-            slots = self._duration(row, role, self.duration_unit(row.layout)) / reading.slot
+            slots = self._duration(row, role) / reading.slot
         elif role == "slots":
             slots = self.number(row, role)
         else:
@@ -95,10 +98,7 @@ class Cells:
 
     def latency(self, row: Row) -> int:
         """Microseconds from a request's arrival to the time in its row."""
-        if not row.cells["latency"]:
-            return 0
-        unit = MICROSECONDS[row.layout.units["latency"] or "s"]
-        return round(min(self.number(row, "latency") * unit, 1e15))
+        return round(min(self._duration(row, "latency") * 1e6, 1e15)) if row.cells["latency"] else 0
 
     def delay(self, row: Row) -> float:
         """The seconds from the end of its session's last answer."""
@@ -106,7 +106,7 @@ class Cells:
             if row.cells.get("time"):
                 return math.nan  # Outside a session, a column of this name means something else.
             raise row.error("this row has a delay, but no session to follow and no time")
-        seconds = self._duration(row, "delay", self.delay_unit(row.layout))
+        seconds = self._duration(row, "delay")
         if seconds > _LONGEST_DELAY:
             raise row.error("this row's delay is over a year. Check its unit (--duration-unit)")
         return seconds
@@ -137,28 +137,22 @@ class Cells:
             raise row.error(f"the end, {end}, doesn't follow the start, {begin}")
         return taken
 
-    def _duration(self, row: Row, role: str, unit: str) -> float:
+    def _duration(self, row: Row, role: str) -> float:
+        """Seconds."""
+        text, kind, unit = row.cells[role], row.layout.format, str(self.unit(row.layout, role))
         try:
-            return self._seconds(row.cells[role], role, unit, row.layout.format)
+            if is_numeric(text):
+                parts = [(text, unit)]
+            elif kind is formats.NGINX and len(attempts := _ATTEMPTS.split(text)) > 1:
+                parts = [(each, unit) for each in attempts if each not in ("", "-")]
+            elif ":" in text:
+                in_minutes = kind is formats.SLURM and text.count(":") == 1
+                return span_seconds(f"0:{text}" if in_minutes else text)
+            else:
+                parts = _WITH_UNIT.findall(text) if text and not _WITH_UNIT.sub("", text) else [(text, unit)]
+            return sum(self._numbers[role](number) * (_UNITS[each] / 1e6) for number, each in parts)
         except ValueError as problem:
             raise _unreadable(row, role, problem) from None
-
-    def _seconds(self, text: str, role: str, unit: str, kind: formats.Format) -> float:
-        if not text.replace(".", "").isdecimal():
-            if kind is formats.NGINX and len(attempts := _ATTEMPTS.split(text)) > 1:
-                return sum(
-                    self._seconds(each, role, unit, kind) for each in attempts if each not in ("", "-")
-                )
-            if ":" in text:
-                self.fractional.add(role)
-                return span_seconds(text, short=kind is formats.SLURM)
-            if spelled := _WITH_UNIT.fullmatch(text):
-                self.fractional.add(role)
-                text, unit = spelled[1], spelled[2] if spelled[2] in MICROSECONDS else "us"
-        number = self._numbers[role](text)
-        if not number.is_integer():
-            self.fractional.add(role)
-        return number * (MICROSECONDS[unit] / 1e6)
 
 
 def _unreadable(row: Row, role: str, problem: Exception) -> BadInput:

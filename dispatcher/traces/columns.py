@@ -48,6 +48,8 @@ CLOCKS = ("time", "started", "first_token", "finished")
 # Tokens come before seconds, since a log's duration often includes waiting.
 _SIZES = ("slots", "output", "duration", "finished")
 _TIMED = (*CLOCKS, "duration", "latency", "delay")
+# How R, pandas, databases and kubectl write a blank.
+_NO_VALUE = {"NA", "N/A", "n/a", "NaN", "nan", "NaT", "None", "null", "NULL", r"\N", "<none>", "-"}
 _SUFFIXES = {
     **dict.fromkeys(("s", "sec", "secs", "seconds"), "s"),
     **dict.fromkeys(("ms", "msec", "millis", "milliseconds"), "ms"),
@@ -81,27 +83,10 @@ class Layout:
     def name(self, role: str) -> str:
         return self.names[self.positions[role]]
 
-    @cached_property
-    def texts(self) -> dict[str, int]:
-        """The positions of the cells that are read as text."""
-        return {role: at for role, at in self.positions.items() if role != "blocks"}
-
-    @cached_property
-    def start(self) -> str | None:
-        """The role that holds a job's start. In a log that has no arrivals, the start serves as `time`."""
-        if "started" in self.positions:
-            return "started"
-        return (
-            "time"
-            if "time" in self.positions and key(self.name("time")) in _known(self.format, "started")
-            else None
-        )
-
-    @cached_property
-    def optional(self) -> list[str]:
-        """The roles in which a blank has a meaning."""
-        roles = ["session", "delay", "time" if "delay" in self.positions else None, self.start]
-        return [role for role in self.positions if role in roles]
+    def unit_in_name(self, role: str, name: str | None = None) -> str | None:
+        """The unit that the role's column states, or that another would state if it had the role."""
+        name = name or (self.name(role) if role in self.positions else "")
+        return _known(self.format, role).get(key(name)) or _suffix(name)
 
     @cached_property
     def exported(self) -> bool:
@@ -117,20 +102,29 @@ class Layout:
         return next((role for role in named or usual if role in self.positions), None)
 
     @cached_property
-    def units(self) -> Mapping[str, str | None]:
-        """By role, where the column's name tells."""
-        return {role: self.unit(role, at) for role, at in self.positions.items() if role in _TIMED}
+    def start(self) -> str | None:
+        """The role that holds a job's start. In a log that has no arrivals, the start serves as `time`."""
+        if "started" in self.positions:
+            return "started"
+        is_start = "time" in self.positions and key(self.name("time")) in _known(self.format, "started")
+        return "time" if is_start else None
 
-    def unit(self, role: str, position: int) -> str | None:
-        name = self.names[position]
-        return _known(self.format, role).get(key(name)) or _suffix(name)
+    @cached_property
+    def texts(self) -> list[tuple[str, int, frozenset[str]]]:
+        """The role and position of each cell that is read as text, and what stands for a blank there."""
+        optional = ("session", "delay", self.start, "time" if "delay" in self.positions else None)
+        return [
+            (role, at, self.format.blanks | _NO_VALUE if role in optional else self.format.blanks)
+            for role, at in self.positions.items()
+            if role != "blocks"
+        ]
 
     @cached_property
     def logs_at_end(self) -> bool:
-        """nginx stamps a line when it writes it, once the answer is sent."""
-        clocks = map(key, formats.NGINX_CLOCKS)
+        """nginx and Ollama stamp a line when they write it, once the answer is sent."""
+        stamps = map(key, self.format.names.get("time", "").split())
         return {"latency", "time"} <= self.positions.keys() and (
-            bool(self.chosen.get("latency")) or key(self.name("time")) in clocks
+            bool(self.chosen.get("latency")) or key(self.name("time")) in stamps
         )
 
     @property
@@ -193,10 +187,12 @@ class Layout:
 Record = tuple[int, Layout, list[Any]]  # a line, and the values there in the layout's order
 
 
-def find_layout(names: Sequence[str], chosen: Mapping[str, str], example: Sequence[str] = ()) -> Layout:
+def find_layout(
+    names: Sequence[str], chosen: Mapping[str, str], example: Sequence[str] = (), kind: Format | None = None
+) -> Layout:
     """Match column names to roles. `chosen` overrides the usual names; an empty one turns a role off."""
     keys = [key(name) for name in names]
-    kind = formats.recognise(dict.fromkeys(keys, "") | dict(zip(keys, example, strict=False)))
+    kind = kind or formats.recognise(dict.fromkeys(keys, "") | dict(zip(keys, example, strict=False)))
     positions = {
         role: names.index(name) if name in names else keys.index(key(name))
         for role, name in chosen.items()

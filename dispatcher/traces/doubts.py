@@ -12,7 +12,7 @@ from dispatcher.traces.errors import BadInput
 from dispatcher.traces.files.json_rows import text
 from dispatcher.traces.files.table import Row
 from dispatcher.traces.formats import key
-from dispatcher.traces.numbers import Numbers
+from dispatcher.traces.numbers import Numbers, is_numeric
 from dispatcher.traces.times import MICROSECONDS, Times
 from dispatcher.traces.trace import CALENDAR, Reading, Trace
 from dispatcher.traces.wording import length, quote
@@ -33,11 +33,12 @@ def check_clock(sample: Sequence[Row], cells: Cells, reading: Reading) -> None:
         return
     layout = sample[0].layout
     rows = [row for row in sample if row.layout is layout]
-    own = _clock(rows, layout.positions["time"], cells.time_unit(layout), reading)
+    own = _clock(rows, layout.positions["time"], cells.unit(layout, "time"), reading)
     if own is None:
         return
     for position in layout.other_clocks:
-        other = _clock(rows, position, reading.time_unit or layout.unit("time", position), reading)
+        unit = reading.time_unit or layout.unit_in_name("time", layout.names[position])
+        other = _clock(rows, position, unit, reading)
         if other is None or np.ptp(own - other) <= _SECOND:
             continue
         own_dated, other_dated = (float(np.median(times)) > CALENDAR for times in (own, other))
@@ -76,7 +77,7 @@ def check_times(trace: Trace, lines: Ints, layout: Layout, cells: Cells, reading
         )
 
 
-def check_sizes(trace: Trace, layout: Layout, cells: Cells, reading: Reading) -> None:
+def check_sizes(trace: Trace, layout: Layout, sample: Sequence[Row], cells: Cells, reading: Reading) -> None:
     done = trace.work[~trace.censored] * reading.slot
     if layout.size is None or not len(done):
         return
@@ -88,12 +89,15 @@ def check_sizes(trace: Trace, layout: Layout, cells: Cells, reading: Reading) ->
             f"{column_flag('duration', layout.name('duration') if other else 'NAME')}, "
             f"or confirm this one with {column_flag(layout.size, layout.name(layout.size))}."
         )
-    if layout.size != "duration" or reading.duration_unit or layout.units["duration"]:
+    if layout.size != "duration" or reading.duration_unit or layout.unit_in_name("duration"):
         return
-    typical, whole = float(np.median(done)), "duration" not in cells.fractional
+    if not any(is_numeric(row.cells.get("duration", "")) for row in sample):
+        return  # They are spelled with their units.
+    numbers = done * _SECOND / MICROSECONDS[str(cells.unit(layout, "duration"))]
+    typical, whole = float(np.median(done)), np.allclose(numbers, numbers.round(), rtol=1e-9)
     if layout.format is formats.ENVOY:
         in_doubt = not whole and typical < 0.1  # Envoy writes whole milliseconds.
-    elif layout.format.duration_unit:
+    elif "duration" in layout.format.units:
         in_doubt = False
     else:
         # Few jobs outlast the whole log, and few web requests take minutes.
@@ -103,15 +107,14 @@ def check_sizes(trace: Trace, layout: Layout, cells: Cells, reading: Reading) ->
         )
         in_doubt = typical >= 100 and bool(web or (outlasts and whole))
     if in_doubt:
-        value = typical * _SECOND / MICROSECONDS[cells.duration_unit(layout)]
         raise BadInput(
-            f"{trace.path}: durations such as {value:g} in column {column} may be seconds or milliseconds. "
-            "Give --duration-unit s or --duration-unit ms."
+            f"{trace.path}: durations such as {np.median(numbers):g} in column {column} may be seconds or "
+            "milliseconds. Give --duration-unit s or --duration-unit ms."
         )
 
 
 def _doubt_of_unit(time: Ints, layout: Layout, cells: Cells) -> str | None:
-    unit, number = cells.time_unit(layout), cells.times["time"].last_number
+    unit, number = cells.unit(layout, "time"), cells.times["time"].last_number
     first, last = int(time.min()), int(time.max())
     example = f"times such as {number:.15g} in column {quote(layout.name('time'))}"
     fractional = bool((time % 1000).any())
@@ -127,7 +130,7 @@ def _doubt_of_unit(time: Ints, layout: Layout, cells: Cells) -> str | None:
         rate = (len(time) - 1) / (last - first) * _SECOND
         # Mooncake's own times are whole milliseconds, but others use its columns for seconds.
         hurried = rate > 20 if fractional else len(time) >= _MANY and (rate > 2000 or last - first <= _SECOND)
-        if (hurried and not layout.units["time"]) or 1.2e12 < first < last < 2.2e12:
+        if (hurried and not layout.unit_in_name("time")) or 1.2e12 < first < last < 2.2e12:
             return (
                 f"{example} may be seconds or milliseconds: as milliseconds, all {len(time):,} requests came "
                 f"within {length((last - first) / _SECOND)}. Give --time-unit s or --time-unit ms"

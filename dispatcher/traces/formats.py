@@ -1,4 +1,4 @@
-"""Recognises other tools' logs by their columns, as `formats.yaml` describes them."""
+"""Recognises other tools' logs, as `formats.yaml` describes them."""
 
 import re
 import unicodedata
@@ -11,35 +11,22 @@ import msgspec
 import yaml
 
 Cells = Mapping[str, str]  # one row's text, by role
+Patterns = dict[str, str]  # by role, how a cell begins, in any case
 
-_UNFINISHED = re.compile(
-    r"cancel|fail|err(or|$)|abort|time[d_ -]*out|queued|running|preempt|pending|kill|reject|refused|expired"
-    r"|interrupt|disconnect|incomplete|(client|server|internal|upstream)[_ -]?(error|closed|disconnect)"
-    r"|node_fail|boot_fail|out_of_me|deadline|requeued|suspended|revoked|[45]\d\d(?!\d)"
-)
-
-
-@lru_cache(maxsize=1024)
-def _is_unfinished(state: str) -> bool:
-    return bool(_UNFINISHED.match(unicodedata.normalize("NFKC", state).casefold()))
-
-
-class _Pattern:
-    """How a cell begins, in any case. Cells repeat, so the answers are remembered."""
-
-    def __init__(self, pattern: str) -> None:
-        self.matches = lru_cache(maxsize=1024)(re.compile(pattern, re.IGNORECASE).match)
-
-
-_NO_ERROR = _Pattern(r"(-|0|0\.0|false|f|no|none|null|nan|n/a|ok|\{\}|\[\])$")
+_CUT_SHORT: Patterns = {
+    "state": r"cancel|fail|err(or|$)|abort|time[d_ -]*out|queued|running|preempt|pending|kill|reject|refused"
+    r"|expired|interrupt|disconnect|incomplete|node_fail|boot_fail|out_of_me|deadline|requeued|suspended"
+    r"|revoked|(client|server|internal|upstream)[_ -]?(error|closed|disconnect)|[45]\d\d(?!\d)",
+    "error": r"(?!(-|0|0\.0|false|f|no|none|null|nan|n/a|ok|\{\}|\[\])$)",
+}
 
 
 @dataclass(frozen=True)
 class _NoRequest:
     what: str  # such rows are
     role: str
-    says: _Pattern
-    also: dict[str, _Pattern] = field(default_factory=dict)  # by role; one without a column counts as blank
+    says: str  # a pattern, as in `also`
+    also: Patterns = field(default_factory=dict)  # A role without a column counts as blank.
     cut_short: bool | None = None  # None: whether or not it was
 
 
@@ -47,31 +34,30 @@ class _NoRequest:
 class Format:
     name: str
     marks: str = ""  # Any one of these groups of columns identifies it, as in "a+b c".
+    sign: str = ""  # A log in plain text is identified by a line that holds this pattern.
+    line: str = ""  # the pattern of such a line, whose named groups are the columns, if it can be read
     names: dict[str, str] = field(default_factory=dict)  # columns by role; `*` stands for the usual ones
-    time_unit: str | None = None
-    duration_unit: str | None = None
+    units: dict[str, str] = field(default_factory=dict)  # by role
     blanks: frozenset[str] = frozenset()  # what the tool writes for no value
-    no_error: _Pattern = _NO_ERROR  # an `error` that is none
-    cut_short: dict[str, _Pattern] = field(default_factory=dict)  # by role, besides the usual states
+    cut_short: Patterns = field(default_factory=dict)  # in place of the usual ones
     left_out: tuple[_NoRequest, ...] = ()
     block_tokens: int = 512
     chained: bool = True  # A block's id stands for all the blocks before it too.
     advice: str = ""  # how to get a log that has times and sizes
 
     def is_cut_short(self, cells: Cells) -> bool:
-        for role, pattern in self.cut_short.items():
-            if pattern.matches(cells.get(role, "")):
+        for role, usual in _CUT_SHORT.items():
+            if (cell := cells.get(role)) and _begins(self.cut_short.get(role, usual), cell):
                 return True
-        state, error = cells.get("state"), cells.get("error")
-        return bool((state and _is_unfinished(state)) or (error and not self.no_error.matches(error)))
+        return False
 
     def why_left_out(self, cells: Cells) -> str | None:
         """What the row is, if it is no request."""
         for rule in self.left_out:
             if (
                 rule.role in cells
-                and rule.says.matches(cells[rule.role])
-                and all(pattern.matches(cells.get(role, "")) for role, pattern in rule.also.items())
+                and _begins(rule.says, cells[rule.role])
+                and all(_begins(pattern, cells.get(role, "")) for role, pattern in rule.also.items())
                 and rule.cut_short in (None, self.is_cut_short(cells))
             ):
                 return rule.what
@@ -79,15 +65,11 @@ class Format:
 
 
 _DESCRIPTIONS = yaml.safe_load(files(__package__).joinpath("formats.yaml").read_bytes())
-_KNOWN = {
-    name: msgspec.convert({"name": name, **keys}, Format, dec_hook=lambda _, text: _Pattern(text))
-    for name, keys in _DESCRIPTIONS.items()
-}
+_KNOWN = {name: msgspec.convert({"name": name, **keys}, Format) for name, keys in _DESCRIPTIONS.items()}
 PLAIN = Format("")
 EXPORT, ENVOY, NGINX, SLURM = (
     _KNOWN[name] for name in ("the daemon's history", "Envoy", "nginx", "Slurm's sacct")
 )
-NGINX_CLOCKS = NGINX.names["time"].removesuffix("*").split()
 
 
 @lru_cache(maxsize=4096)
@@ -105,9 +87,18 @@ def recognise(example: Mapping[str, str]) -> Format:
     return PLAIN
 
 
+def recognise_line(line: str) -> Format | None:
+    return next((kind for kind in _KNOWN.values() if kind.sign and re.search(kind.sign, line)), None)
+
+
 def _times_a_request(example: Mapping[str, str]) -> bool:
     """Whether `request_time` is a latency beside a clock, as in nginx. Elsewhere it may be the clock."""
-    clocks = (example.get(key(name), "") for name in NGINX_CLOCKS)
+    clocks = (example.get(key(name), "") for name in NGINX.names["time"].removesuffix("*").split())
     return bool(re.fullmatch(r"\d{1,4}([.,]\d+)?", example.get("requesttime", ""))) and any(
         re.search(r"\d:\d\d|^\d{10}", clock) for clock in clocks
     )
+
+
+@lru_cache(maxsize=4096)
+def _begins(pattern: str, cell: str) -> bool:
+    return bool(re.match(pattern, unicodedata.normalize("NFKC", cell), re.IGNORECASE))

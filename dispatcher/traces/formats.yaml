@@ -1,4 +1,4 @@
-# The logs that are known by their columns. The first that matches is taken, and `Format` in formats.py says
+# The logs that are known by their content. The first that matches is taken, and `Format` in formats.py says
 # what each key means. A new one also gets a row in docs/how-to/traces.md.
 
 the daemon's history:
@@ -10,11 +10,11 @@ the daemon's history:
 
 Qwen-Bailian:
   marks: timestamp+input_length+output_length+chat_id+parent_chat_id
-  time_unit: s
+  units: {time: s}
   block_tokens: 16
   chained: false
 
-Mooncake's columns: {marks: timestamp+input_length+output_length, time_unit: ms}
+Mooncake's columns: {marks: timestamp+input_length+output_length, units: {time: ms}}
 
 aiperf:
   marks: metadata.request_start_ns request_latency.avg
@@ -26,15 +26,14 @@ aiperf:
     finished: ""
     state: metadata.was_cancelled
     error: error.type error.message error.code error
-  duration_unit: ms
+  units: {duration: ms}
   cut_short: {state: true$}
   advice: Of aiperf's files, only profile_export.jsonl lists the requests with their sizes
 
 vllm bench:
   marks: output_lens num_prompts+total_input_tokens
   names: {time: start_times, date: "", output: output_lens, duration: latencies, input: input_lens, error: errors}
-  time_unit: s
-  duration_unit: s
+  units: {time: s, duration: s}
   left_out: [{what: requests that failed before they were sent, role: time, says: 0\.0$, cut_short: true}]
   advice: Run `vllm bench serve` with --save-result --save-detailed, in a version that saves start_times
 
@@ -50,10 +49,9 @@ Envoy:
     response_code+authority response_code+bytes_received response_code+start_time+protocol
   names: {time: start_time *, duration: duration *, state: response_code *, error: response_flags,
     path: path x-envoy-origin-path}
-  duration_unit: ms
+  units: {duration: ms}
   blanks: ["-"]
-  cut_short: {state: 0$}
-  no_error: (di|rfcf|,)*$  # Its other response flags mean that the answer was cut off.
+  cut_short: {state: '0$|[45]\d\d', error: '(?!(di|rfcf|,)*$)'}  # Its other flags mean that the answer was cut off.
   left_out:
     - &probes
       what: health checks and scrapes (--column path= keeps them)
@@ -69,7 +67,7 @@ nginx:
     duration: upstream_response_time upstream_time request_time *
     user: "* remote_user"
     path: request request_uri uri path
-  duration_unit: s
+  units: {duration: s}
   blanks: ["-"]
   left_out:
     - *probes
@@ -81,7 +79,7 @@ Slurm's sacct:
     JobID+Submit+End JobID+Start+Elapsed JobID+Start+End+State JobID+Partition+Elapsed
   names: {time: Submit time.submission Eligible Start, duration: Elapsed ElapsedRaw time.elapsed,
     started: "* time.start", state: State state.current, user: User UID, job: JobID JobIDRaw}
-  duration_unit: s
+  units: {duration: s}
   blanks: [Unknown, None]
   cut_short: {state: '(?!(\[")?(complet|cd$|cg$|$))'}
   left_out:
@@ -89,3 +87,18 @@ Slurm's sacct:
     - {what: job steps, role: user, says: $, also: {job: $|.*\+$}}  # where sacct cut the id short
     - {what: jobs that never started, role: started, says: 0$}  # as --json spells it
   advice: Run sacct with --format=JobID,User,Submit,Elapsed,State
+
+Ollama:
+  sign: '\[GIN\] \d.*\s"/'
+  line: '\[GIN\] (?P<ended>\S+ - \S+) \| *(?P<status>\d+) *\| *(?P<latency>\S+) *\| *(?P<address>\S*) *\| *(?P<request>\w+ +"/.*")'
+  names: {time: ended, latency: latency, duration: latency, path: request}
+  left_out:
+    - what: requests that run no model (--column path= keeps them)
+      role: path
+      says: '(?!post +"/(api/(chat|generate|embed\w*)|v1/(chat/completions|completions|embeddings|responses|messages|audio/\w+|images/\w+))["?])'
+
+an access log in plain text:
+  sign: '\[[^\]]*\d\d:\d\d:\d\d[^\]]*\] "[A-Z]+ \S+ HTTP/'
+  advice: Have the proxy write JSON, with nginx's `log_format NAME escape=json` or Envoy's `json_format`
+
+a Git LFS pointer, not the trace itself: {sign: ^version https://git-lfs, advice: Fetch that with `git lfs pull`}

@@ -73,7 +73,7 @@ def read_trace(path: Path, reading: Reading, progress: Callable[[int, float], No
     main = next((layout for layout in layouts if layout.size), layouts[0])
     trace = requests.trace(path, fields, main)
     doubts.check_times(trace, fields["line"], main, cells, reading)
-    doubts.check_sizes(trace, main, cells, reading)
+    doubts.check_sizes(trace, main, sample, cells, reading)
     notes = summary(trace, layouts, left_out, cells, reading)
     trace.time[:] -= fields["latency"]
     return replace(trace, notes=notes)

@@ -49,18 +49,19 @@ def summary(
 
 def _sources(trace: Trace, layout: Layout, cells: Cells, reading: Reading) -> dict[str, str]:
     columns = {role: quote(layout.name(role)) for role in layout.positions}
+    units = {role: _UNITS[str(cells.unit(layout, role))] for role in ("delay", "duration")}
     sources = {}
     if "time" in columns and cells.times["time"].kind == "date":
         sources["time"] = f"{columns['time']} (dates)"
     elif "time" in columns:
-        unit = cells.time_unit(layout) or unix_unit(cells.times["time"].last_number)
+        unit = cells.unit(layout, "time") or unix_unit(cells.times["time"].last_number)
         sources["time"] = f"{columns['time']} ({'Unix ' * trace.dated}{_UNITS[unit]})"
     if "delay" in columns and "session" in columns:
-        sources["delay"] = f"{columns['delay']} ({_UNITS[cells.delay_unit(layout)]})"
+        sources["delay"] = f"{columns['delay']} ({units['delay']})"
     if layout.size == "output":
         sources["size"] = f"{columns['output']} (tokens, at {reading.tokens_per_second:g} a second)"
     elif layout.size == "duration":
-        sources["size"] = f"{columns['duration']} ({_UNITS[cells.duration_unit(layout)]})"
+        sources["size"] = f"{columns['duration']} ({units['duration']})"
     elif layout.size == "finished":
         sources["size"] = f"{columns['finished']} less {columns.get('started', columns['time'])}"
     elif layout.size:

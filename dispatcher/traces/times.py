@@ -20,10 +20,8 @@ _MICROSECOND = timedelta(microseconds=1)
 _NOT_A_TIME = "is not a time. Write it as 2024-05-31 14:30:00.250, or as a number"
 
 
-def span_seconds(text: str, short: bool = False) -> float:
-    """A length of time such as 0:00:05, 1 day, 2:00:05.5 or Slurm's 1-02:00:05. If `short`, MM:SS too."""
-    if short and text.count(":") == 1 and "-" not in text:
-        text = f"0:{text}"
+def span_seconds(text: str) -> float:
+    """A length of time such as 0:00:05, 1 day, 2:00:05.5 or Slurm's 1-02:00:05."""
     if not (span := _SPAN.fullmatch(text)):
         raise ValueError("is not a duration. Write it as H:MM:SS, or as a number")
     days, hours, minutes, seconds = span.groups("0")

@@ -229,6 +229,78 @@ def test_a_tool_s_file_without_requests_says_how_to_get_them(read, text, advice)
         read(text)
 
 
+OLLAMA = """\
+[GIN] 2025/03/04 - 09:00:01 | 200 |     436.482µs |       127.0.0.1 | GET      "/api/tags"
+[GIN] 2025/03/04 - 09:00:10 | 200 |  3.250000000s |       192.0.2.7 | POST     "/api/chat"
+[GIN] 2025/03/04 - 09:00:11 | 200 |    85.14229ms |       127.0.0.1 | POST     "/api/show"
+time=2025-03-04T09:00:12.000Z level=INFO source=sched.go:561 msg="loaded runners" count=1
+[GIN] 2025/03/04 - 09:00:20 | 500 |         250ms |             ::1 | POST     "/api/embed"
+[GIN] 2025/03/04 - 09:03:00 | 200 |         2m53s |       192.0.2.7 | POST     "/v1/messages?beta=true"
+"""
+OLLAMA_LOGS = {
+    "plain": OLLAMA,
+    "after a model's load": "print_info: eval time = 12 ms, for 5 tokens\n" * 300 + OLLAMA,
+    "journalctl": re.sub("(?m)^(?=.)", "Mar 04 09:00:01 gpu1 ollama[812]: ", OLLAMA),
+    "in colour": re.sub(r"\|( \d{3} | [A-Z]+ +(?= ))", "|\x1b[97;42m\\1\x1b[0m", OLLAMA),
+}
+
+
+@pytest.mark.parametrize("form", OLLAMA_LOGS)
+def test_ollama_logs_a_request_when_it_ends_among_other_lines(read, form):
+    trace = read(OLLAMA_LOGS[form])
+    assert jobs(trace) == [(0, 3.25, False), (13, 0.25, True), (0.25, 173, False)]
+    assert "left out 2 rows: requests that run no model" in trace.notes[-1]
+    assert list(read(OLLAMA_LOGS[form], columns={"user": "address"}).users) == ["192.0.2.7", "::1"]
+
+
+def test_a_damaged_request_in_ollama_s_log_is_not_skipped(read):
+    with pytest.raises(BadInput, match="line 5: this is no request as Ollama logs them"):
+        read(OLLAMA.replace("| 500 |", "| 5"))
+
+
+def test_a_log_that_is_quoted_in_a_prompt_is_only_text(read):
+    assert len(read(json_lines([{"time": 1, "tokens": 2, "prompt": OLLAMA}])).time) == 1
+    with pytest.raises(BadInput, match="among 'when', 'prompt'"):
+        read('when,prompt\n1,"' + OLLAMA.replace('"', '""') + '"')
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        'time=2025-03-04T09:00:00Z level=INFO msg="Listening on 127.0.0.1:11434"\n',
+        "INFO 03-04 09:00:00 Avg prompt throughput: 0.0 tokens/s, Running: 0 reqs\n"
+        'INFO:     127.0.0.1:5123 - "POST /v1/chat/completions HTTP/1.1" 200 OK\n',
+        "slot release: id  0 | task 7 | stop processing\nsrv  update_slots: all slots are idle\n"
+        "eval time = 12.5 ms / 5 tokens\ntotal time = 20.5 ms / 9 tokens\n",
+    ],
+    ids=["Ollama without requests", "vLLM", "llama.cpp"],
+)
+def test_another_log_in_plain_text_gets_no_advice_about_columns(read, lines):
+    with pytest.raises(BadInput, match=r"neither JSON, nor a table .* `dispatcher export`") as refusal:
+        read(lines * 10)
+    assert "--column" not in str(refusal.value)
+
+
+@pytest.mark.parametrize("columns", [{}, {"output": "output_tokens"}])
+@pytest.mark.parametrize("calls", [1, 3])
+def test_a_request_may_keep_its_times_in_a_list_of_events(read, calls, columns):
+    def call(at):
+        events = [{"kind": "asked", "at": {"timestamp": NOW + 60 * at}}] * (at + 1)
+        return {"output_tokens": 100 + at, "events": [*events, {"at": {"timestamp": NOW + 60 * at + 9}}]}
+
+    text = json_lines(map(call, range(calls)))
+    with pytest.raises(BadInput, match=r"line 1: .* give --column time=events\.0\.at\.timestamp"):
+        read(text, columns=columns)
+    first = {"time": "events.0.at.timestamp"}
+    assert jobs(read(text, columns=columns | first)) == [(60 * at, 100 + at, False) for at in range(calls)]
+    assert read(text, columns=first | {"finished": "events.-1.at.timestamp"}).work.tolist() == [9] * calls
+
+
+def test_a_request_with_a_list_and_no_time_is_asked_for_its_time(read):
+    with pytest.raises(BadInput, match=r"among 'when', 'tokens', 'messages' .* --column time=NAME"):
+        read(json_lines([{"when": 1, "tokens": 2, "messages": [{"role": "user"}]}] * 2))
+
+
 def test_bailian_has_seconds_and_small_blocks_that_are_hashed_one_by_one(read):
     chat = {"chat_id": 1, "parent_chat_id": -1, "input_length": 40, "output_length": 3}
     ids = [1, 2, 3], [1, 2, 4], [5, 2, 3]

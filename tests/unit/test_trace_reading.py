@@ -5,10 +5,13 @@ import gzip
 import io
 import json
 import lzma
+import os
 import random
 import tarfile
+from pathlib import Path
 
 import pytest
+from xopen import xopen
 
 from dispatcher.traces.errors import BadInput
 from dispatcher.traces.reader import read_trace
@@ -66,9 +69,13 @@ SAME = {
     "gzip": gzip.compress(AZURE.encode()),
     "bzip2": bz2.compress(AZURE.encode()),
     "xz": lzma.compress(AZURE.encode("utf-16")),
+    "joined gzip": gzip.compress(AZURE[:50].encode()) + gzip.compress(AZURE[50:].encode()),
     "tar from macOS": gzip.compress(tar(**{"logs/._a.csv": "attributes", "logs/a.csv": AZURE})),
     "array": json.dumps(RECORDS),
     "indented array": json.dumps(RECORDS, indent=2),
+    "array with NaN, an item a line": json.dumps([record | {"cost": float("nan")} for record in RECORDS])
+    .replace("}, ", "},\n")
+    .replace("}]", "},\n// the end\n]"),
     "indented objects": "\n".join(json.dumps(record, indent=1) for record in RECORDS),
     "array in a summary": json.dumps({"date": "2024-05-14", "duration": 61, "run": {"requests": RECORDS}}),
     "pages": lines({"data": RECORDS[:2], "page": 1}, {"data": RECORDS[2:], "page": 2}),
@@ -77,15 +84,18 @@ SAME = {
     "start and end": table(("start", "end"), (0, 0.75, 60.5), (0.5, 2, 98)),
     "start and end after a wait": "submitted_at,started_at,finished_at\n0,1,1.5\n0.75,2,3.25\n60.5,61,98.5",
     "durations with units": table(("time", "duration"), (0, 0.75, 60.5), ("500ms", "1.25 s", "0.625min")),
+    "Go's durations": table(("time", "duration"), (0, 0.75, 60.5), ("500000µs", "1s250ms", "0h0m37.5s")),
     "spaces": table(("time(s)", "tokens"), (0, 0.75, 60.5), separator="  ").replace("\n", " a b c \n")
     + " a b c",
     "psql": " ts   | tokens\n------+-------\n 5    | 16\n 5.75 | 40\n 65.5 | 1200\n(3 rows)\n",
     "tabs": AZURE.replace(",", "\t"),
     "bars": AZURE.replace(",", " | "),
     "semicolons": "sep=;\n" + AZURE.replace(",", ";").replace(".", ",").replace("1200", "1.200"),
+    "a comma in a name": "time;cost, EUR;tokens\n0;1,5;16\n0,75;2;40\n60,5;3;1200",
     "thousands": AZURE.replace("1200", '"1,200"'),
     "lower case": AZURE.lower(),
     "titles": "Requests, May\n\n# exported today\n,,\n" + AZURE,
+    "a title that names columns": "Requests by time and tokens\n" + AZURE,
     "a title in a code page": ("Requêtes\n" + AZURE).encode("cp1252"),
     "comments": AZURE.replace(",40\n", ",40\n# restarted, twice, today\n#\n"),
     "blank rows": AZURE.replace("\n", "\n\n,,\n  \n"),
@@ -143,6 +153,8 @@ REFUSED = {
     AZURE.replace(",40", ",4.5"): "line 3: .* not a whole number",
     AZURE.replace(",40", ",1e30"): "line 3: this job takes",
     AZURE.replace(",40", ""): "line 3: column 'GeneratedTokens' is empty",
+    "time,duration\n1,": "line 2: column 'duration' is empty",
+    "time,duration\n1,2s or so": "line 2: '2s or so' .* not a number",
     AZURE.replace("1200", "1,200"): "line 4: 4 cells, but the header has 3",
     AZURE.replace(",40", ',"40'): "line 3: a quote is unclosed",
     AZURE + "Total,4925,1256": "line 5: the last row .* totals",
@@ -165,7 +177,8 @@ REFUSED = {
     '{"time": 1, "tokens": 2}\n{"time": 2,': "line 2: not a JSON object",
     '{"time": 1, "tokens": 2}\n\n{"time": 2}': "line 3: .* no column for the size",
     '[{"time": 1, "tokens": 2},\n[3]]': "line 2: not a JSON object",
-    '[{"time": 1, "tokens": 2},\n': "line 2: not a JSON object",
+    '[{"time": 1, "tokens": 2},\n': "ends in the middle of an array",
+    json.dumps(RECORDS, indent=1).replace("40", '"many"'): "line 6: 'many'",
     '{"time": 1, "tokens": 2}\nstarting up': "line 2: .*grep",
     '{"time": [1, 2], "tokens": [2]}': "arrays differ in length",
     '{"a": {"ts": 1, "tokens": 2}, "b": {"tokens": 3}}': "output=a.tokens or --column output=b.tokens",
@@ -173,18 +186,19 @@ REFUSED = {
     "start,end\n5,4": "line 2: the end, '4' in 'end', doesn't follow the start",
     "when size\n1 2": "among 'when', 'size' there is no column for the time",
     '::1 - - [04/Mar/2025:09:00:00 +0000] "POST /v1 HTTP/1.1" 200 5': "access log in plain text",
-    b"\x28\xb5\x2f\xfd": "zstd -d",
-    b"PAR1": "Parquet",
-    gzip.compress(b"PAR1"): "read_parquet",
+    "1,16\n5,40": "neither JSON, nor a table with a header.* it begins '1,16'",
+    b"PAR1\x15\x04": "not text.* Parquet",
+    gzip.compress(b"PAR1\x15\x04"): "is not text",
     b"SQLite format 3\0": "dispatcher export",
     b"version https://git-lfs.github.com/spec/v1": "git lfs pull",
-    tar(a=AZURE, b=AZURE): "several files, such as 'a' and 'b'",
-    tar(README="Read me", b=AZURE): "several files, such as 'README'",
+    tar(a=AZURE, b=AZURE): "several files: 'a', 'b'",
+    tar(README="Read me", b=AZURE): "several files: 'README'",
     bz2.compress(AZURE.encode())[:-9]: "can't read",
     lzma.compress(AZURE.encode())[:-20] + bytes(20): "can't read",
     "user,time,tokens\nana,1,2\nJosé,2,3".encode("cp1252"): "line 3: .* --encoding",
     gzip.compress(AZURE.encode())[:-12]: "can't read",
-    b"PK\x03\x04": "Save it as CSV",
+    b"PK\x03\x04": "Unpack an archive, and save a workbook",
+    AZURE.encode("utf-16")[:-1]: "can't read .* UTF-8",
 }
 
 
@@ -206,6 +220,24 @@ def test_options_settle_what_the_file_leaves_open(read):
     assert requests(read("time;tokens\n0;16\n1,250;16", decimal=","))[1][0] == 1.25
     assert requests(read("time,tokens\n45426.25,16\n45426.5,16", time_unit="d"))[1][0] == 21600
     assert list(read("user,time,tokens\nJosé,2,3".encode("cp1252"), encoding="cp1252").users) == ["José"]
+    assert list(read("user,time,tokens\nJosé,2,3".encode("utf-8-sig"), encoding="cp1252").users) == ["José"]
+
+
+@pytest.mark.parametrize("name", ["trace.csv.gz", "trace.csv.zst"])
+def test_the_content_and_not_the_name_says_how_a_file_is_packed(tmp_path, name):
+    with xopen(tmp_path / name, "w", threads=0) as file:
+        file.write(AZURE)
+    (tmp_path / name).rename(tmp_path / "packed.csv")
+    (tmp_path / name).write_text(AZURE)
+    assert [requests(read_trace(path, Reading(0.5))) for path in tmp_path.iterdir()] == [EXPECTED] * 2
+
+
+def test_a_trace_may_come_through_a_pipe():
+    source, sink = os.pipe()
+    with open(sink, "wb") as file:
+        file.write(gzip.compress(tar(a=AZURE)))
+    with open(source, "rb"):
+        assert requests(read_trace(Path(f"/dev/fd/{source}"), Reading(0.5))) == EXPECTED
 
 
 def test_any_column_can_be_named(read):

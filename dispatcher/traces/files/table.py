@@ -3,25 +3,23 @@
 import re
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any, TextIO
 
-from dispatcher.common.textfile import open_text
+from dispatcher.traces import formats
 from dispatcher.traces.columns import CLOCKS, Layout, Record
 from dispatcher.traces.errors import BadInput, bad_line
-from dispatcher.traces.files import delimited
-from dispatcher.traces.files.json_rows import JsonRows, text
-from dispatcher.traces.files.json_stream import JsonStream
-from dispatcher.traces.files.unpack import unpacked
+from dispatcher.traces.files import json_rows, text_log
+from dispatcher.traces.files.delimited import Header
+from dispatcher.traces.files.unpack import open_trace
+from dispatcher.traces.wording import quote
 
 _HEADER_WITHIN = 100  # lines
-_LONGEST_HEADER = 100_000
+_LOG_WITHIN = 10_000  # An engine says a lot before it logs its first request.
 _PROGRESS_EVERY = 4096  # rows
-# How R, pandas, databases and kubectl write a blank.
-_NO_VALUE = {"NA", "N/A", "n/a", "NaN", "nan", "NaT", "None", "null", "NULL", r"\N", "<none>", "-"}
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d")
-_JSON = re.compile(r'[\s\ufeff]*(\{\s*("|$)|\[\s*(\{|\]?\s*$))')
-_ACCESS_LOG = re.compile(r'\[[^\]]*\d\d:\d\d:\d\d[^\]]*\] "[A-Z]+ \S+ HTTP/')
+_BINARY = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 
 
 @dataclass(slots=True)
@@ -44,22 +42,16 @@ class Table:
         self.separator: str | None = None  # known once a header was read
 
     def rows(self, progress: Callable[[int, float], None] | None = None) -> Generator[Row, None, None]:
-        # Bytes that can't be decoded matter only in a name, where they are refused.
-        with (
-            unpacked(self._path) as (binary, done),
-            open_text(binary, self._encoding, "surrogateescape") as file,
-        ):
+        with open_trace(self._path, self._encoding) as (file, done):
             records = self._records(file)
-            as_text = str.strip if self.separator else text
+            as_text = str.strip if self.separator else json_rows.text
             for count, (line, layout, values) in enumerate(records, 1):
                 if layout.repeated:
-                    raise bad_line(self._path, line, str(layout.problem))
-                cells = {role: as_text(values[at]) for role, at in layout.texts.items()}
-                if (blanks := layout.format.blanks) and not blanks.isdisjoint(cells.values()):
-                    cells = {role: "" if cell in blanks else cell for role, cell in cells.items()}
-                for role in layout.optional:
-                    if cells[role] in _NO_VALUE:
-                        cells[role] = ""
+                    raise bad_line(self._path, line, layout.repeated)
+                cells = {
+                    role: "" if (cell := as_text(values[at])) in blanks else cell
+                    for role, at, blanks in layout.texts
+                }
                 if "date" in cells:
                     for role in CLOCKS:
                         if _TIME_OF_DAY.match(cells.get(role, "")):
@@ -74,32 +66,35 @@ class Table:
         return (cell for row in rows if (cell := row.cells.get(role)))
 
     def _records(self, file: TextIO) -> Iterable[Record]:
-        """Finds the first JSON value or the header, below any titles."""
-        head: list[str] = []
-        # A line that reaches the limit is the start of a JSON document, or else a long row.
-        while len(head) < _HEADER_WITHIN and (line := file.readline(_LONGEST_HEADER)):
-            head.append(line)
-            if not line.endswith("\n"):
-                break
-        near_misses = []
-        for at, line in enumerate(head):
-            if _JSON.match(line):
-                return JsonRows(JsonStream(self._path, at + 1, "".join(head[at:]), file.read), self._columns)
-            if _ACCESS_LOG.search(line):
-                raise bad_line(
-                    self._path,
-                    at + 1,
-                    "this is an access log in plain text. Have the proxy write JSON, with nginx's "
-                    "`log_format NAME escape=json` or Envoy's `json_format`",
-                )
-            for header in delimited.headers(head, at, self._columns):
-                if not header.layout.problem:
+        """Finds the first JSON value, header or logged request, below any titles."""
+        path, head = self._path, list(islice(file, _HEADER_WITHIN))
+        if not any(map(str.strip, head)):
+            raise BadInput(f"{path} is empty.")
+        if _BINARY.search(head[0][:100]):
+            raise BadInput(
+                f"{path} is not text. Unpack an archive, and save a workbook, a Parquet file or a database "
+                "as CSV. For a daemon's store, that is `dispatcher export`."
+            )
+        headers, lines = [], chain(head, file)
+        for at, line in enumerate(islice(lines, _LOG_WITHIN)):
+            if at < len(head):
+                if json_rows.START.match(line):
+                    objects = json_rows.objects(path, at + 1, head[at:], file)
+                    return json_rows.JsonRows(path, self._columns).records(objects)
+                headers.append(header := Header(head, at, self._columns))
+                if header.heads_a_trace:
+                    if header.layout.problem:
+                        raise bad_line(path, header.line, header.layout.problem)
                     self.separator = header.separator
-                    return delimited.records(self._path, header, head, file)
-                if header.layout.complete:
-                    raise bad_line(self._path, header.line, header.layout.problem)
-                near_misses.append(header)
-        if not near_misses or not "".join(head).strip():
-            raise BadInput(f"{self._path} is empty.")
-        nearest = max(near_misses, key=lambda header: header.likeness)
-        raise bad_line(self._path, nearest.line, str(nearest.layout.problem))
+                    return header.records(path, file)
+            if kind := formats.recognise_line(line):
+                return text_log.records(path, at + 1, chain([line], lines), kind, self._columns)
+
+        if tables := [header for header in headers if header.heads_a_table]:
+            nearest = max(tables, key=lambda header: len(header.layout.positions))
+            raise bad_line(path, nearest.line, str(nearest.layout.problem))
+        raise BadInput(
+            f"{path} is neither JSON, nor a table with a header, nor Ollama's log of requests: it begins "
+            f"{quote(head[0].strip())}. Write each request's time and size as CSV, under a header such as "
+            "time,output_tokens. Or put the dispatcher in front of the engine, and use `dispatcher export`."
+        )
