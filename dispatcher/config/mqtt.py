@@ -7,7 +7,7 @@ from urllib.parse import unquote, urlsplit
 from pydantic import Field, SecretStr, field_validator, model_validator
 
 from dispatcher.config.fields import File, Invalid, Secret, Section
-from dispatcher.protocol.endpoint import Endpoint, TlsFileError
+from dispatcher.protocol.endpoint import Broker, TlsFileError
 
 _PORTS = {"mqtt": 1883, "mqtts": 8883}
 _URL_FORM = "write mqtt://HOST:PORT, or mqtts://HOST:PORT for TLS"
@@ -29,13 +29,13 @@ class Mqtt(Section):
     key: File | None = Field(None, description="Its unencrypted key, unless the same file holds it.")
 
     @property
-    def endpoint(self) -> Endpoint:
+    def endpoint(self) -> Broker:
         if self.url is None:
             raise ValueError("mqtt.url is not set")
         url = _parse(self.url)
         username = self.username or url.username
         password = self.password.get_secret_value() if self.password else url.password
-        return Endpoint(url.host, url.port, url.tls, username, password, self.ca, self.cert, self.key)
+        return Broker(url.host, url.port, url.tls, username, password, self.ca, self.cert, self.key)
 
     @field_validator("url")
     @classmethod
@@ -58,20 +58,20 @@ class Mqtt(Section):
         if self.url is None:
             for key in ("username", "password", "ca", "cert", "key"):
                 if getattr(self, key) is not None:
-                    raise Invalid("has no use with the embedded broker; set mqtt.url, or remove this", key)
+                    raise Invalid("has no use without a broker; set mqtt.url, or remove this", key)
             return self
         self._check_login(_parse(self.url))
         self._check_tls(self.endpoint)
         return self
 
-    def _check_login(self, url: Endpoint) -> None:
+    def _check_login(self, url: Broker) -> None:
         for key in ("username", "password"):
             if getattr(self, key) is not None and getattr(url, key) is not None:
                 raise Invalid(f"the URL holds a {key} too; keep one of the two", key)
         if self.endpoint.password is not None and self.endpoint.username is None:
             raise Invalid("a password needs a login; set mqtt.username", "password")
 
-    def _check_tls(self, endpoint: Endpoint) -> None:
+    def _check_tls(self, endpoint: Broker) -> None:
         files = [key for key in ("ca", "cert", "key") if getattr(self, key)]
         if files and not endpoint.tls:
             raise Invalid("is for TLS, but the URL starts with mqtt://; change that to mqtts://", files[0])
@@ -84,7 +84,7 @@ class Mqtt(Section):
                 raise Invalid(str(error), error.setting) from None
 
 
-def _parse(secret: SecretStr) -> Endpoint:
+def _parse(secret: SecretStr) -> Broker:
     """The errors never quote the URL, which may hold a password."""
     try:
         url = urlsplit(secret.get_secret_value().strip())
@@ -103,4 +103,4 @@ def _parse(secret: SecretStr) -> Endpoint:
     if not all(re.fullmatch(r"[\w%:-]{1,63}", label) for label in url.hostname.removesuffix(".").split(".")):
         raise ValueError(f"the host is not a name or an address; {_URL_FORM}")
     username, password = (unquote(part) if part else None for part in (url.username, url.password))
-    return Endpoint(url.hostname, port, url.scheme == "mqtts", username, password)
+    return Broker(url.hostname, port, url.scheme == "mqtts", username, password)

@@ -1,168 +1,112 @@
-"""One connection to the broker: an aiomqtt client, with a cheaper path for QoS 0 messages.
-
-aiomqtt's public calls spend a task on each message received, and an event, a timer and a
-selector change on each one sent. This subclass replaces the hooks between aiomqtt and paho to
-avoid that, and so that an attempt that fails or is cancelled leaves no socket behind.
-It is the only module that relies on their private names, and a test fails if one of them moves.
-"""
+"""One clean MQTT session at QoS 0, as a client."""
 
 import asyncio
-import socket
-import ssl
-from collections.abc import Awaitable, Callable
-from typing import Any, TypeVar
+import contextlib
+from collections import deque
+from collections.abc import Callable, Sequence
 
-import aiomqtt
-from paho.mqtt.client import MQTTMessage
+from amqtt.mqtt.connack import ConnackPacket
+from amqtt.mqtt.connect import ConnectPacket, ConnectPayload, ConnectVariableHeader
+from amqtt.mqtt.disconnect import DisconnectPacket
+from amqtt.mqtt.pingreq import PingReqPacket
+from amqtt.mqtt.pingresp import PingRespPacket
+from amqtt.mqtt.publish import PublishPacket
+from amqtt.mqtt.suback import SubackPacket
+from amqtt.mqtt.subscribe import SubscribePacket
 
 from dispatcher.protocol.endpoint import Endpoint
+from dispatcher.protocol.packets import Closed, Packet, Packets, Stream
 
-_T = TypeVar("_T")
+Will = tuple[str, bytes]  # a topic and a payload
 
 _KEEPALIVE = 10
-_TIMEOUT = 5.0
-_READS_PER_TURN = 64
-_BACKLOG_LIMIT = 64 * 2**20
-_PACKET_OVERHEAD = 2048  # roughly what paho keeps for a queued packet, besides its payload
+_ANSWER_SECONDS = 5.0
+_GOODBYE_SECONDS = 0.2
+_REFUSALS = {
+    1: "it doesn't speak MQTT 3.1.1",
+    2: "it doesn't accept the client id",
+    3: "it is unavailable",
+    4: "the login or password is wrong",
+    5: "the login is not authorized",
+}
 
 
-class HungUp(aiomqtt.MqttError):
-    """The broker closed the connection instead of answering."""
+class Refused(ConnectionError):
+    """Something listens at the broker's address, and didn't let us in."""
 
 
-class Connection(aiomqtt.Client):
-    """Use it once: `open`, then always `close`."""
+class Connection:
+    """Call `log_in` and `subscribe`, then `run`, and at the end always `say_goodbye`."""
 
-    def __init__(
-        self,
-        endpoint: Endpoint,
-        tls: ssl.SSLContext | None,
-        client_id: str,
-        will: aiomqtt.Will | None,
-        on_message: Callable[[str, bytes], None],
-    ) -> None:
-        super().__init__(
-            endpoint.host,
-            endpoint.port,
-            username=endpoint.username,
-            password=endpoint.password,
-            identifier=client_id,
-            will=will,
-            clean_session=True,
-            timeout=_TIMEOUT,
-            keepalive=_KEEPALIVE,
-            tls_context=tls,
-        )
-        self.on_message = on_message
-        self.closed: asyncio.Future[None] = self._loop.create_future()
-        self._descriptor: int | None = None  # set while the event loop watches the socket
-        self._backlog = 0  # bytes queued since the queue was last empty
-        self.reached = False  # something has accepted the socket
-        self._stalled = False
-        self._received = False
-        self._client.on_publish = None
-        self._client.on_socket_open = None
-        self._client.disable_logger()
+    def __init__(self, stream: Stream, endpoint: Endpoint) -> None:
+        self._packets = Packets(stream)
+        self._endpoint = endpoint
+        self._early: deque[Packet] = deque()  # messages that came before the subscription's answer
+        self._pings: deque[asyncio.Future[bool]] = deque()
+        self.publish = self._packets.publish
 
-    async def open(self) -> None:
-        await self.__aenter__()
+    async def log_in(self, client_id: str, will: Will | None) -> None:
+        """Raises `Refused`, or `Closed` if the broker hangs up in place of an answer."""
+        username, password = self._endpoint.username, self._endpoint.password
+        header = ConnectVariableHeader(keep_alive=_KEEPALIVE)
+        header.clean_session_flag, header.will_flag = True, will is not None
+        header.username_flag, header.password_flag = username is not None, password is not None
+        payload = ConnectPayload(client_id, *(will or (None, None)), username, password)
+        answer = await self._ask(ConnectPacket(None, header, payload), ConnackPacket)
+        if answer.return_code:
+            raise Refused(f"the broker refused the connection: {_REFUSALS.get(answer.return_code, 'no cause')}")
 
-    def send(self, topic: str, payload: bytes) -> bool:
-        """Queue a message for the end of this turn of the loop, unless too much is queued already."""
-        if self._backlog > _BACKLOG_LIMIT:
-            return False
-        self._client.publish(topic, payload)
-        self._backlog += len(payload) + _PACKET_OVERHEAD
-        return True
+    async def subscribe(self, topics: Sequence[str]) -> list[str]:
+        """Returns the topics that were refused."""
+        if not topics:
+            return []
+        answer = await self._ask(SubscribePacket.build([(topic, 0) for topic in topics], 1), SubackPacket)
+        return [topic for topic, code in zip(topics, answer.payload.return_codes, strict=False) if code > 2]
 
-    def close(self) -> None:
-        """Say goodbye if the socket takes it at once, so that the broker discards the will."""
-        if self._descriptor is not None:
-            self._client.disconnect()
-            self._write()
-            self._client._sock_close()
-        self._mark_closed()
-        for future in (self._connected, self._disconnected):
-            if not future.cancel() and not future.cancelled():
-                future.exception()  # or asyncio would log it as never retrieved
-
-    def _mark_closed(self) -> None:
-        if not self.closed.done():
-            self.closed.set_result(None)
-
-    async def _wait_for(self, fut: Awaitable[_T], timeout: float | None) -> _T:
-        """Wait for the broker's answer, but no longer than the connection lasts."""
-        answer = asyncio.ensure_future(fut)
-        either: list[asyncio.Future[Any]] = [answer, self.closed]
+    async def run(self, on_message: Callable[[str, bytes], None]) -> None:
+        """Raises `OSError` when the connection ends."""
+        silence = self._packets.watch_silence(self._endpoint.ping_interval, self.ping)
         try:
-            await asyncio.wait(either, timeout=timeout or self.timeout, return_when=asyncio.FIRST_COMPLETED)
-            if answer.done() and not answer.cancelled():
-                return answer.result()
+            await self._packets.during(self._receive(on_message), silence)
         finally:
-            answer.cancel()
-        if self.closed.done():
-            raise HungUp("the broker closed the connection")
-        raise aiomqtt.MqttError("the broker did not answer")
+            while self._pings:
+                self._settle_ping(False)
 
-    def _client_connect(self) -> None:
-        # This runs in a thread, which may outlast a cancelled `open`.
-        super()._client_connect()
-        self._loop.call_soon_threadsafe(self._attach)
+    def ping(self) -> asyncio.Future[bool]:
+        """Packets are read in order, so True shows that the broker has read all that was published."""
+        answered: asyncio.Future[bool] = asyncio.get_running_loop().create_future()
+        self._packets.write(PingReqPacket())
+        self._pings.append(answered)
+        return answered
 
-    def _attach(self) -> None:
-        sock = self._client.socket()
-        if self.closed.done() or not isinstance(sock, socket.socket):
-            self._client._sock_close()
-            return
-        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self._descriptor, self.reached = sock.fileno(), True
-        self._loop.add_reader(self._descriptor, self._read)
-        self._misc_task = self._loop.create_task(self._misc_loop())
-        self._write()
+    async def say_goodbye(self) -> None:
+        """The broker then discards the will. If it is slow to take this, it sends the will after all."""
+        self._packets.write(DisconnectPacket())
+        with contextlib.suppress(OSError):
+            async with asyncio.timeout(_GOODBYE_SECONDS):
+                await self._packets.flush()
 
-    def _read(self) -> None:
-        # paho reads one packet a call. Taking several in a turn lets the receiver batch its replies.
-        for _ in range(_READS_PER_TURN):
-            self._received = False
-            try:
-                self._client.loop_read()
-            except Exception:  # paho's parser raises all sorts at a peer that isn't a broker
-                self._client._sock_close()
-            if not self._received:
-                break
-        sock = self._client.socket()
-        if isinstance(sock, ssl.SSLSocket) and sock.pending():  # decrypted bytes wake no selector
-            self._loop.call_soon(self._read)
+    async def _ask(self, question: Packet, kind: type[Packet]) -> Packet:
+        self._packets.write(question)
+        try:
+            async with asyncio.timeout(_ANSWER_SECONDS):
+                await self._packets.flush()
+                while not isinstance(answer := await self._packets.receive(), kind):
+                    self._early.append(answer)
+        except TimeoutError:
+            raise Refused("the broker did not answer") from None
+        except OSError as error:
+            raise Closed(str(error)) from None
+        return answer
 
-    def _write(self) -> None:
-        self._client.loop_write()
-        if self._descriptor is not None and not self._stalled and self._client.want_write():
-            self._stalled = True
-            self._loop.add_writer(self._descriptor, self._write)
+    async def _receive(self, on_message: Callable[[str, bytes], None]) -> None:
+        while True:
+            packet = self._early.popleft() if self._early else await self._packets.receive()
+            if isinstance(packet, PublishPacket) and not packet.retain_flag:
+                on_message(packet.topic_name, packet.data)
+            elif isinstance(packet, PingRespPacket) and self._pings:
+                self._settle_ping(True)
 
-    def _on_disconnect(self, *arguments: Any, **options: Any) -> None:
-        if not self._connected.cancelled():  # aiomqtt would raise that cancellation inside the event loop
-            super()._on_disconnect(*arguments, **options)
-
-    def _on_message(self, client: Any, userdata: Any, message: MQTTMessage) -> None:
-        self._received = True
-        if not message.retain:
-            self.on_message(message.topic, bytes(message.payload))
-
-    def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
-        if self._descriptor is not None:
-            self._loop.call_soon(self._write)
-
-    def _on_socket_unregister_write(self, client: Any, userdata: Any, sock: Any) -> None:
-        self._backlog = 0
-        if self._stalled and self._descriptor is not None:
-            self._stalled = False
-            self._loop.remove_writer(self._descriptor)
-
-    def _on_socket_close(self, client: Any, userdata: Any, sock: Any) -> None:
-        if self._descriptor is not None:
-            self._loop.remove_reader(self._descriptor)
-            self._descriptor = None
-        if self._misc_task is not None:
-            self._misc_task.cancel()
-        self._mark_closed()
+    def _settle_ping(self, answered: bool) -> None:
+        if not (ping := self._pings.popleft()).cancelled():
+            ping.set_result(answered)

@@ -1,8 +1,32 @@
-"""Where a broker is, and how to log in to it."""
+"""Where an MQTT client connects, and how it logs in."""
 
+import asyncio
+import contextlib
 import ssl
+from collections.abc import AsyncIterator
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import ClassVar, Protocol
+
+from dispatcher.protocol.packets import Stream, tcp_stream
+
+_CONNECT_SECONDS = 5.0
+_CLOSE_SECONDS = 0.2
+
+
+class Endpoint(Protocol):
+    """An outside broker, or the daemon that a machine has joined. Its `str` is for the log."""
+
+    ping_interval: ClassVar[float]  # after four of these in silence, the connection is given up
+
+    @property
+    def username(self) -> str | None: ...
+
+    @property
+    def password(self) -> str | None: ...
+
+    def connect(self) -> contextlib.AbstractAsyncContextManager[Stream]:
+        """Raises `OSError` if a later attempt may succeed."""
 
 
 class TlsFileError(OSError):
@@ -13,17 +37,10 @@ class TlsFileError(OSError):
         self.setting = setting
 
 
-class _TlsSocket(ssl.SSLSocket):
-    def do_handshake(self, block: bool = False) -> None:
-        try:
-            super().do_handshake(block)
-        except OSError:
-            self.close()  # paho would leave it to the garbage collector
-            raise
-
-
 @dataclass(frozen=True)
-class Endpoint:
+class Broker:
+    ping_interval: ClassVar[float] = 5.0
+
     host: str
     port: int
     tls: bool = False
@@ -36,6 +53,24 @@ class Endpoint:
     def __str__(self) -> str:
         host = f"[{self.host}]" if ":" in self.host else self.host
         return f"{'mqtts' if self.tls else 'mqtt'}://{host}:{self.port}"
+
+    @contextlib.asynccontextmanager
+    async def connect(self) -> AsyncIterator[Stream]:
+        # Certificates are read at each attempt, so renewed ones need no restart.
+        tls = await asyncio.to_thread(self.tls_context) if self.tls else None
+        try:
+            async with asyncio.timeout(_CONNECT_SECONDS):
+                reader, writer = await asyncio.open_connection(self.host, self.port, ssl=tls)
+        except TimeoutError:
+            raise TimeoutError("nothing answers there") from None
+        try:
+            yield tcp_stream(reader, writer)
+        finally:
+            writer.close()
+            try:
+                await asyncio.wait_for(writer.wait_closed(), _CLOSE_SECONDS)
+            except OSError:  # it has stopped reading
+                writer.transport.abort()
 
     def tls_context(self) -> ssl.SSLContext | None:
         """Read the certificates from disk. The broker's certificate and name are always verified."""
@@ -57,7 +92,6 @@ class Endpoint:
                     f"can't load {self.cert} with the key in {self.key or self.cert} ({_cause(error)}); "
                     "mqtt.cert and mqtt.key must be a PEM certificate and its unencrypted key",
                 ) from None
-        context.sslsocket_class = _TlsSocket
         return context
 
 

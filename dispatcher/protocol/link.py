@@ -5,15 +5,13 @@ import contextlib
 import logging
 import random
 import secrets
-import ssl
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from typing import Protocol
 
-import aiomqtt
-
-from dispatcher.protocol.connection import Connection, HungUp
+from dispatcher.protocol.connection import Connection, Refused, Will
 from dispatcher.protocol.endpoint import Endpoint
+from dispatcher.protocol.packets import Closed
 from dispatcher.protocol.throttle import LogThrottle
 
 log = logging.getLogger(__name__)
@@ -21,10 +19,6 @@ log = logging.getLogger(__name__)
 _FIRST_DELAY = 0.05
 _LONGEST_DELAY = 1.0
 _FORBIDDEN = "check its ACL, and whether it forbids a character, such as a dot in mqtt.prefix"
-
-
-class _Refused(aiomqtt.MqttError):
-    """Something listens at the broker's address, and didn't let us in."""
 
 
 class Settings(Protocol):
@@ -46,7 +40,7 @@ class Link:
         settings: Settings,
         client_id: str,
         subscriptions: Sequence[str],
-        will: Callable[[], tuple[str, bytes]] | None = None,
+        will: Callable[[], Will] | None = None,
         plainer: Mapping[str, str] | None = None,
     ) -> None:
         self._endpoint = settings.endpoint
@@ -61,7 +55,7 @@ class Link:
 
     @property
     def connected(self) -> bool:
-        return self._connection is not None and not self._connection.closed.done()
+        return self._connection is not None
 
     async def run(self, on_connect: Callable[[], None], on_message: Callable[[str, bytes], None]) -> None:
         """Stay connected until cancelled. `on_connect` follows each (re)subscription."""
@@ -70,10 +64,9 @@ class Link:
             began = time.monotonic()
             try:
                 await self._serve(on_connect, on_message)
-            except (aiomqtt.MqttError, OSError) as error:
-                self._complain("mqtt_connect_failed", str(error))
+            except OSError as error:
+                self._complain("mqtt_connect_failed", str(error) or type(error).__name__)
             else:
-                self._complain("mqtt_disconnected", "the connection to the broker was lost")
                 if time.monotonic() - began > _LONGEST_DELAY:
                     delay = _FIRST_DELAY
             await asyncio.sleep(delay * random.uniform(0.5, 1.0))
@@ -84,7 +77,7 @@ class Link:
         if self._connection is None:
             return
         try:
-            if not self._connection.send(self._spelling.get(topic, topic), payload):
+            if not self._connection.publish(self._spelling.get(topic, topic), payload):
                 self._complain("mqtt_message_dropped", "the broker isn't keeping up")
         except ValueError as error:  # past MQTT's own limits
             self._complain("mqtt_message_dropped", str(error))
@@ -92,93 +85,82 @@ class Link:
     async def flush(self, timeout: float = 2.0) -> bool:
         """Wait until the broker has read all that was published. False if that isn't shown in time."""
         if self._connection is not None:
-            # Packets are read in order, so the answer to any request vouches for those before it.
-            with contextlib.suppress(aiomqtt.MqttError):
-                await self._connection.unsubscribe("flush", timeout=timeout)
-                return True
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(timeout):
+                    return await self._connection.ping()
         return False
 
     async def _serve(self, on_connect: Callable[[], None], on_message: Callable[[str, bytes], None]) -> None:
+        """Returns when a connection that was made has been lost."""
+
         def deliver(topic: str, payload: bytes) -> None:
             try:
                 on_message(topic, payload)
             except Exception as error:
                 self._complain("mqtt_handler_failed", type(error).__name__, traceback=True)
 
-        early: list[tuple[str, bytes]] = []
-        connection = await self._connect(lambda *message: early.append(message))
-        try:
-            self._connection = connection
-            self._announce()
-            on_connect()
-            connection.on_message = deliver
-            while early:
-                deliver(*early.pop(0))
-            await asyncio.shield(connection.closed)
-        finally:
-            self._connection = None
-            connection.close()
+        async with contextlib.AsyncExitStack() as stack:
+            try:
+                connection = await stack.enter_async_context(self._open(self._spelling))
+            except Refused as refusal:
+                await self._respell(refusal)
+                connection = await stack.enter_async_context(self._open(self._spelling))
+            self._plainer = {}  # the broker's choice is known
+            try:
+                self._connection = connection
+                self._announce()
+                on_connect()
+                await connection.run(deliver)
+            except OSError as error:
+                self._complain("mqtt_disconnected", str(error))
+            finally:
+                self._connection = None
 
-    async def _connect(self, on_message: Callable[[str, bytes], None]) -> Connection:
-        try:
-            connection = await self._open(self._spelling, on_message)
-        except _Refused as refusal:
-            if self._plainer and await self._accepts(self._plainer):
-                # A broker that was only starting up now takes the usual spelling, which its ACL may need.
-                if not await self._accepts({}):
-                    log.info("mqtt_name_respelt", extra={"reason": str(refusal), "client": self._client_id})
-                    self._spelling = self._plainer
-                connection = await self._open(self._spelling, on_message)
-            else:
-                raise
-        self._plainer = {}  # the broker's choice is known
-        return connection
+    async def _respell(self, refusal: Refused) -> None:
+        """Raises `refusal` again unless the plainer spelling gets in."""
+        if not self._plainer or not await self._accepts(self._plainer):
+            raise refusal
+        # A broker that was only starting up now takes the usual spelling, which its ACL may need.
+        if not await self._accepts({}):
+            log.info("mqtt_name_respelt", extra={"reason": str(refusal), "client": self._client_id})
+            self._spelling = self._plainer
 
     async def _accepts(self, spelling: Mapping[str, str]) -> bool:
         try:
-            (await self._open(spelling, _ignore)).close()
-        except _Refused:
+            async with self._open(spelling):
+                return True
+        except Refused:
             return False
-        return True
 
-    async def _open(
-        self, spelling: Mapping[str, str], on_message: Callable[[str, bytes], None]
-    ) -> Connection:
-        # Certificates are read at each attempt, so renewed ones need no restart.
-        tls = await asyncio.to_thread(self._endpoint.tls_context) if self._endpoint.tls else None
-        will = None
+    @contextlib.asynccontextmanager
+    async def _open(self, spelling: Mapping[str, str]) -> AsyncIterator[Connection]:
+        client_id, will = spelling.get(self._client_id, self._client_id), None
         if self._will:
             topic, payload = self._will()
-            will = aiomqtt.Will(spelling.get(topic, topic), payload)
-        client_id = spelling.get(self._client_id, self._client_id)
-        connection = Connection(self._endpoint, tls, client_id, will, on_message)
-        try:
+            will = spelling.get(topic, topic), payload
+        async with self._endpoint.connect() as stream:
+            connection = Connection(stream, self._endpoint)
             try:
-                await connection.open()
-            except HungUp:
-                raise _Refused(await self._why_it_hung_up(tls, client_id, will)) from None
-            await _subscribe(connection, [spelling.get(topic, topic) for topic in self._subscriptions])
-        except BaseException as error:
-            connection.close()
-            if isinstance(error, aiomqtt.MqttError) and connection.reached:
-                raise _Refused(str(error)) from None
-            raise
-        return connection
+                await connection.log_in(client_id, will)
+            except Closed:
+                raise Refused(await self._why_it_hung_up(client_id, will)) from None
+            try:
+                await _subscribe(connection, [spelling.get(topic, topic) for topic in self._subscriptions])
+                yield connection
+            finally:
+                await connection.say_goodbye()
 
-    async def _why_it_hung_up(
-        self, tls: ssl.SSLContext | None, client_id: str, will: aiomqtt.Will | None
-    ) -> str:
+    async def _why_it_hung_up(self, client_id: str, will: Will | None) -> str:
         """MQTT 3.1.1 has no way to say why, so see whether it takes the barest of clients."""
-        bare = Connection(self._endpoint, tls, secrets.token_hex(10), None, _ignore)
-        try:
-            await bare.open()
-        except HungUp:
-            return (
-                "the broker closed the connection; check mqtt:// against mqtts://, and the client certificate"
-            )
-        finally:
-            bare.close()
-        refused = f"the client id {client_id}" + (f" or the topic {will.topic}" if will else "")
+        async with self._endpoint.connect() as stream:
+            bare = Connection(stream, self._endpoint)
+            try:
+                await bare.log_in(secrets.token_hex(10), None)
+            except Closed:
+                advice = "check mqtt:// against mqtts://, and the client certificate"
+                return f"the broker closed the connection; {advice}"
+            await bare.say_goodbye()
+        refused = f"the client id {client_id}" + (f" or the topic {will[0]}" if will else "")
         return f"the broker takes this login, but hangs up on {refused}; {_FORBIDDEN}"
 
     def _announce(self) -> None:
@@ -196,15 +178,8 @@ class Link:
 
 async def _subscribe(connection: Connection, topics: list[str]) -> None:
     try:
-        codes = await connection.subscribe([(topic, 0) for topic in topics]) if topics else []
-    except HungUp:
-        raise _Refused(
-            f"the broker hung up on the subscription to {', '.join(topics)}; {_FORBIDDEN}"
-        ) from None
-    for topic, code in zip(topics, codes, strict=False):
-        if getattr(code, "is_failure", False):
-            raise _Refused(f"the broker refused the subscription to {topic}; {_FORBIDDEN}")
-
-
-def _ignore(topic: str, payload: bytes) -> None:
-    pass
+        refused = await connection.subscribe(topics)
+    except Closed:
+        raise Refused(f"the broker hung up on the subscription to {', '.join(topics)}; {_FORBIDDEN}") from None
+    if refused:
+        raise Refused(f"the broker refused the subscription to {refused[0]}; {_FORBIDDEN}")

@@ -1,6 +1,5 @@
 """One bad job, machine or link costs only itself. Each job is a shell script, and notes its runs."""
 
-import re
 from contextlib import ExitStack
 
 import pytest
@@ -183,10 +182,8 @@ def test_only_the_listed_agents_serve_a_network(site):
     assert daemon.job(site.submit("ann", ""), wait=60)["agent"] == "other"
 
 
-def test_the_embedded_broker_serves_only_the_daemons_own_agents(site):
+def test_the_daemons_own_agents_need_no_broker_and_no_listing(site):
     network = {"capacity": 1, "default_user": {}, "simulate": {"machines": 1}, "agents": []}
     config = {"slot": "50ms", "capacity": 1, "networks": {"n": network}}
     daemon = site.stack.enter_context(Daemon(site.folder, config))
     assert daemon.job(daemon.submit("ann", "n", {"seconds": 0}), wait=60)["agent"] == "sim-n-1"
-    outsider = site.agent(url=re.search(r"mqtt://127.0.0.1:\d+", daemon.log)[0])
-    eventually(lambda: "Not authorized" in outsider.log)

@@ -90,7 +90,7 @@ def test_init_writes_configs_that_run_a_daemon_an_agent_and_the_page(dispatcher,
             assert tab.errors() == []
 
 
-def test_the_starting_config_runs_as_it_is_with_the_embedded_broker(dispatcher, tmp_path):
+def test_the_starting_config_runs_as_it_is_with_no_broker(dispatcher, tmp_path):
     host = Machine(tmp_path, Ports())
     host.write("/config.yaml", host.localise(run(dispatcher, "init", "-", cwd=tmp_path)))
     with host.running(dispatcher, "--config", "config.yaml", "--demo", port=8080):

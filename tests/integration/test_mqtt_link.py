@@ -1,16 +1,14 @@
 import asyncio
 import contextlib
-import inspect
 import logging
 import socket
 
-import aiomqtt
 import psutil
 import pytest
 import trustme
+from paho.mqtt import publish
 
 from dispatcher.config.mqtt import Mqtt
-from dispatcher.protocol.connection import Connection
 from dispatcher.protocol.link import Link
 from tests.support.mosquitto import Mosquitto
 from tests.support.scripted_daemon import running, until
@@ -71,8 +69,7 @@ async def test_a_burst_arrives_whole_and_in_order(broker):
 
 
 async def test_retained_messages_are_dropped(broker):
-    async with aiomqtt.Client("127.0.0.1", broker.port) as client:
-        await client.publish("test/old", b"old", qos=1, retain=True)
+    publish.single("test/old", b"old", qos=1, retain=True, hostname="127.0.0.1", port=broker.port)
     async with Listener(url=broker.url).connected() as listener:
         await listener.echoes()
     assert listener.payloads == [b"echo"]
@@ -156,7 +153,7 @@ async def test_passwords(tmp_path, caplog):
                 await listener.echoes()
         async with Listener(url=broker.url, username="ann", password="s3cret-typo").run():
             await until(lambda: broker.log.read_text().count("not authorised") >= 3)
-    assert reasons(caplog) == ["[code:135] Not authorized"]
+    assert reasons(caplog) == ["the broker refused the connection: the login is not authorized"]
     assert "s3cret" not in str([vars(record) for record in caplog.records])
 
 
@@ -207,22 +204,6 @@ async def test_tls_refusals_name_their_cause(tls, tmp_path, caplog, fault, cause
         await until(lambda: reasons(caplog))
     assert cause in reasons(caplog)[0]
     assert listener.connections == 0
-
-
-async def test_the_private_names_that_the_connection_relies_on_are_still_there():
-    """An override of a hook that has been renamed would silently never run."""
-    hooks = {"_wait_for", "_client_connect", "_on_disconnect", "_on_message", "_on_socket_close"}
-    hooks |= {"_on_socket_register_write", "_on_socket_unregister_write"}
-    assert {name for name in vars(Connection) if name in vars(aiomqtt.Client) and name[1] != "_"} == hooks
-    source = inspect.getsource(aiomqtt.Client)
-    for name in hooks - {"_on_disconnect"}:
-        ours, theirs = (inspect.signature(getattr(one, name)) for one in (Connection, aiomqtt.Client))
-        assert list(ours.parameters) == list(theirs.parameters)
-    assert all(f"self.{name}" in source for name in hooks)
-    client = aiomqtt.Client("127.0.0.1")
-    for name in ("_client", "_loop", "_connected", "_disconnected", "_misc_task", "_misc_loop"):
-        assert hasattr(client, name)
-    assert callable(client._client._sock_close)
 
 
 async def test_the_usual_spelling_stays_where_it_is_accepted(broker):

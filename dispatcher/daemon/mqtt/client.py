@@ -1,17 +1,13 @@
 """The daemon's side of MQTT: the broker, the link, and the daemon's own agents."""
 
 import asyncio
-import contextlib
 import logging
 import math
 import secrets
 import time
 from collections.abc import Callable, Coroutine
 
-from pydantic import SecretStr
-
 from dispatcher.config.daemon import Config
-from dispatcher.daemon.mqtt.broker import embedded_broker
 from dispatcher.protocol.direct import Direct
 from dispatcher.protocol.link import Link
 from dispatcher.protocol.messages import Report
@@ -78,21 +74,13 @@ class MqttClient:
                 remedy = "percent-encode the name in upper case, but for letters, digits and @ . _ - ~"
                 log.warning("mqtt_topic_ignored", extra={"topic": topic[:300], "remedy": remedy})
 
-        async with contextlib.AsyncExitStack() as stack:
-            mqtt = self._config().mqtt
-            if mqtt.url is None:
-                password = secrets.token_hex(32)
-                url = await stack.enter_async_context(embedded_broker(password))
-                log.info("embedded_broker_started", extra={"url": url})
-                mqtt = mqtt.model_copy(
-                    update={"url": SecretStr(url), "username": "dispatcher", "password": SecretStr(password)}
-                )
-            subscriptions = [self.topics.reports(), self.topics.requests()]
-            self._link = Link(mqtt, f"dispatcher-{secrets.token_hex(6)}", subscriptions)
-            async with asyncio.TaskGroup() as group:
-                self._machines = group.create_task(
-                    self._run_machines(self._config, self.direct, self._stop_machines)
-                )
+        async with asyncio.TaskGroup() as group:
+            self._machines = group.create_task(
+                self._run_machines(self._config, self.direct, self._stop_machines)
+            )
+            if (mqtt := self._config().mqtt).url is not None:
+                subscriptions = [self.topics.reports(), self.topics.requests()]
+                self._link = Link(mqtt, f"dispatcher-{secrets.token_hex(6)}", subscriptions)
                 group.create_task(self._watch_broker(self._link))
                 await self._link.run(lambda: self.publish(self.topics.hello(), hello), route)
 
