@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 from aiohttp import web
 
+from dispatcher.api.tls import Certificate
 from dispatcher.config.daemon import Config
 from dispatcher.core.jobs.job import Job, Source, State
 from dispatcher.core.jobs.refusal import Code
@@ -33,6 +34,10 @@ class Daemon(Protocol):
 
     @property
     def config(self) -> Config: ...
+
+    @property
+    def certificate(self) -> Certificate | None:
+        """What it serves, if it speaks TLS itself."""
 
     @property
     def ready(self) -> bool:

@@ -16,7 +16,6 @@ from dispatcher.api.app import build_app
 from dispatcher.api.bodies import json_response
 from dispatcher.api.errors import error_body, refusal_body
 from dispatcher.api.port import Daemon
-from dispatcher.config.daemon import Tls
 from dispatcher.core.jobs.refusal import Refused
 
 _IDLE_SECONDS = 75
@@ -36,7 +35,7 @@ async def serve(daemon: Daemon) -> AsyncIterator[str]:
     """Serve the API, and yield its base URL."""
     http = daemon.config.http
     host, port = http.address
-    context = _tls_context(http.tls) if http.tls else None
+    context = _tls_context(daemon)
     runner = web.AppRunner(
         build_app(daemon),
         access_log=None,
@@ -91,15 +90,17 @@ async def _check_expectation(
     return await handler(request)
 
 
-def _tls_context(tls: Tls) -> ssl.SSLContext:
-    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-    try:
-        context.load_cert_chain(tls.cert, tls.key, password="")  # never prompt
-    except OSError as error:
-        raise ListenError(
-            f"http.tls: {tls.cert} and {tls.key} must be a PEM certificate and its unencrypted key ({error})"
-        ) from None
-    return context
+def _tls_context(daemon: Daemon) -> ssl.SSLContext | None:
+    """A listening socket keeps one context for life, so each handshake is switched to the current one."""
+    if daemon.certificate is None:
+        return None
+
+    def use_current(connection: ssl.SSLSocket | ssl.SSLObject, *_: object) -> None:
+        assert daemon.certificate
+        connection.context = daemon.certificate.context
+
+    daemon.certificate.context.sni_callback = use_current
+    return daemon.certificate.context
 
 
 class _Connection(asyncio.Protocol):

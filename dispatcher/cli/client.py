@@ -38,10 +38,15 @@ class Failure(click.ClickException):
 class Client:
     """Uses no proxy and follows no redirect, so the key goes only to the address that was given."""
 
-    def __init__(self, url: str, key: str | None, tls: ssl.SSLContext | None) -> None:
+    def __init__(
+        self, url: str, key: str | None, tls: ssl.SSLContext | None, name: str | None = None
+    ) -> None:
+        """`name` is the one in the daemon's certificate, if that isn't the URL's."""
+        self.url = url
         self._url = urlsplit(url)
         self._key = key
         self._tls = tls
+        self._name = name or self._url.hostname
         self._has_answered = False
 
     @property
@@ -64,6 +69,7 @@ class Client:
         if given := {name: value for name, value in (query or {}).items() if value is not None}:
             target += f"?{urlencode(given, errors='surrogateescape')}"
         headers = {"Accept": "application/json", "Content-Type": "application/json", **(headers or {})}
+        headers["Host"] = self._url.netloc
         if self._key:
             headers["Authorization"] = f"Bearer {self._key}"
         response, content = self._exchange(method, target, body, headers)
@@ -94,13 +100,12 @@ class Client:
     def _exchange(
         self, method: str, target: str, body: bytes | None, headers: Mapping[str, str]
     ) -> tuple[http.client.HTTPResponse, bytes]:
-        connection = (
-            http.client.HTTPSConnection(self._url.netloc, timeout=_TIMEOUT_SECONDS, context=self._tls)
-            if self._tls
-            else http.client.HTTPConnection(self._url.netloc, timeout=_TIMEOUT_SECONDS)
-        )
+        port = self._url.port or (http.client.HTTPS_PORT if self._tls else http.client.HTTP_PORT)
+        connection = http.client.HTTPConnection(self._url.hostname or "", port, timeout=_TIMEOUT_SECONDS)
         try:
             connection.connect()
+            if self._tls:
+                connection.sock = self._tls.wrap_socket(connection.sock, server_hostname=self._name)
             # A daemon that refuses a body may answer and hang up before all of it is sent.
             with contextlib.suppress(BrokenPipeError, ConnectionResetError):
                 connection.request(method, target, body, headers)
@@ -114,7 +119,12 @@ class Client:
 
     def _unreachable(self, error: Exception) -> Failure:
         if isinstance(error, ssl.SSLCertVerificationError):
-            cause, remedy = error.verify_message, "give the certificate's authority with --ca"
+            cause = error.verify_message
+            remedy = (
+                "give --url with the name in its certificate"
+                if "mismatch" in cause
+                else "give the certificate that it serves, or its authority, with --ca"
+            )
         elif self._has_answered:  # so the address and the scheme are right
             cause, remedy = "it stopped answering", "it may be restarting; see its log"
         elif isinstance(error, ssl.SSLError):

@@ -35,27 +35,36 @@ def client_options(command: Callable[..., None]) -> Callable[..., None]:
     ) -> None:
         if url is not None and config_path:
             raise click.UsageError("Give --url or --config, not both.")
+        own = None
         if config_path:
-            url = _configured_url(config_path)
+            # Imported here because pydantic would double the start-up time of every other call.
+            from dispatcher.config.address import local_daemon
+
+            url, own = local_daemon(config_path)
         elif url is None:
             url = os.environ.get("DISPATCHER_URL") or _DEFAULT_URL
-        url = _checked_url(url)
+        url = checked_url(url)
         if ca and urlsplit(url).scheme != "https":
             raise click.UsageError("--ca needs an https:// address.")
-        tls = _tls_context(ca) if urlsplit(url).scheme == "https" else None
-        command(Client(url, _api_key(key_file), tls), **options)
+        tls, name = _tls_context(ca) if urlsplit(url).scheme == "https" else None, None
+        if tls and own:
+            name = _trust(tls, own.pem, own.names)
+        command(Client(url, _api_key(key_file), tls, name), **options)
 
     return connected
 
 
-def _configured_url(path: Path) -> str:
-    # Imported here because pydantic would double the start-up time of every other call.
-    from dispatcher.config.address import local_url
+def _trust(tls: ssl.SSLContext, certificate: str, names: list[str]) -> str | None:
+    """Accept the certificate that the config names, and give the name to expect in place of the address.
 
-    return local_url(path)
+    Until a reload the daemon serves the one from before a renewal, which passes if its authority is known.
+    """
+    tls.load_verify_locations(cadata=certificate)
+    tls.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
+    return names[0].replace("*", "any") if names else None
 
 
-def _checked_url(url: str) -> str:
+def checked_url(url: str) -> str:
     url = url.strip() if "://" in url else f"http://{url.strip()}"
     try:
         parts = urlsplit(url)

@@ -16,6 +16,7 @@ import uvloop
 
 from dispatcher.agent.attached import run_agents
 from dispatcher.api.server import ListenError
+from dispatcher.api.tls import BadCertificate
 from dispatcher.common import logs
 from dispatcher.config.daemon import Config
 from dispatcher.config.validate import load_daemon_config
@@ -26,7 +27,10 @@ from dispatcher.store.base import StoreUnusable
 
 def serve(config_path: Path, demo: bool) -> None:
     load = partial(load_daemon_config, config_path)
-    daemon = LiveDaemon(load(), load)
+    try:
+        daemon = LiveDaemon(load(), load)
+    except BadCertificate as error:
+        raise click.ClickException(str(error)) from None
     run_daemon(
         daemon, lambda url: _welcome(daemon.config, url) if demo or sys.stdout.isatty() else None, demo
     )

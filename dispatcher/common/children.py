@@ -7,13 +7,11 @@ import runpy
 import signal
 import sys
 import threading
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator
 
 
 @contextlib.asynccontextmanager
-async def child(
-    module: str, *arguments: str, pass_fds: Sequence[int] = ()
-) -> AsyncIterator[asyncio.subprocess.Process]:
+async def child(module: str, *arguments: str) -> AsyncIterator[asyncio.subprocess.Process]:
     """Run `python -m module` with pipes for stdin and stdout, and kill it when the block ends.
 
     The child ignores Ctrl-C and SIGTERM, so that the parent can use it while stopping gracefully.
@@ -25,7 +23,7 @@ async def child(
             *(sys.executable, "-P", "-m", __name__, str(lifeline), module, *arguments),
             stdin=asyncio.subprocess.PIPE,
             stdout=asyncio.subprocess.PIPE,
-            pass_fds=(lifeline, *pass_fds),
+            pass_fds=(lifeline,),
             start_new_session=True,
             env={**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)},
         )

@@ -1,14 +1,21 @@
 """Finds a daemon from its config file."""
 
+import contextlib
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from pydantic import BaseModel
 
+from dispatcher.config.certificates import Leaf, read_leaf
 from dispatcher.config.daemon import Http
 from dispatcher.config.kind import daemon_document
 
 _LOOPBACK_OF_WILDCARD = {"0.0.0.0": "127.0.0.1", "::": "::1"}
+
+
+class Local(NamedTuple):
+    url: str
+    certificate: Leaf | None  # if it has one, and this user may read it
 
 
 class _Http(Http):
@@ -21,12 +28,15 @@ class _OnlyHttp(BaseModel):
     http: _Http = _Http()
 
 
-def local_url(path: Path) -> str:
-    """The daemon's URL as seen from its own machine. Raises `ConfigError`."""
+def local_daemon(path: Path) -> Local:
+    """The daemon as seen from its own machine. Raises `ConfigError`."""
     document = daemon_document(path)
     http = document.validate(_OnlyHttp).http
     host, port = http.address
     if port == 0:
         raise document.error(("http", "listen"), "port 0 doesn't say where the daemon is; use --url")
     host = _LOOPBACK_OF_WILDCARD.get(host, host)
-    return f"{'https' if http.tls else 'http'}://{f'[{host}]' if ':' in host else host}:{port}"
+    url = f"{'https' if http.tls else 'http'}://{f'[{host}]' if ':' in host else host}:{port}"
+    with contextlib.suppress(OSError, ValueError, TypeError, KeyError):
+        return Local(url, read_leaf(path.parent / Path(http.tls["cert"]).expanduser()))
+    return Local(url, None)

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import time
 from collections.abc import Callable, Coroutine
 from dataclasses import dataclass
@@ -34,6 +35,7 @@ _EXPIRY_SECONDS = 0.1
 _SAVE_CLOCK_SECONDS = 30.0
 _PRUNE_BATCH = 250  # commits wait behind each batch
 _LAST_WRITE_SECONDS = 5.0
+_CLOSING_SHARE = 0.1  # of the grace, at its end, in which new jobs are refused
 
 
 @dataclass(frozen=True)
@@ -122,12 +124,14 @@ class Leadership:
         self._apply_config()
 
     async def wind_down(self) -> None:
-        """Real agents carry on: the next daemon finds their jobs."""
-        self.stopping = True
-        views = self.driver.core.views
-        end = time.monotonic() + self.config.jobs.stop_grace
-        while time.monotonic() < end and any(job.source == "openai" for job in views.jobs()):
+        """Serve on until no answer is open. Real agents then carry on: the next daemon finds their jobs."""
+        views, grace = self.driver.core.views, self.config.jobs.stop_grace
+        end = time.monotonic() + grace
+        while (left := end - time.monotonic()) > 0 and any(job.source == "openai" for job in views.jobs()):
+            # An answer that began now would be cut, whereas a client repeats a request that was refused.
+            self.stopping = left < _CLOSING_SHARE * grace
             await asyncio.sleep(0.05)
+        self.stopping = True
         await self.mqtt.wind_down()
         await self.planner.save_estimates()
         self._save_clock()
@@ -178,7 +182,9 @@ class Leadership:
     async def _confirm(self) -> None:
         began, asked_at = time.monotonic(), self.driver.clock.now()
         await self._parts.store.confirm()
-        self._leads_until, self.driver.led_at = began + LEADER_SECONDS, asked_at
+        # With no standby to take over, a daemon that is too busy to confirm has lost nothing.
+        self._leads_until = began + LEADER_SECONDS if self._parts.store.has_standbys else math.inf
+        self.driver.led_at = asked_at
 
     async def _keep_leading(self) -> None:
         while True:

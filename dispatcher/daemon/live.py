@@ -9,6 +9,7 @@ from typing import Any
 from prometheus_client import generate_latest
 
 from dispatcher.api.port import LookedUp, Submission
+from dispatcher.api.tls import BadCertificate, Certificate
 from dispatcher.common import logs
 from dispatcher.config.daemon import Config
 from dispatcher.config.errors import ConfigError
@@ -31,8 +32,9 @@ _DRAIN_WRITE_SECONDS = 5.0
 
 class LiveDaemon:
     def __init__(self, config: Config, load: Callable[[], Config]) -> None:
-        """`load` gives the config anew, for a reload."""
+        """`load` gives the config anew, for a reload. Raises `BadCertificate`."""
         self.config = config
+        self.certificate = Certificate(config.http.tls) if config.http.tls else None
         self.leader: Leadership | None = None
         self.clock = Clock()
         self.instruments = Metrics()
@@ -126,7 +128,7 @@ class LiveDaemon:
         try:
             async with self.changing:
                 await self._reload()
-        except (ConfigError, PolicyError, Refused) as error:
+        except (BadCertificate, ConfigError, PolicyError, Refused) as error:
             self.instruments.reload_ok.set(0)
             log.error("reload_failed", extra={"reason": str(error)})
             raise Refused("invalid_config", f"the old config stays: {error}") from None
@@ -137,9 +139,10 @@ class LiveDaemon:
         config = await asyncio.to_thread(self._load)
         if keys := needing_restart(self.config, config):
             raise Refused("invalid_config", f"changing {', '.join(keys)} needs a restart")
+        certificate = await asyncio.to_thread(Certificate, config.http.tls) if config.http.tls else None
         if self.leader:
             await self.leader.reconfigure(config)
-        self.config = config
+        self.config, self.certificate = config, certificate
         logs.configure(config.log)
 
     async def drain(self, agent: str, draining: bool) -> dict[str, Any]:

@@ -13,7 +13,7 @@ def _fixed(config: Config) -> dict[str, object]:
     return {
         "slot": config.slot,
         "http.listen": config.http.listen,
-        "http.tls": config.http.tls,
+        "http.tls": config.http.tls is None,
         "mqtt": config.mqtt,
         "store.url": config.store.url,
         "jobs.lease": config.jobs.lease,

@@ -54,7 +54,9 @@ class Connection:
         payload = ConnectPayload(client_id, *(will or (None, None)), username, password)
         answer = await self._ask(ConnectPacket(None, header, payload), ConnackPacket)
         if answer.return_code:
-            raise Refused(f"the broker refused the connection: {_REFUSALS.get(answer.return_code, 'no cause')}")
+            raise Refused(
+                f"the broker refused the connection: {_REFUSALS.get(answer.return_code, 'no cause')}"
+            )
 
     async def subscribe(self, topics: Sequence[str]) -> list[str]:
         """Returns the topics that were refused."""

@@ -68,7 +68,8 @@ class Broker:
         finally:
             writer.close()
             try:
-                await asyncio.wait_for(writer.wait_closed(), _CLOSE_SECONDS)
+                async with asyncio.timeout(_CLOSE_SECONDS):
+                    await writer.wait_closed()
             except OSError:  # it has stopped reading
                 writer.transport.abort()
 

@@ -180,6 +180,8 @@ async def _subscribe(connection: Connection, topics: list[str]) -> None:
     try:
         refused = await connection.subscribe(topics)
     except Closed:
-        raise Refused(f"the broker hung up on the subscription to {', '.join(topics)}; {_FORBIDDEN}") from None
+        raise Refused(
+            f"the broker hung up on the subscription to {', '.join(topics)}; {_FORBIDDEN}"
+        ) from None
     if refused:
         raise Refused(f"the broker refused the subscription to {refused[0]}; {_FORBIDDEN}")

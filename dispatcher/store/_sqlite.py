@@ -60,6 +60,8 @@ _PADDING = (None,) * len(CHANGE)
 
 
 class SqliteStore(Store):
+    has_standbys = False
+
     def __init__(self, path: Path) -> None:
         self._path = path
         self._ledger = _rows.Ledger()

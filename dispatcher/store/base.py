@@ -38,6 +38,8 @@ class Query:
 class Store(ABC):
     """Every method may raise `StoreError`. None blocks the event loop."""
 
+    has_standbys = True  # another daemon may take the lead from one that has gone silent
+
     @abstractmethod
     async def lead(self) -> int:
         """Wait to become the only writer, migrate, and return a new, higher epoch.

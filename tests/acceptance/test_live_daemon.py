@@ -34,15 +34,12 @@ def test_the_example_completes_the_curl_that_it_prints_and_shows_ages_and_preemp
         assert "Traceback" not in daemon.log
 
 
-def test_after_kill_9_every_job_has_one_outcome_and_keeps_its_age_and_no_child_is_left(tmp_path):
+def test_after_kill_9_every_job_has_one_outcome_and_keeps_its_age(tmp_path):
     with Daemon(tmp_path, config()) as daemon:
         finished = daemon.job(daemon.submit("heavy", "chat", {"seconds": 0}), wait=60)
         ids = [daemon.submit(user, "chat", {"seconds": 0.2}) for user in ("light", "heavy") * 4]
         before = [daemon.job(job_id) for job_id in ids]
-        children = psutil.Process(daemon.process.pid).children(recursive=True)
         daemon.kill()
-        assert children
-        eventually(lambda: not any(is_alive(child.pid) for child in children))
         daemon.start()
         after = [daemon.job(job_id, wait=60) for job_id in ids]
         assert [job["state"] for job in after] == ["completed"] * 8
@@ -50,6 +47,13 @@ def test_after_kill_9_every_job_has_one_outcome_and_keeps_its_age_and_no_child_i
         assert after[-2]["age"] > before[-2]["age"] + 0.2
         assert daemon.job(finished["id"]) == finished
         assert len(daemon.get("/v1/jobs")["jobs"]) == 9
+
+
+def test_the_helper_that_solves_the_bound_dies_with_the_daemon(tmp_path):
+    with Daemon(tmp_path, config()) as daemon:
+        (helper,) = eventually(psutil.Process(daemon.process.pid).children)
+        daemon.kill()
+        assert eventually(lambda: not is_alive(helper.pid))
 
 
 def test_sigterm_keeps_a_running_jobs_progress(tmp_path):

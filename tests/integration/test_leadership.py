@@ -9,6 +9,7 @@ import pytest
 from dispatcher.api.port import Submission
 from dispatcher.config.daemon import Config
 from dispatcher.core.jobs.refusal import Refused
+from dispatcher.daemon import leadership
 from dispatcher.daemon.leadership import Leadership, Parts
 from dispatcher.daemon.loop import journal
 from dispatcher.daemon.observation.metrics import Metrics
@@ -99,6 +100,23 @@ async def test_a_stop_waits_for_openai_clients_and_the_next_daemon_cancels_what_
     async with leading(tmp_path) as (leader, _):
         await until(lambda: not leader.driver.core.state.entries)
         assert (await leader.intake.get(left.id)).state == "cancelled"
+
+
+async def test_a_stop_takes_new_requests_until_its_grace_is_nearly_over(tmp_path, monkeypatch):
+    async with leading(tmp_path, jobs={"stop_grace": "100s"}) as (leader, _):
+        job = await leader.intake.submit(request("openai"))
+        stopping = asyncio.create_task(leader.wind_down())
+        assert not (await asyncio.wait([stopping], timeout=0.1))[0] and not leader.stopping
+        monkeypatch.setattr(leadership, "_CLOSING_SHARE", 1)
+        await until(lambda: leader.stopping)
+        await leader.intake.cancel(job)
+        await stopping
+
+
+async def test_a_lone_daemon_that_is_too_busy_to_confirm_its_lead_still_leads(tmp_path, monkeypatch):
+    monkeypatch.setattr(leadership, "LEADER_SECONDS", 0)
+    async with leading(tmp_path) as (leader, _):
+        assert leader.leads
 
 
 async def test_max_tokens_limits_a_jobs_size_at_the_agents_pace(tmp_path):

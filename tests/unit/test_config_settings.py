@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from dispatcher.config.address import local_url
+from dispatcher.config.address import local_daemon
 from dispatcher.config.daemon import Http
 from dispatcher.config.keys import hash_key
 from dispatcher.config.loader import ConfigError
@@ -274,4 +274,4 @@ def test_the_papers_own_procedures_can_be_chosen(tmp_path, name):
 )
 def test_a_client_finds_the_daemon_without_its_secrets(tmp_path, http, url):
     path = write(tmp_path, f"{MINIMAL}store: {{url: {{env: DISPATCHER_TEST_UNSET}}}}\nhttp: {http}")
-    assert local_url(path) == url
+    assert local_daemon(path).url == url
