@@ -4,7 +4,7 @@ import asyncio
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 from dispatcher.config.fields import Section
 from dispatcher.protocol.messages import Ending, EngineFacts, Mode
@@ -50,6 +50,11 @@ class Counts(NamedTuple):
     cached: int | None = None
 
 
+class Commit(Protocol):
+    def __call__(self, reason: str = "") -> None:
+        """`dispatcher explain` shows the reason, so it must quote nothing of the job."""
+
+
 @dataclass
 class Work:
     """One job on this agent. The payload, output pieces and result are JSON values."""
@@ -73,7 +78,8 @@ class Work:
     context: int = 0  # an answer that fills a smaller one fails as `too_long`, and goes on elsewhere
     ending: Ending | None = None  # a backend sets it before it returns a generation's result
     # Makes a `portable` job `atomic` from here on. Call it before emitting a piece that is no checkpoint.
-    commit: Callable[[], None] = lambda: None
+    commit: Commit = lambda reason="": None
+    route: str = ""  # of a request for a model, such as /v1/messages. The payload is then its body
 
 
 class Backend(ABC):
@@ -96,6 +102,12 @@ class Backend(ABC):
     async def run(self, work: Work) -> Any:
         """Do the job and return its result. When cancelled, stop the work before returning."""
 
+    async def prepare_pause(self, work: Work) -> None:  # noqa: B027
+        """A `portable` job's `run` is cancelled once this returns, unless it has called `work.commit`.
+
+        It isn't asked, or waited for, when the work must stop whatever the cost, as at the end of a lease.
+        """
+
     async def freeze(self, work: Work) -> None:
         """Halt a `pinned` job in place; its `run` keeps waiting."""
         raise NotImplementedError
@@ -104,10 +116,10 @@ class Backend(ABC):
         """Continue a frozen job."""
         raise NotImplementedError
 
-    async def check(self, payload: Any) -> None:  # noqa: B027
+    async def check(self, route: str, payload: Any) -> None:  # noqa: B027
         """Raise `JobFailed` with `too_long` if this waiting job could never fit. It must need no slot."""
 
-    async def look_up(self, payload: Any) -> Any:
+    async def look_up(self, route: str, payload: Any) -> Any:
         """The result of a job that needs no slot, such as a count of tokens. None leaves it to `run`."""
         return None
 

@@ -50,6 +50,7 @@ class Execution:
             slot=start.slot,
             context=start.context,
             commit=self._commit,
+            route=start.route,
         )
         self._failure: JobFailed | None = None
         self._blameless = False
@@ -64,6 +65,9 @@ class Execution:
         if not self._stopping:  # a second cancellation would interrupt the backend's cleanup
             self._stopping = True
             self.task.cancel()
+
+    def pause(self) -> None:
+        self._send(self._pause)
 
     def freeze(self) -> None:
         self._send(self._freeze)
@@ -108,10 +112,15 @@ class Execution:
             self._state.counted(self.job, counts)
             self._on_change()
 
-    def _commit(self) -> None:
+    def _commit(self, reason: str = "") -> None:
         if not self._ended:
-            self._state.committed(self.job)
+            self._state.committed(self.job, reason)
             self._on_change()
+
+    async def _pause(self) -> None:
+        await self._backend.prepare_pause(self._work)
+        if not self._ended and self._state.jobs[self.job].may_decline:
+            self.stop()
 
     async def _freeze(self) -> None:
         await self._backend.freeze(self._work)

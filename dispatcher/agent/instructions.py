@@ -17,11 +17,19 @@ class Start:
     output_limit: int
     slot: int | None = None
     context: int = 0
+    route: str = ""
 
 
 @dataclass(frozen=True, slots=True)
 class Stop:
     """End a job's work, frozen or not. Asked at most once for each `Start`; the work may have just ended."""
+
+    job: str
+
+
+@dataclass(frozen=True, slots=True)
+class Pause:
+    """End a portable job's work, unless the backend declines with `committed`. A `Stop` may follow."""
 
     job: str
 
@@ -46,4 +54,4 @@ class Renew:
     needed_by: float  # if the backend hears of it later than this, call `suspend`
 
 
-Instruction = Start | Stop | Freeze | Thaw | Renew
+Instruction = Start | Stop | Pause | Freeze | Thaw | Renew

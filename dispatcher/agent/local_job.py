@@ -27,6 +27,8 @@ class LocalJob:
         self.alive = False  # the backend has work for it, running or frozen
         self.freezing = False
         self.fate: Fate | None = None  # while it is being stopped: what it becomes afterwards
+        self.may_decline = False  # so far the backend has only been asked to pause it
+        self.unpausable = ""  # as in `JobReport`
         self.error: str | None = None
         self.ending: Ending | None = None
         self.too_long = False
@@ -115,6 +117,7 @@ class LocalJob:
         held.cached_tokens = self._cached_tokens
         held.too_long, held.blameless, held.doubtful = self.too_long, self.blameless, self.doubtful
         held.loading, held.suspended = self.loading is not None, self.suspended
+        held.unpausable = self.unpausable
         if self.state == "completed":
             held.ending = self.ending
         if in_full:

@@ -50,25 +50,25 @@ class Examiner:
         self._payload += question.part
         if question.last:
             answer = self._look_up if question.look_up else self._judge
-            self._judging = asyncio.create_task(answer(self._payload))
+            self._judging = asyncio.create_task(answer(question.route, self._payload))
             self._payload = bytearray()
         else:
             self._reply(Reply(self._job))
 
-    async def _judge(self, payload: bytearray) -> None:
+    async def _judge(self, route: str, payload: bytearray) -> None:
         reply = Reply(self._job)
         with contextlib.suppress(Exception):  # whatever else is wrong will show when the job runs
             try:
-                await self._backend.check(msgspec.json.decode(payload))
+                await self._backend.check(route, msgspec.json.decode(payload))
             except JobFailed as failure:
                 reply.too_long = str(failure) if failure.too_long else None
         self._reply(reply)
 
-    async def _look_up(self, payload: bytearray) -> None:
+    async def _look_up(self, route: str, payload: bytearray) -> None:
         refused = False
         with contextlib.suppress(Exception):  # with no result it becomes a job, which can go elsewhere
             try:
-                result = await self._backend.look_up(msgspec.json.decode(payload))
+                result = await self._backend.look_up(route, msgspec.json.decode(payload))
             except JobFailed as failure:
                 result, refused = failure.result, True
             self._result = b"" if result is None else msgspec.json.encode(result)

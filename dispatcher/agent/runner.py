@@ -15,7 +15,7 @@ from dispatcher.agent.backend import Backend
 from dispatcher.agent.cadence import Cadence
 from dispatcher.agent.clock import now
 from dispatcher.agent.execution import Execution
-from dispatcher.agent.instructions import Freeze, Renew, Start, Stop, Thaw
+from dispatcher.agent.instructions import Freeze, Pause, Renew, Start, Stop, Thaw
 from dispatcher.agent.questions import Examiner
 from dispatcher.agent.state import DELIVERY_SECONDS, AgentState
 from dispatcher.config.agent import AgentConfig
@@ -238,6 +238,8 @@ class Agent:
                     pass  # it has ended by itself
                 case Stop(job):
                     self._executions[job].stop()
+                case Pause(job):
+                    self._executions[job].pause()
                 case Freeze(job):
                     self._executions[job].freeze()
                 case Thaw(job):

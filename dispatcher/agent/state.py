@@ -13,7 +13,7 @@ import msgspec
 
 from dispatcher.agent.backend import Counts, Mode
 from dispatcher.agent.contents import SMALL_JOB, describe_in_parts, describe_whole
-from dispatcher.agent.instructions import Freeze, Instruction, Renew, Start, Stop, Thaw
+from dispatcher.agent.instructions import Freeze, Instruction, Pause, Renew, Start, Stop, Thaw
 from dispatcher.agent.lease import Lease
 from dispatcher.agent.local_job import Fate, LocalJob
 from dispatcher.protocol.messages import (
@@ -161,10 +161,12 @@ class AgentState:
         self._output_at = min(self._output_at, due)
         job.count(counts)
 
-    def committed(self, job_id: str) -> None:
+    def committed(self, job_id: str, reason: str = "") -> None:
         """A portable job has passed its last checkpoint. A `pause` that crosses this news is ignored."""
         if (job := self.jobs[job_id]).mode == "portable":
-            job.mode, self._report_at = "atomic", _AT_ONCE
+            job.mode, job.unpausable, self._report_at = "atomic", reason[:256], _AT_ONCE
+        if job.may_decline:
+            job.fate, job.may_decline = None, False
 
     def estimated(self, job_id: str, resume_cost: float, overhead: float) -> None:
         self.jobs[job_id].estimate(resume_cost, overhead)
@@ -240,7 +242,10 @@ class AgentState:
                 continue
             if job.loading is None and job.mode != "atomic":
                 job.suspended = True
-                self._pause(job, now)
+                if job.mode == "portable":
+                    self._stop(job, "paused", now)
+                else:
+                    self._pause(job, now)
             elif stalled and job.loading is None:
                 self._lose(job, "its agent stood still until the lease ended", now)
             else:
@@ -259,6 +264,8 @@ class AgentState:
             for job in self.jobs.values():
                 if job.mode != "portable":
                     self._lose(job, "its agent was stopped", now)
+                elif job.may_decline:
+                    self._stop(job, "paused", now)
 
     # Out
 
@@ -401,6 +408,7 @@ class AgentState:
                 job.output_limit,
                 order.slot,
                 order.context,
+                order.route,
             )
         )
 
@@ -408,7 +416,8 @@ class AgentState:
         if job.state != "running" or not job.alive or job.fate or job.freezing or job.mode == "atomic":
             return
         if job.mode == "portable":
-            self._stop(job, "paused", now)
+            job.fate, job.may_decline = "paused", True
+            self._instructions.append(Pause(job.id))
         elif self._leaving:  # it could never be resumed
             self._lose(job, "its agent was stopped", now)
         else:
@@ -434,9 +443,9 @@ class AgentState:
             self._stop(job, "lost", now)
 
     def _stop(self, job: LocalJob, fate: Fate, now: float) -> None:
-        if job.alive and job.fate is None:
+        if job.alive and (job.fate is None or job.may_decline):
             self._instructions.append(Stop(job.id))
-        job.fate, job.freezing = fate, False
+        job.fate, job.freezing, job.may_decline = fate, False, False
         if not job.alive:
             self._settle(job, now)
 
@@ -444,7 +453,7 @@ class AgentState:
         """Returns the job if the way in which its work ended still matters."""
         self.tick(now)
         job = self.jobs[job_id]
-        job.alive = False
+        job.alive = job.may_decline = False
         return None if self._settle(job, now) else job
 
     def _settle(self, job: LocalJob, now: float) -> bool:

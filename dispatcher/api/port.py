@@ -10,6 +10,7 @@ from dispatcher.api.tls import Certificate
 from dispatcher.config.daemon import Config
 from dispatcher.core.jobs.job import Job, Source, State
 from dispatcher.core.jobs.refusal import Code
+from dispatcher.protocol.generation import Kind
 from dispatcher.protocol.prompt import Prompt
 
 
@@ -22,6 +23,7 @@ class Submission:
     key: str | None = None  # repeating it returns the first job
     deadline: float | None = None  # seconds from now
     prompt: Prompt | None = None  # of a generation
+    route: str = ""  # as in `Job`
 
 
 class LookedUp(NamedTuple):
@@ -72,7 +74,7 @@ class Daemon(Protocol):
     def may_be_too_long(self, job: Job) -> bool:
         """Whether an engine may yet refuse its prompt for its length, within a moment."""
 
-    async def look_up(self, network: str, payload: bytes, engine: str) -> LookedUp | None:
+    async def look_up(self, network: str, kind: Kind, payload: bytes) -> LookedUp | None:
         """Have an agent answer a request that needs no slot. None if it must be submitted as a job."""
 
     def may_speak(self, network: str, engine: str) -> bool:

@@ -8,7 +8,7 @@ from msgspec import Meta, Raw, Struct
 from dispatcher.api.port import Daemon, Submission
 from dispatcher.core.jobs.job import Job, Source
 from dispatcher.core.jobs.refusal import Refused
-from dispatcher.protocol.generation import prompt_of, request_in
+from dispatcher.protocol.generation import prompt_of, request_in, routed
 
 T = TypeVar("T")
 
@@ -21,13 +21,16 @@ class JobRequest(Struct, forbid_unknown_fields=True):
     idempotency_key: str | None = None
 
     def submission(self, user: str, source: Source) -> Submission:
-        payload, request = msgspec.json.encode(self.payload), request_in(self.payload)
+        route, payload = routed(msgspec.json.encode(self.payload))
+        request = request_in(route, payload)
         if request and request.references:  # only that route knows whose response it is
             raise Refused(
                 "invalid_request", "a request that names an earlier response must go to /v1/responses"
             )
         prompt = prompt_of(request) if request else None
-        return Submission(user, self.network, payload, source, self.idempotency_key, self.deadline, prompt)
+        return Submission(
+            user, self.network, payload, source, self.idempotency_key, self.deadline, prompt, route
+        )
 
 
 def convert(value: Any, shape: type[T]) -> T:

@@ -180,7 +180,7 @@ class Network:
     def largest_contexts(self, prompt: Prompt) -> tuple[float, float]:
         """The last two of `contexts`, among the engines that could have this request."""
         _, usable, largest = self.contexts
-        if prompt.machine or prompt.engine or (prompt.relayed and largest == math.inf):
+        if prompt.machine or prompt.engine:
             able = (agent.engine.context for agent in self.agents if agent.pooled and agent.can_serve(prompt))
             usable = largest = max(able, default=largest)
         return usable, largest
@@ -250,7 +250,7 @@ class Agent:
 
     def can_serve(self, prompt: Prompt) -> bool:
         facts = self.engine.facts
-        can_read = prompt.engine in ("", facts.kind) if facts else not prompt.relayed
+        can_read = prompt.engine in ("", facts.kind) if facts else not prompt.engine
         return can_read and prompt.machine in (None, self.id.name)
 
     def suits(self, entry: Entry) -> bool:

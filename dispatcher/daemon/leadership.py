@@ -23,7 +23,7 @@ from dispatcher.daemon.loop.driver import Driver
 from dispatcher.daemon.mqtt.client import Machines, MqttClient, Receiver
 from dispatcher.daemon.observation.metrics import Metrics
 from dispatcher.daemon.planning.planner import Planner, first_plan
-from dispatcher.protocol.generation import prompt_in
+from dispatcher.protocol.generation import prompt_of, request_in
 from dispatcher.protocol.messages import Hello, Report
 from dispatcher.protocol.questions import REPLY_PREFIX
 from dispatcher.store.base import LEADER_SECONDS, Fenced, Store, StoreError
@@ -211,10 +211,8 @@ class Leadership:
 
 def _measure_prompts(jobs: list[Job]) -> None:
     for job in jobs:
-        if job.source != "openai" and any(
-            key in job.payload for key in (b'"messages"', b'"prompt"', b'"route"')
-        ):
-            job.prompt = prompt_in(msgspec.json.decode(job.payload))
+        if job.source != "openai" and (request := request_in(job.route, job.payload)):
+            job.prompt = prompt_of(request)
 
 
 def _settings(config: Config, epoch: int) -> Settings:

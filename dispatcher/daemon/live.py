@@ -22,6 +22,7 @@ from dispatcher.daemon.observation.gauges import Gauges
 from dispatcher.daemon.observation.metrics import Metrics
 from dispatcher.daemon.observation.status import status
 from dispatcher.daemon.reload import needing_restart
+from dispatcher.protocol.generation import Kind
 from dispatcher.store.base import Query
 from policies.base import PolicyError
 
@@ -89,8 +90,8 @@ class LiveDaemon:
     def may_be_too_long(self, job: Job) -> bool:
         return self.leader is not None and self.leader.connected.may_be_too_long(job)
 
-    async def look_up(self, network: str, payload: bytes, engine: str) -> LookedUp | None:
-        return await self._active().connected.look_up(network, payload, engine)
+    async def look_up(self, network: str, kind: Kind, payload: bytes) -> LookedUp | None:
+        return await self._active().connected.look_up(network, kind, payload)
 
     def may_speak(self, network: str, engine: str) -> bool:
         if not engine or any(one.engine == engine for one in self.config.networks[network].engines):

@@ -4,6 +4,8 @@ import re
 from dataclasses import dataclass, field
 from typing import Any
 
+import msgspec
+
 from dispatcher.protocol.prompt import Prompt, measure
 
 TOO_LONG = "context_length_exceeded"  # the code of that refusal
@@ -13,7 +15,8 @@ _MAX_STOP_LENGTH = 1024
 _MAX_COUNT = 2**31 - 1  # engines keep counts in 32 bits
 _LIMITS = ("max_completion_tokens", "max_tokens", "n_predict")
 _AT_ONCE = re.compile(r"[0.]+[a-zµ]*")  # a `keep_alive` of no time
-_LOOK_UP = Prompt(1, limit=1, relayed=True)  # the tokenizer alone costs an engine next to nothing
+_NOTHING = msgspec.Raw(b"null")
+_LOOK_UP = Prompt(1, limit=1)  # the tokenizer alone costs an engine next to nothing
 
 
 class BadRequest(ValueError):
@@ -28,7 +31,7 @@ class Kind:
     inputs: tuple[str, ...]  # the fields that hold what the model reads
     limits: tuple[str, ...] = ()  # those that limit what it writes, if it writes; the first one given wins
     runs_model: bool = True
-    relayed: bool = True  # its payload names its route, which the oldest agents can't read
+    relayed: bool = True  # it is neither a chat nor a completion
     engine: str = ""  # the one kind of engine that has it, as in `EngineFacts.kind`
     method: str = "POST"
 
@@ -115,20 +118,33 @@ class Request:
         return [str(one) for one in (self.body.get("previous_response_id"), *named) if one]
 
 
-def payload_of(kind: Kind, body: bytes) -> bytes:
-    """An agent that knows only chats and completions finds neither in the other kinds' payloads."""
-    return b'{"route":"%b","body":%b}' % (kind.path.encode(), body) if kind.relayed else body
+class _Payload(msgspec.Struct):
+    """The fields that show a job's payload to be a request for a model."""
+
+    messages: msgspec.Raw = _NOTHING
+    prompt: msgspec.Raw = _NOTHING
+    route: str = ""
+    body: msgspec.Raw = _NOTHING
 
 
-def parse_request(payload: Any) -> Request:
-    """Read a job's payload: a `route` with its `body`, or a chat or completion request by itself."""
-    if not isinstance(payload, dict):
-        raise BadRequest("the request must be a JSON object with `messages` or `prompt`")
-    if payload.keys() != {"route", "body"}:
-        return read_request(COMPLETION if payload.get("messages") is None else CHAT, payload)
-    if (kind := KINDS.get(str(payload["route"]))) is None:
-        raise BadRequest(f"`route` must be one of {', '.join(KINDS)}")
-    return read_request(kind, payload["body"])
+def routed(payload: bytes) -> tuple[str, bytes]:
+    """The route and the body of a payload that a user gave the jobs API. The route is "" for other work."""
+    try:
+        given = msgspec.json.decode(payload, type=_Payload)
+    except (msgspec.DecodeError, RecursionError):
+        return "", payload
+    if given.route in KINDS and given.body != _NOTHING:
+        return given.route, bytes(given.body)
+    return CHAT.path if given.messages != _NOTHING else COMPLETION.path * (given.prompt != _NOTHING), payload
+
+
+def parse_request(route: str, body: Any) -> Request:
+    if route not in KINDS:
+        raise BadRequest(
+            "the payload must be an object with `messages` or `prompt`, or with a `body` and its `route`: "
+            f"one of {', '.join(KINDS)}"
+        )
+    return read_request(KINDS[route], body)
 
 
 def read_request(kind: Kind, given: Any) -> Request:
@@ -166,23 +182,18 @@ def prompt_of(request: Request) -> Prompt:
     if not kind.runs_model:
         return _LOOK_UP._replace(engine=kind.engine)
     if not kind.limits:  # it writes nothing, and leaves nothing in the cache
-        return Prompt(measure(request.body).size, limit=1, relayed=True, engine=kind.engine)
-    limit = None if request.limit is None else max(request.limit, 1) * answer_count(request)
+        return Prompt(measure(request.body).size, limit=1, engine=kind.engine)
+    limit = None if request.limit is None else min(max(request.limit, 1) * answer_count(request), _MAX_COUNT)
     prompt = measure(request.body, limit)
-    return prompt._replace(counted_at_end=request.whole, relayed=kind.relayed, engine=kind.engine)
+    return prompt._replace(counted_at_end=request.whole, engine=kind.engine)
 
 
-def request_in(payload: Any) -> Request | None:
+def request_in(route: str, payload: bytes) -> Request | None:
     """A job's payload, if that is a request for a model."""
     try:
-        return parse_request(payload)
+        return parse_request(route, msgspec.json.decode(payload)) if route else None
     except BadRequest:
         return None
-
-
-def prompt_in(payload: Any) -> Prompt | None:
-    request = request_in(payload)
-    return prompt_of(request) if request else None
 
 
 def prompt_count(request: Request) -> int:

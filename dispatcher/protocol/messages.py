@@ -31,6 +31,7 @@ class EngineFacts(Struct, omit_defaults=True, frozen=True):
     holds: Count = 0  # the models that its machine keeps loaded at once
     continues: bool = False  # it can go on with an answer that an engine parsed, as one with tools is
     busy: bool = False  # it takes connections but answers no check, and may be working on its jobs
+    largest_context: Count = 0  # that a request may ask for. More than `context` loads the model again
 
 
 class JobReport(Struct, omit_defaults=True):
@@ -62,6 +63,7 @@ class JobReport(Struct, omit_defaults=True):
     more: bool = False  # output or an outcome is on its way, so a gap needs no `rewind`
     parcel: Count | None = None  # this entry's output and outcome, which have arrived in parts
     ending: Ending | None = None  # of a completed generation
+    unpausable: Annotated[str, Meta(max_length=256)] = ""  # why a job that was portable has turned atomic
 
 
 class Report(Struct, omit_defaults=True, tag="report"):
@@ -104,6 +106,7 @@ class Order(Struct, omit_defaults=True):
     parcel: Count | None = None  # start: the whole order follows in parts
     context: Count = 0  # start: an answer that fills a smaller context isn't over, but `too_long` for it
     slot: Count | None = None  # start: where to run, on an engine that is `slotted`
+    route: str = ""  # start: of a request for a model, whose body is the payload
 
 
 class Command(Struct, omit_defaults=True):

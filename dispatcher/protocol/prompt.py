@@ -32,10 +32,10 @@ class Prompt(NamedTuple):
     block_size: int = BLOCK_BYTES
     limit: int | None = None  # the most tokens that the answer can have
     counted_at_end: bool = False  # the engine answers in one piece, so no token shows before the last
-    relayed: bool = False  # only an agent that describes its engine can read the request
     machine: str | None = None  # the name of the one agent that can serve it
     salted: bool = False  # its `cache_salt` asks that it be kept apart from other prompts
     engine: str = ""  # the one kind of engine that can serve it
+    context: int = 0  # the context in which it asks to run, as Ollama's `num_ctx` does
 
 
 def measure(body: Mapping[str, Any], limit: int | None = None) -> Prompt:

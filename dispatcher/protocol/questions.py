@@ -22,6 +22,7 @@ class Question(Struct, omit_defaults=True, tag="question"):
     part: bytes
     last: bool
     look_up: bool = False  # it wants the payload's result, and not a judgement of its length
+    route: str = ""  # as in `Order`
 
 
 class Reply(Struct, omit_defaults=True, tag="reply"):

@@ -79,7 +79,7 @@ class _Server:
 
     async def generate(self, http: web.Request) -> web.StreamResponse:
         try:
-            request = parse_request(msgspec.json.decode(await http.read()))
+            request = parse_request(http.path, msgspec.json.decode(await http.read()))
             if request.body.get("n", 1) * prompt_count(request) > 1:
                 raise BadRequest("a simulated engine writes one answer for each request")
         except (BadRequest, msgspec.DecodeError) as error:

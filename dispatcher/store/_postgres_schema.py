@@ -1,13 +1,29 @@
 """The format of a PostgreSQL store."""
 
 import time
+from collections.abc import Awaitable, Callable
 
-from dispatcher.store import _sql
+from dispatcher.store import _migrations, _sql
 from dispatcher.store._postgres_session import Connection, one_row
 from dispatcher.store.base import StoreUnusable
 
+
+async def _add_routes(db: Connection) -> None:
+    await db.execute("ALTER TABLE dispatcher_jobs ADD COLUMN route text NOT NULL DEFAULT ''")
+    await db.execute("ALTER TABLE dispatcher_jobs DISABLE TRIGGER dispatcher_keep_outcome")
+    update = (
+        f"UPDATE dispatcher_jobs SET route = CASE WHEN {_sql.IS_OPEN} THEN %s ELSE '' END, payload = %s "
+        "WHERE serial = %s"
+    )
+    async with db.cursor("payloads") as payloads:
+        await payloads.execute(f"SELECT serial, payload FROM dispatcher_jobs WHERE {_migrations.DURABLE}")
+        while some := await payloads.fetchmany(100):
+            await db.cursor().executemany(update, list(_migrations.routes(some)))
+    await db.execute("ALTER TABLE dispatcher_jobs ENABLE TRIGGER dispatcher_keep_outcome")
+
+
 # Entry n takes a store from format n to n + 1. Add entries; never edit a released one.
-MIGRATIONS = [
+MIGRATIONS: list[str | Callable[[Connection], Awaitable[None]]] = [
     """
     CREATE TABLE dispatcher_meta (format integer NOT NULL, epoch bigint NOT NULL);
     INSERT INTO dispatcher_meta VALUES (1, 0);
@@ -51,6 +67,7 @@ MIGRATIONS = [
     """,
     "ALTER TABLE dispatcher_jobs ADD COLUMN usage bytea",
     "-- `usage` has more fields, which an older release would take for damage.",
+    _add_routes,
 ]
 
 _TABLES = """
@@ -87,7 +104,7 @@ async def take_over(db: Connection, name: str) -> int:
     """Migrate and start a new epoch, all or nothing."""
     async with db.transaction():
         for migration in MIGRATIONS[await read_format(db, name) :]:
-            await db.execute(migration)
+            await (db.execute(migration) if isinstance(migration, str) else migration(db))
         await db.execute(_EVERY_COLUMN)
         (epoch,) = await one_row(
             db,

@@ -3,7 +3,7 @@
 A payload is written once, and output as it grows, so an update stays small. In text columns a backslash, NUL
 or lone surrogate is stored as a backslash, `u` and four hex digits. `history` is JSON. Output is MessagePack
 arrays of pieces, and `usage`, which format 2 added, is MessagePack too: a generation's `Usage` and, once it
-has finished, its `Prompt`. Both are stored by position, so add fields only at their ends, in a new format.
+has finished, its prompt's size and hashes. Both are stored by position, so add fields only at their ends.
 
 To change the format, append to `MIGRATIONS` in `_sqlite_schema.py` and `_postgres_schema.py`, and add a dump
 of the released format to `tests/data/store/`, where the tests open it.
@@ -40,8 +40,8 @@ CHANGING = (
     "history",
     "result",
 )
-COLUMNS = FIXED + CHANGING
-SUMMARY = COLUMNS[:-2]
+COLUMNS = (*FIXED, *CHANGING, "route")
+SUMMARY = COLUMNS[:-3]
 # `payload` is null if it is stored already. Unless `output_from` is null, the stored output from
 # that piece on gives way to `output`.
 CHANGE = (*COLUMNS, "payload", "output_from", "output")
@@ -52,8 +52,17 @@ _BULKY = tuple(CHANGE.index(name) for name in ("error", "usage", "history", "res
 _UNSTORABLE = re.compile(r"[\\\x00\ud800-\udfff]")
 _ESCAPED = re.compile(r"\\u([0-9a-f]{4})")
 
+
+class _Hashes(msgspec.Struct, array_like=True):
+    """What `export` needs of a `Prompt`."""
+
+    size: int
+    blocks: list[int]
+    block_size: int
+
+
 _decode_pieces = msgspec.msgpack.Decoder(list[bytes]).decode
-_decode_usage = msgspec.msgpack.Decoder(tuple[Usage | None, Prompt | None]).decode
+_decode_usage = msgspec.msgpack.Decoder(tuple[Usage | None, _Hashes | None]).decode
 
 
 def escape(text: str) -> str:
@@ -91,14 +100,14 @@ def summary(row: Row) -> Job:
         finished_at=row[14],
         error=row[15] and unescape(row[15]),
         usage=usage,
-        prompt=prompt,
+        prompt=Prompt(prompt.size, prompt.blocks, prompt.block_size) if prompt else None,
     )
 
 
 def whole(row: Row, output: Iterable[bytes]) -> Job:
     """The job in a row that starts with `COLUMNS` and the payload."""
     job = summary(row)
-    history, job.result, job.payload = row[len(SUMMARY) : len(COLUMNS) + 1]
+    history, job.result, job.route, job.payload = row[len(SUMMARY) : len(COLUMNS) + 1]
     if job.payload is None:
         raise StoreUnusable(f"the store is corrupt: job {job.id} has lost its payload")
     try:
@@ -179,6 +188,7 @@ class Ledger:
             _encode_usage(job),
             _encode_history(job.history),
             job.result,
+            job.route,
             job.payload if output is None else None,
             output_from,
             msgspec.msgpack.encode(pieces) if pieces else None,
@@ -187,8 +197,9 @@ class Ledger:
 
 def _encode_usage(job: Job) -> bytes | None:
     # An open job's prompt is measured again from its payload, so it needn't be written with each change.
-    prompt = job.prompt._replace(blocks=list(job.prompt.blocks)) if job.prompt and job.finished else None
-    return msgspec.msgpack.encode((job.usage, prompt)) if job.usage or prompt else None
+    prompt = job.prompt if job.finished else None
+    hashes = _Hashes(prompt.size, list(prompt.blocks), prompt.block_size) if prompt else None
+    return msgspec.msgpack.encode((job.usage, hashes)) if job.usage or hashes else None
 
 
 def _encode_history(history: list[tuple[float, str, str]]) -> bytes:

@@ -10,8 +10,8 @@ IS_OPEN = f"state IN {OPEN}"
 JOB_COLUMNS = ", ".join(COLUMNS)
 UPDATE_CHANGING = ", ".join(f"{name} = excluded.{name}" for name in CHANGING)
 NOTES = "SELECT key, value FROM dispatcher_notes"
-# Format 1 lacks only `usage`, and format 2 only some of its fields, so `find` reads them as they are.
-_STILL_READ = (1, 2)
+# Of what `find` reads, these lack only `usage` or some of its fields, so it reads them as they are.
+_STILL_READ = (1, 2, 3)
 
 
 def find(query: Query, mark: str, store_format: int, unindexed: str = "") -> tuple[str, list[object]]:

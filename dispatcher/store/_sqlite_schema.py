@@ -2,14 +2,27 @@
 
 import sqlite3
 import time
+from collections.abc import Callable
 
-from dispatcher.store import _sql
+from dispatcher.store import _migrations, _sql
 from dispatcher.store.base import StoreUnusable
 
 _APPLICATION_ID = int.from_bytes(b"AgeD")
 
+
+def _add_routes(db: sqlite3.Connection) -> None:
+    db.execute("ALTER TABLE dispatcher_jobs ADD COLUMN route TEXT NOT NULL DEFAULT ''")
+    payloads = db.execute(
+        "SELECT serial, payload FROM dispatcher_jobs JOIN dispatcher_payloads ON job = serial"
+        f" WHERE {_migrations.DURABLE}"
+    )
+    for route, body, job in _migrations.routes(payloads):
+        db.execute(f"UPDATE dispatcher_jobs SET route = ? WHERE serial = ? AND {_sql.IS_OPEN}", (route, job))
+        db.execute("UPDATE dispatcher_payloads SET payload = ? WHERE job = ?", (body, job))
+
+
 # Entry n takes a store from format n to n + 1. Add entries; never edit a released one.
-MIGRATIONS: list[tuple[str, ...]] = [
+MIGRATIONS: list[tuple[str | Callable[[sqlite3.Connection], None], ...]] = [
     (
         "CREATE TABLE dispatcher_meta (epoch INTEGER NOT NULL)",
         "INSERT INTO dispatcher_meta VALUES (0)",
@@ -57,6 +70,7 @@ MIGRATIONS: list[tuple[str, ...]] = [
     ),
     ("ALTER TABLE dispatcher_jobs ADD COLUMN usage BLOB",),
     (),  # `usage` has more fields, which an older release would take for damage.
+    (_add_routes,),
 ]
 
 _EVERY_COLUMN = f"""
@@ -83,8 +97,8 @@ def take_over(db: sqlite3.Connection, name: str) -> int:
     with db:
         db.execute("BEGIN IMMEDIATE")
         for migration in MIGRATIONS[read_format(db, name) :]:
-            for statement in migration:
-                db.execute(statement)
+            for step in migration:
+                db.execute(step) if isinstance(step, str) else step(db)
         db.execute(_EVERY_COLUMN)
         db.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
         db.execute(f"PRAGMA user_version = {len(MIGRATIONS)}")

@@ -6,6 +6,7 @@ import urllib.request
 
 import pytest
 
+from tests.support import engines_driver as driver
 from tests.support import engines_reciter as reciter
 from tests.support.daemon import Front
 from tests.support.engines_driver import connected, for_client, relayed, run, run_pausing
@@ -74,7 +75,7 @@ def test_its_properties_are_the_servers_and_too_long_a_prompt_is_refused(engine,
 async def test_paused_after_every_token_a_completion_is_the_same(engine, ending):
     payload, log = relayed("/completion", prompt=reciter.OPENING, temperature=0, stream=True, **ending), []
     async with connected(engine) as backend:
-        assert backend.mode(payload) == "portable"
+        assert driver.mode(backend, payload) == "portable"
         whole = await run(backend, payload)
         paused = await run_pausing(backend, payload, log)
     for name in ("content", "stop_type", "stopping_word", "tokens_predicted", "tokens_evaluated"):

@@ -8,12 +8,10 @@ import openai
 import pytest
 
 from dispatcher.config.keys import hash_key
-from tests.support.daemon import Agent
 from tests.support.engines import PAUSE, ScriptedEngine, sse
 from tests.support.engines_cluster import client_for, cluster, job_of, read
 from tests.support.engines_driver import chat, relayed
 from tests.support.programs import eventually
-from tests.support.released import unpack_release
 
 SITE = "https://chat.example.com"
 CONTEXT = 100_000
@@ -189,24 +187,6 @@ def test_a_busy_engine_costs_no_attempt(tmp_path):
     lines = reply.body.split(b"\n\n")
     assert json.loads(lines[0].removeprefix(b"data: "))["choices"][0]["delta"]["content"] == "h"
     assert all(line.startswith(b"data: ") for line in lines[:-1])  # and no comment, though it took a while
-
-
-def test_an_agent_of_the_last_release_serves_chats_and_is_given_nothing_else(tmp_path):
-    release, settings = unpack_release(tmp_path / "release"), {"no_machine_timeout": "500ms"}
-    with (
-        ScriptedEngine() as engine,
-        cluster(tmp_path, network={"default_user": {}}, http=settings) as up,
-        Agent(release, up.broker.url, "old", "chat", engine.backend),
-    ):
-        up.daemon.wait_for_agents(1)
-        assert read(up.stream("light", "resumable")) == "resumable"
-        assert read(up.stream("light", "whole", seed=1)) == "whole"
-        assert (
-            up.daemon.request("POST", "/v1/completions", {"prompt": "a=>"}).json["choices"][0]["text"] == "a"
-        )
-        refusal = up.daemon.request("POST", "/v1/messages", chat("a", max_tokens=5))
-    assert (refusal.status, len(engine.requests)) == (503, 3)
-    assert "an LLM backend of this version" in refusal.json["error"]["message"]
 
 
 def test_a_long_request_ends_when_the_only_engine_that_it_fits_is_down(tmp_path):

@@ -7,6 +7,7 @@ from types import SimpleNamespace
 import ollama
 import pytest
 
+from tests.support import engines_driver as driver
 from tests.support import engines_reciter as reciter
 from tests.support.daemon import Daemon, Front
 from tests.support.engines_cluster import USERS
@@ -154,7 +155,7 @@ async def test_paused_after_every_fifth_token_an_answer_is_the_same(engine, path
     payload = relayed(path, options=GREEDY, **asked)
     backend = {"name": "openai", "engine": "ollama", "url": engine.url, "model": "tiny:latest"}
     async with connected(SimpleNamespace(backend=backend)) as backend:
-        assert backend.mode(payload) == "portable"
+        assert driver.mode(backend, payload) == "portable"
         await run(backend, payload)
         whole, log = await run(backend, payload), []
         paused = await run_pausing(backend, payload, log, lambda log: len(log) % 5 == 0)

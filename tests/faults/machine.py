@@ -5,7 +5,7 @@ import math
 import msgspec
 
 from dispatcher.agent.backend import Counts
-from dispatcher.agent.instructions import Freeze, Renew, Start, Stop, Thaw
+from dispatcher.agent.instructions import Freeze, Pause, Renew, Start, Stop, Thaw
 from dispatcher.agent.state import AgentState
 from dispatcher.core.effects import AgentId
 from dispatcher.protocol.messages import Command, EngineFacts
@@ -155,7 +155,7 @@ class Machine(Process):
                     self._work(execution)
                 case _ if instruction.job not in self.executions:
                     pass
-                case Stop(job):
+                case Stop(job) | Pause(job):
                     self.executions[job].stopping = True
                     self.timeline.after(self._delay(), self._end, self.executions[job], self._stopped, None)
                 case Freeze(job):

@@ -3,6 +3,7 @@
 import pytest
 
 from dispatcher.agent.backend import JobFailed, JobLost
+from tests.support import engines_driver as driver
 from tests.support.answers import CHAT, MESSAGES, RESPONSES, ROUTES, events_in, read_stream, read_whole, turn
 from tests.support.engines import sse
 from tests.support.engines_driver import (
@@ -105,15 +106,15 @@ def misshapen(path):
 @pytest.mark.parametrize("change", [forced, structured, begun, with_picture, misshapen])
 async def test_what_no_engine_could_continue_is_atomic_from_the_start(engine, path, change):
     async with connected(engine) as backend:
-        assert backend.mode(payload_for(path, turn(path, "a"))) == "portable"
-        assert backend.mode(payload_for(path, turn(path, "a") | change(path))) == "atomic"
+        assert driver.mode(backend, payload_for(path, turn(path, "a"))) == "portable"
+        assert driver.mode(backend, payload_for(path, turn(path, "a") | change(path))) == "atomic"
 
 
 async def test_a_llamacpp_that_cannot_continue_a_message_is_known_before_any_request(engine):
     async def abilities():
         async with connected(engine) as backend:
             return backend.engine.continues, {
-                backend.mode(payload_for(one, turn(one, "a"))) for one in ROUTES
+                driver.mode(backend, payload_for(one, turn(one, "a"))) for one in ROUTES
             }
 
     assert await abilities() == (True, {"portable"})

@@ -8,6 +8,7 @@ import pytest
 
 from dispatcher.agent.backend import JobFailed, JobLost
 from dispatcher.agent.dialects.llamacpp import LlamaCpp
+from tests.support import engines_driver as driver
 from tests.support.engines import KINDS, PAUSE, ScriptedEngine
 from tests.support.engines_driver import chat, connected, run, text_of
 from tests.support.programs import eventually
@@ -46,9 +47,9 @@ async def test_requests_that_cannot_be_resumed_validly_are_atomic(engine):
         {"prompt": ["a"], "best_of": 1},
     ]
     async with connected(engine) as backend, connected(engine, resume="false") as never:
-        assert [payload for payload in atomic if backend.mode(payload) != "atomic"] == []
-        assert [payload for payload in portable if backend.mode(payload) != "portable"] == []
-        assert never.mode(chat("a")) == "atomic"
+        assert [payload for payload in atomic if driver.mode(backend, payload) != "atomic"] == []
+        assert [payload for payload in portable if driver.mode(backend, payload) != "portable"] == []
+        assert driver.mode(never, chat("a")) == "atomic"
 
 
 @pytest.mark.parametrize(
@@ -64,7 +65,7 @@ async def test_an_engine_that_cannot_continue_runs_chats_whole(kind, facts):
     with ScriptedEngine(kind) as engine:
         engine.facts = facts
         async with connected(engine) as backend:
-            assert backend.mode(chat("a 🙂")) == "atomic"
+            assert driver.mode(backend, chat("a 🙂")) == "atomic"
             assert text_of(await run(backend, chat("a 🙂"))) == "a 🙂"
             with pytest.raises(JobLost, match="can't continue"):
                 await run(backend, chat("a 🙂"), [{"text": "a"}])

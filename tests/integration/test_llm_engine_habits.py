@@ -8,6 +8,7 @@ import pytest
 from dispatcher.agent.backend import Busy, JobFailed, JobLost
 from dispatcher.agent.generation import watchdog
 from dispatcher.protocol.identity import identity, is_same_model
+from tests.support import engines_driver as driver
 from tests.support.engines import PAUSE, ScriptedEngine, sse, tokenize
 from tests.support.engines_driver import chat, connected, relayed, run, run_until, streamed, text_of
 
@@ -100,10 +101,10 @@ async def test_a_waiting_prompt_is_judged_by_the_engines_count(kind):
             "data": [{"id": "parrot", "max_model_len": context}],
         }
         async with connected(engine) as backend:
-            await backend.check(chat("a" * 50))
+            await driver.check(backend, chat("a" * 50))
             for payload in (chat("a" * 51), relayed("/v1/responses", input="a" * 51)):
                 with pytest.raises(JobFailed, match=f"{context} tokens, and 1") as failure:
-                    await backend.check(payload)
+                    await driver.check(backend, payload)
                 assert failure.value.too_long
         assert not engine.requests
 
@@ -196,7 +197,7 @@ async def test_what_only_the_chat_route_understands_goes_there():
     with ScriptedEngine("sglang") as engine:
         async with connected(engine) as backend:
             for payload in (with_tools, chat("a", tool_choice="required"), chat("a", min_tokens=6, stop=",")):
-                assert backend.mode(payload) == "atomic"
+                assert driver.mode(backend, payload) == "atomic"
                 await run(backend, payload)
                 assert engine.requests[-1].items() >= payload.items()
 
@@ -245,5 +246,5 @@ async def test_ollama_gets_one_start_token_and_answers_an_empty_prompt_itself(to
         engine.facts = {"model_info": {f"tokenizer.ggml.{name}": value for name, value in facts.items()}}
         async with connected(engine) as backend:
             await run(backend, chat("<|startoftext|>a"))
-            assert backend.mode({"prompt": ""}) == "atomic"
+            assert driver.mode(backend, {"prompt": ""}) == "atomic"
     assert engine.requests[0]["prompt"] == sent

@@ -7,6 +7,7 @@ import re
 import pytest
 
 from dispatcher.agent.backend import JobFailed
+from tests.support import engines_driver as driver
 from tests.support.engines_driver import chat, connected, run, run_until, streamed, text_of
 from tests.support.engines_real import RealEngine
 from tests.support.programs import eventually
@@ -76,7 +77,7 @@ async def test_structured_output_runs_whole_and_is_valid(engine):
     }
     payload = CAPITAL | {"response_format": shape}
     async with connected(engine) as backend:
-        assert backend.mode(payload) == "atomic"
+        assert driver.mode(backend, payload) == "atomic"
         assert json.loads(text_of(await run(backend, payload))) == {"city": "Paris"}
 
 
@@ -94,7 +95,7 @@ async def test_several_choices_and_prompts_are_all_counted(engine):
 async def test_the_openai_backend_runs_on_a_server_that_it_knows_nothing_of(engine):
     payload = CAPITAL | {"max_tokens": 4}
     async with connected(engine, name="openai", engine="other") as backend:
-        assert backend.mode(payload) == "atomic"
+        assert driver.mode(backend, payload) == "atomic"
         result = await run(backend, payload)
     assert text_of(result) == text_of(engine.post("/v1/chat/completions", payload)) != ""
 

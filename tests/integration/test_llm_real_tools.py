@@ -5,6 +5,7 @@ import json
 import pytest
 
 from dispatcher.agent.backend import JobFailed
+from tests.support import engines_driver as driver
 from tests.support import engines_reciter as reciter
 from tests.support.answers import CHAT, MESSAGES, RESPONSES, ROUTES, SCHEMA, read_stream, read_whole, turn
 from tests.support.engines_driver import connected, for_client, payload_for, run, run_pausing, run_until
@@ -52,7 +53,7 @@ async def streamed(backend, path, body, pauses, slot=None):
 async def test_cut_after_every_token_or_any_one_the_stream_is_the_engines_own(engine, path):
     body = turn(path, "Fix the test.", temperature=0)
     async with connected(engine) as backend:
-        assert backend.mode(payload_for(path, body)) == "portable"
+        assert driver.mode(backend, payload_for(path, body)) == "portable"
         uncut = await streamed(backend, path, body, lambda log: False)
         cuts = []
         assert await streamed(backend, path, body, lambda log: not cuts.append(len(log))) == uncut

@@ -8,7 +8,8 @@ import pytest
 from dispatcher.agent.backend import Counts, JobFailed, JobLost
 from dispatcher.agent.generation.engine import Engine
 from dispatcher.agent.generation.events import Splitter, data_of
-from dispatcher.protocol.generation import KINDS, parse_request, prompt_of
+from dispatcher.protocol.generation import KINDS, prompt_of
+from tests.support import engines_driver as driver
 from tests.support.answers import read_stream
 from tests.support.engines import ScriptedEngine, sse
 from tests.support.engines_driver import chat, connected, for_client, relayed, run, text_of, work_on
@@ -88,7 +89,7 @@ async def test_whole_answers_are_counted_and_described_for_the_scheduler(engine)
     async with connected(engine) as backend:
         assert (await counted(backend, response))[2] == [Counts(3, 9, 4)]
         assert (await counted(backend, embedding))[2] == [Counts(0, 7)]
-    written, read = (prompt_of(parse_request(payload)) for payload in (response, embedding))
+    written, read = (prompt_of(driver.request_for(payload)) for payload in (response, embedding))
     assert (written.limit, len(written.blocks), written.counted_at_end) == (5, 1, True)
     assert (read.limit, len(read.blocks)) == (1, 0) and 600 < read.size <= written.size
 

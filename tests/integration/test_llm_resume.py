@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.support import engines_driver as driver
 from tests.support.engines import KINDS, ScriptedEngine, tokenize
 from tests.support.engines_driver import chat, connected, run, run_until, streamed, text_of
 
@@ -36,7 +37,7 @@ def engine(request):
 async def test_every_prefix_of_the_log_resumes_to_the_same_answer(engine, case):
     payload, text, finish = CASES[case]
     async with connected(engine) as backend:
-        assert backend.mode(payload) == "portable"
+        assert driver.mode(backend, payload) == "portable"
         whole_log = []
         whole = await run(backend, payload, whole_log)
         assert (text_of(whole), whole["choices"][0]["finish_reason"]) == (text, finish)

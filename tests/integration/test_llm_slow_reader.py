@@ -12,7 +12,7 @@ from dispatcher.api.llm import delivery
 from dispatcher.api.llm.shapes import GenerationShapes
 from dispatcher.api.port import DAEMON
 from dispatcher.core.jobs.job import Job
-from dispatcher.protocol.generation import parse_request
+from tests.support import engines_driver as driver
 from tests.support.engines_driver import chat
 
 PIECES, TEXT = 8000, "x" * 4000  # 32 MB, far more than the sockets hold
@@ -28,7 +28,7 @@ async def served():
         transports.append(request.transport)
         try:
             return await delivery.deliver_stream(
-                request, job, GenerationShapes(job, parse_request(chat("a")), "chat", 0)
+                request, job, GenerationShapes(job, driver.request_for(chat("a")), "chat", 0)
             )
         except ConnectionError:
             return web.Response()

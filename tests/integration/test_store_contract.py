@@ -132,7 +132,7 @@ def full_job(text, **changes):
 
 
 async def test_usage_is_kept_and_so_is_the_prompt_of_a_finished_job(store):
-    usage, prompt = Usage(1.5, 700, None, 9, 4, 8192), Prompt(2800, array("I", [7, 2**32 - 1]), 512, 50)
+    usage, prompt = Usage(1.5, 700, None, 9, 4, 8192), Prompt(2800, array("I", [7, 2**32 - 1]), 512)
     done, waiting = finished(usage=usage, prompt=prompt), job(submitted_at=0.0, usage=usage, prompt=prompt)
     await store.write([done, waiting], {})
     found = [(each.usage, each.prompt) for each in await store.find(Query())]
@@ -461,14 +461,32 @@ async def test_a_store_of_format_1_opens_whole(place, opened):
 
 async def test_a_store_of_format_2_is_read_as_it_is_and_then_migrated(place, opened):
     place.script((ROOT / f"tests/data/store/{place.name}-2.sql").read_text(encoding="utf-8"))
-    usage, prompt = Usage(1.5, 300, 128, 7, 4, 8192), Prompt(1200, [1, 2**32 - 1], 512, 64, True, True, "gpu")
+    usage, prompt = Usage(1.5, 300, 128, 7, 4, 8192), Prompt(1200, [1, 2**32 - 1], 512)
     reader, store = opened(place.url), opened(place.url)
     (done,) = await reader.find(Query(states=FINISHED))  # as `export` reads it
     assert (done.usage, done.prompt, place.format()) == (usage, prompt, 2)
     await store.lead()
-    assert place.format() == 3  # which the release before refuses by name
+    assert place.format() == 4  # which the release before refuses by name
     (paused,) = await store.open_jobs()
     assert (paused.usage, paused.output) == (Usage(1.5, output_tokens=1), [b'"a"'])
     paused.usage = usage._replace(engine_slotted=True, ending="tool", pausable=False, session="done", gap=0.5)
     await store.write([paused], {})
     assert {each.usage for each in await reader.find(Query())} == {usage, paused.usage}
+
+
+async def test_a_store_of_format_3_opens_with_each_request_beside_its_route(place, opened):
+    place.script((ROOT / f"tests/data/store/{place.name}-3.sql").read_text(encoding="utf-8"))
+    (done,) = await opened(place.url).find(Query(states=FINISHED))
+    assert (done.usage.session, done.prompt, place.format()) == ("chat", Prompt(1200, [1, 2**32 - 1]), 3)
+    store = opened(place.url)
+    await store.lead()
+    jobs = {each.id: each for each in await store.open_jobs()}
+    assert {name: (each.route, each.payload) for name, each in jobs.items() if name != "huge"} == {
+        "chat": ("/v1/chat/completions", b'{"messages":[{"role":"user","content":"Hi"}]}'),
+        "completion": ("/v1/completions", b'{"prompt":"Once"}'),
+        "embedding": ("/v1/embeddings", '{"input":"\\u0000é"}'.encode()),
+        "command": ("", b'{"route":"north","body":"parcel"}'),
+    }
+    assert (jobs["chat"].state, len(jobs["chat"].output)) == ("preempted", 2)
+    # Or repeating its idempotency key would be taken for another request.
+    assert (await store.get("done")).payload == b'{"input":"a"}'

@@ -12,7 +12,7 @@ from dispatcher.agent.backends.openai import OpenAI
 from dispatcher.agent.dialects.llamacpp import LlamaCpp
 from dispatcher.api.llm.shapes import GenerationShapes
 from dispatcher.core.jobs.job import Job
-from dispatcher.protocol.generation import parse_request
+from dispatcher.protocol.generation import BadRequest, parse_request, routed
 
 
 @asynccontextmanager
@@ -33,9 +33,28 @@ def chat(text, **parameters):
 
 def work_on(payload, log, job="job"):
     """A job that resumes from `log`, and appends to it."""
-    return Work(
-        job, "ada", payload, 0.0, list(log), 2**24, lambda piece: log.append(json.loads(json.dumps(piece)))
-    )
+    route, body = _split(payload)
+    emit = lambda piece: log.append(json.loads(json.dumps(piece)))  # noqa: E731
+    return Work(job, "ada", body, 0.0, list(log), 2**24, emit, route=route)
+
+
+def _split(payload):
+    route, body = routed(json.dumps(payload).encode())
+    return route, json.loads(body)
+
+
+def request_for(payload):
+    return parse_request(*_split(payload))
+
+
+def mode(backend, payload):
+    with suppress(BadRequest):
+        return "portable" if backend._way(request_for(payload)) else "atomic"
+    return "atomic"
+
+
+async def check(backend, payload):
+    await backend.check(*_split(payload))
 
 
 def relayed(route, **body):
@@ -49,7 +68,7 @@ def payload_for(path, body):
 def for_client(payload, log, result):
     """The stream that the daemon makes of a job's log and result."""
     job = Job("job", "ada", "chat", b"", 0.0, state="completed", result=msgspec.json.encode(result))
-    shapes = GenerationShapes(job, parse_request(payload), "chat", 0)
+    shapes = GenerationShapes(job, request_for(payload), "chat", 0)
     return b"".join(shapes.events(msgspec.json.encode(piece)) for piece in log) + shapes.last_events()
 
 

@@ -3,7 +3,7 @@ import random
 import msgspec
 import pytest
 
-from dispatcher.agent.instructions import Freeze, Renew, Start, Stop, Thaw
+from dispatcher.agent.instructions import Freeze, Pause, Renew, Start, Stop, Thaw
 from dispatcher.agent.state import AgentState
 from dispatcher.protocol.messages import Command, Order, Report
 from tests.support.scripted_daemon import as_raw, start
@@ -187,7 +187,7 @@ def test_another_attempt_waits_for_the_stale_copy_to_stop():
 
 def test_a_paused_portable_job_starts_again_from_the_order(agent):
     agent.send(start("a"))
-    assert agent.send(Order("pause", "a", 1), Order("pause", "a", 1)) == [Stop("a")]
+    assert agent.send(Order("pause", "a", 1), Order("pause", "a", 1)) == [Pause("a")]
     assert agent.states() == {"a": "running"}
     agent.state.stopped("a", 0.0)
     assert agent.send(Order("resume", "a", 1)) == []
@@ -312,7 +312,7 @@ def test_leaving_hands_back_portable_jobs_and_gives_the_rest_a_grace():
     agent.state.emitted("portable", b"1")
     agent.report()
     agent.state.leave(0.0, grace=1.0)
-    assert agent.work() == [Stop("frozen"), Stop("portable")]
+    assert agent.work() == [Stop("frozen"), Pause("portable")]
     agent.state.stopped("frozen", 0.0)
     agent.state.stopped("portable", 0.0)
     agent.state.completed("quick", b"7", 0.5)
@@ -351,7 +351,8 @@ def test_random_events_never_overfill_the_slots_or_outlast_the_lease(seed):
                 frozen.discard(step.job)
             elif step.job in busy | frozen:
                 assert step.job not in stopping
-                (stopping if isinstance(step, Stop) else freezing).add(step.job)
+                if not isinstance(step, Pause):  # a backend may take its time over that
+                    (stopping if isinstance(step, Stop) else freezing).add(step.job)
 
     for _ in range(500):
         agent.now += draws.choice([0.0] * 30 + [0.1] * 10 + [9.0])
@@ -398,6 +399,29 @@ def test_a_pause_that_crosses_the_news_that_a_job_has_turned_atomic_is_ignored(a
     assert [held.mode for held in agent.report().jobs] == ["atomic"]
     assert agent.send(Order("pause", "a", 1)) == []
     assert agent.states() == {"a": "running"}
+
+
+def test_a_backend_may_decline_a_pause_and_says_why(agent):
+    agent.send(start("a"))
+    assert agent.send(Order("pause", "a", 1)) == [Pause("a")]
+    agent.state.committed("a", "the engine would read other tokens")
+    held = agent.held()["a"]
+    assert (held.state, held.mode, held.unpausable) == (
+        "running",
+        "atomic",
+        "the engine would read other tokens",
+    )
+    agent.state.completed("a", b"1", agent.now)
+    assert agent.states() == {"a": "completed"}
+
+
+def test_the_end_of_the_lease_waits_for_no_backend_to_agree(agent):
+    agent.send(start("a"), Order("pause", "a", 1))
+    agent.state.tick(agent.now + 10)
+    assert agent.work() == [Stop("a")]
+    agent.state.committed("a")
+    agent.state.stopped("a", agent.now + 10)
+    assert agent.state.jobs["a"].state != "running"
 
 
 def test_the_slot_goes_to_the_backend_and_the_ending_to_the_daemon(agent):

@@ -164,7 +164,7 @@ def test_any_number_of_jobs_that_are_tied_to_a_busy_machine_block_nobody(policy)
     rig = cluster(policy)
     rig.agent("busy", "chat", engine=ENGINE, mode="pinned")
     for _ in range(90):
-        rig.submit("middle", "chat", prompt=SHORT._replace(relayed=True, machine="busy"))
+        rig.submit("middle", "chat", prompt=SHORT._replace(machine="busy"))
     rig.agent("idle", "chat", engine=ENGINE)
     assert rig.submit("light", "chat", prompt=SHORT).agent == "idle"
 

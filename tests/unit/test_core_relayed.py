@@ -7,8 +7,8 @@ from dispatcher.protocol.prompt import Prompt
 from policies.base import Guards
 from tests.support.rig import Rig, network, plan
 
-ENGINE = EngineFacts("m", context=1000)
-WHOLE = Prompt(400, counted_at_end=True, relayed=True)
+ENGINE = EngineFacts("m", context=1000, kind="vllm")
+WHOLE = Prompt(400, counted_at_end=True)
 POLICIES = ["wimwf", "priced", "fifo"]
 
 
@@ -18,7 +18,9 @@ def cluster(policy="priced"):
 
 @pytest.mark.parametrize("policy", POLICIES)
 @pytest.mark.parametrize("size", [400, 8000])
-@pytest.mark.parametrize(("other", "machine"), [(None, None), (EngineFacts("m", context=9000), "able")])
+@pytest.mark.parametrize(
+    ("other", "machine"), [(None, None), (EngineFacts("m", context=9000, kind="vllm"), "able")]
+)
 def test_a_request_waits_for_the_agent_that_can_serve_it_and_disturbs_no_other(policy, size, other, machine):
     rig = cluster(policy)
     rig.agent("able", "chat", engine=ENGINE, mode="atomic")
@@ -26,19 +28,22 @@ def test_a_request_waits_for_the_agent_that_can_serve_it_and_disturbs_no_other(p
     rig.agent("other", "chat", slots=2, engine=other)
     neighbour = rig.submit("light", "chat", prompt=Prompt(400))
     jobs = [
-        rig.submit("heavy", "chat", size=1, prompt=Prompt(size, relayed=True, machine=machine)) for _ in "abc"
+        rig.submit("heavy", "chat", size=1, prompt=Prompt(size, engine="vllm", machine=machine))
+        for _ in "abc"
     ]
     rig.run(12)
     assert {(job.state, job.agent) for job in jobs} == {("completed", "able")}
     assert (neighbour.agent, neighbour.preemptions) == ("other", 0)
 
 
-@pytest.mark.parametrize(("other", "machine"), [(None, None), (EngineFacts("m", context=9000), "able")])
+@pytest.mark.parametrize(
+    ("other", "machine"), [(None, None), (EngineFacts("m", context=9000, kind="vllm"), "able")]
+)
 def test_too_long_is_final_if_the_larger_engine_could_not_serve_it(other, machine):
     rig = cluster()
     able = rig.agent("able", "chat", engine=ENGINE)
     rig.agent("other", "chat", engine=other)
-    job = rig.submit("light", "chat", prompt=Prompt(8000, relayed=True, machine=machine))
+    job = rig.submit("light", "chat", prompt=Prompt(8000, engine="vllm", machine=machine))
     able.held[job.id].state, able.held[job.id].too_long = "failed", True
     rig.report(able)
     rig.settle()

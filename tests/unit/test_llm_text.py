@@ -11,10 +11,10 @@ from dispatcher.agent.backend import JobLost
 from dispatcher.agent.generation.engine import decode
 from dispatcher.agent.generation.filters import ReasoningFilter, StopFilter
 from dispatcher.agent.generation.ids import PromptIds
-from dispatcher.protocol.generation import BadRequest, parse_request, prompt_in
+from dispatcher.protocol.generation import BadRequest, prompt_of, request_in, routed
+from tests.support import engines_driver as driver
 
 HELLO = [{"role": "user", "content": "Hello"}]
-
 
 CUTS = st.lists(st.integers(0, 40), max_size=8)
 SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=300)
@@ -55,7 +55,7 @@ def test_reasoning_is_parted_however_the_text_is_divided(text, reasoning, answer
 @pytest.mark.parametrize(
     ("payload", "named"),
     [
-        ([], "JSON object"),
+        ([], "must be an object"),
         ({"messages": []}, "`messages`"),
         ({"messages": [*HELLO, "hi"]}, r"`messages\[1\]`"),
         ({"messages": [{"role": "user", "content": ["hi"]}]}, "content"),
@@ -73,7 +73,7 @@ def test_reasoning_is_parted_however_the_text_is_divided(text, reasoning, answer
 )
 def test_a_bad_request_names_its_field(payload, named):
     with pytest.raises(BadRequest, match=named):
-        parse_request(payload)
+        driver.request_for(payload)
 
 
 @pytest.mark.parametrize(
@@ -90,7 +90,9 @@ def test_a_bad_request_names_its_field(payload, named):
     ],
 )
 def test_the_size_limit_covers_every_answer(payload, limit):
-    assert ((prompt := prompt_in(payload)) and prompt.limit) == limit
+    assert (
+        (request := request_in(*routed(json.dumps(payload).encode()))) and prompt_of(request).limit
+    ) == limit
 
 
 @SEEDED

@@ -4,7 +4,7 @@ from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from typing import Any
 
-from dispatcher.agent.backend import Backend, Mode, Work
+from dispatcher.agent.backend import Backend, Work
 from dispatcher.agent.dialects.dialect import Dialect, cached_tokens, to_ask
 from dispatcher.agent.generation.generator import Generator
 from dispatcher.agent.generation.transcript import Step, Transcript
@@ -19,15 +19,8 @@ class SimulatedLlm(Generator):
         super().__init__(EngineOptions(url=url, memory_tokens=memory), slots, _Continuing)
         self._timers = timers
 
-    def mode(self, payload: Any) -> Mode:
-        return super().mode(payload) if _is_generation(payload) else self._timers.mode(payload)
-
     async def run(self, work: Work) -> Any:
-        return await (super().run(work) if _is_generation(work.payload) else self._timers.run(work))
-
-
-def _is_generation(payload: Any) -> bool:
-    return isinstance(payload, dict) and not payload.keys().isdisjoint(("messages", "prompt", "route"))
+        return await (super().run(work) if work.route else self._timers.run(work))
 
 
 class _Continuing(Dialect):

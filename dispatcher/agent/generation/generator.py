@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from contextlib import aclosing, suppress
 from dataclasses import replace
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 from dispatcher.agent.backend import Backend, Busy, JobLost, Mode, Work
 from dispatcher.agent.dialects.dialect import Dialect, limited
@@ -36,12 +36,6 @@ _NO_SUCH_SLOT = re.compile(r"id_slot|invalid slot", re.IGNORECASE)
 Way = Literal["raw", "parsed"]
 
 
-class _Plan(NamedTuple):
-    payload: Any  # kept so that no other object can get its `id`
-    request: Request
-    way: Way | None
-
-
 class Generator(Backend):
     """A job's payload is a request for a model, and its result is the answer."""
 
@@ -56,21 +50,12 @@ class Generator(Backend):
         self._monitor = Monitor(self._dialect, options, self._describe)
         self._watchdog = Watchdog(options.timeout, lambda: self._monitor.is_down)
         self._begun = self._ended = 0  # generations
-        self._plans: dict[int, _Plan] = {}  # made by `mode`, for `run`; by the payload's `id`
 
     def mode(self, payload: Any) -> Mode:
-        try:
-            request = parse_request(payload)
-        except BadRequest:
-            return "atomic"  # and `run` says why it fails
-        if len(self._plans) >= self.slots:
-            self._plans.clear()
-        plan = self._plans[id(payload)] = _Plan(payload, request, self._way(request))
-        return "portable" if plan.way or self._dialect.needs_loading else "atomic"
+        return "portable"
 
     async def run(self, work: Work) -> Any:
-        plan = self._plans.pop(id(work.payload), None)
-        request = self._checked(plan.request if plan else _request(work.payload))
+        request = self._checked(_request(work.route, work.payload))
         NEXT_REPORT.set(work.next_report)
         try:
             async with self._watchdog.watch() as progressed:
@@ -79,9 +64,7 @@ class Generator(Backend):
                 # A resume must know that the model is still the same.
                 if is_unseen or work.output or self._monitor.met is None:
                     await self._monitor.meet()
-                    plan = None
-                way = plan.way if plan else self._way(request)
-                return await self._answer(request, way, work, progressed)
+                return await self._answer(request, self._way(request), work, progressed)
         except CannotContinue:
             work.commit()  # so that the daemon forgets the log
             raise
@@ -93,13 +76,13 @@ class Generator(Backend):
         except MISSHAPEN as error:
             raise JobLost("the engine's answer has an unexpected shape") from error
 
-    async def check(self, payload: Any) -> None:
-        request = self._checked(_request(payload))
+    async def check(self, route: str, payload: Any) -> None:
+        request = self._checked(_request(route, payload))
         if await self._monitor.can_count() and (cause := await verdicts.overflow(self._dialect, request)):
             raise Rejected(cause, TOO_LONG)
 
-    async def look_up(self, payload: Any) -> Any:
-        request = self._checked(_request(payload))
+    async def look_up(self, route: str, payload: Any) -> Any:
+        request = self._checked(_request(route, payload))
         only_describes = bool(request.kind.engine)
         if request.kind.runs_model or not (only_describes or await self._monitor.can_count()):
             return None
@@ -264,8 +247,8 @@ class Generator(Backend):
         return verdicts.ends_for_lack_of_context(request, transcript, step, context)
 
 
-def _request(payload: Any) -> Request:
+def _request(route: str, payload: Any) -> Request:
     try:
-        return parse_request(payload)
+        return parse_request(route, payload)
     except BadRequest as error:
         raise Rejected(str(error)) from None

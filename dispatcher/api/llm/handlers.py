@@ -27,7 +27,6 @@ from dispatcher.protocol.generation import (
     BadRequest,
     Kind,
     Request,
-    payload_of,
     prompt_of,
     read_request,
 )
@@ -92,10 +91,11 @@ def _handler(kind: Kind, responses: Responses) -> Handler:
         if references := asked.references:
             prompt = prompt._replace(machine=responses.machine_of(owner, references))
             text = msgspec.json.encode(responses.for_engine(owner, asked).body)
-        payload = payload_of(kind, text)
-        if not kind.runs_model and (answer := await _look_up(daemon, owner, kind, payload)):
+        if not kind.runs_model and (answer := await _look_up(daemon, owner, kind, text)):
             return answer
-        job = await daemon.submit(Submission(owner.user, owner.network, payload, "openai", prompt=prompt))
+        job = await daemon.submit(
+            Submission(owner.user, owner.network, text, "openai", prompt=prompt, route=kind.path)
+        )
         if kind.limits:
             created = int(daemon.unix_time(job.submitted_at))
             on_answer = partial(responses.remember, owner, job) if kind is RESPONSE else None
@@ -117,7 +117,7 @@ async def _look_up(daemon: Daemon, owner: Owner, kind: Kind, payload: bytes) -> 
     """Counting needs no slot, so it doesn't queue. None leaves it to a job, which also refuses a stranger."""
     network = daemon.config.networks[owner.network]
     admitted = owner.user in network.users or network.default_user is not None
-    if not admitted or (found := await daemon.look_up(owner.network, payload, kind.engine)) is None:
+    if not admitted or (found := await daemon.look_up(owner.network, kind, payload)) is None:
         return None
     if found.refused:
         raise failure_in(found.result, None)

@@ -21,7 +21,6 @@ from dispatcher.protocol.generation import (
     OLLAMA_TAGS,
     OLLAMA_VERSION,
     Kind,
-    payload_of,
 )
 
 routes = web.RouteTableDef()
@@ -102,9 +101,7 @@ async def _listing(request: web.Request, kind: Kind) -> web.Response:
 async def _ask_each(request: web.Request, kind: Kind) -> dict[str, Json]:
     """By network, the answer of one of its engines."""
     daemon, networks = request.app[DAEMON], _speaking(request, kind)
-    found = await asyncio.gather(
-        *(daemon.look_up(one, payload_of(kind, b"{}"), kind.engine) for one in networks)
-    )
+    found = await asyncio.gather(*(daemon.look_up(one, kind, b"{}") for one in networks))
     return {
         network: msgspec.json.decode(answer.result)
         for network, answer in zip(networks, found, strict=True)

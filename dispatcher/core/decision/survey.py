@@ -191,7 +191,7 @@ class Survey:
             if smallest == largest
             else (max(network.context_for(entry, way), smallest) for way in (True, False))
         )
-        return job.network, job.prompt.relayed, job.prompt.engine, job.prompt.machine, *needs
+        return job.network, job.prompt.engine, job.prompt.machine, *needs
 
     def _call(self, entry: Entry, priority: float, sites: tuple[Site, ...], now: float) -> Call:
         job, max_wait = entry.job, self._ranking.plan.guards.max_wait

@@ -58,6 +58,7 @@ class Job:
     history: list[tuple[float, str, str]] = field(default_factory=list)  # (time, event, detail)
     prompt: Prompt | None = None  # of a generation; stored once it has finished, for `export`
     usage: Usage | None = None
+    route: str = ""  # of a request for a model, such as /v1/messages. The payload is then its body
 
     def copy(self) -> "Job":
         """Shallow, and several times quicker than `dataclasses.replace`."""

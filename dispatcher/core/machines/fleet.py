@@ -216,6 +216,7 @@ def _order(job_id: str, action: Action, attempt: int, job: Job | None, settings:
     order = Order(action, job_id, attempt)
     if job and action == "start":
         order.payload, order.user, order.processed = Raw(job.payload), job.user, job.processed
+        order.route = job.route
         order.output, order.output_limit = [Raw(piece) for piece in job.output], settings.max_output_bytes
     elif job and action == "rewind":
         order.offset = len(job.output)

@@ -12,7 +12,7 @@ from dispatcher.core.jobs.job import Job
 from dispatcher.core.jobs.refusal import Refused
 from dispatcher.daemon.intake.questions import Questions
 from dispatcher.daemon.loop.driver import Driver
-from dispatcher.protocol.generation import TOO_LONG, failure_result
+from dispatcher.protocol.generation import TOO_LONG, Kind, failure_result
 
 _LOOK_SECONDS = 0.25
 _REFUSAL_SECONDS = 1.0  # an engine refuses too long a prompt before it reads any of it
@@ -55,9 +55,9 @@ class Connected:
         largest = self._views.largest_engine(network)
         return (largest[1] if largest else self._contexts.get(network)) or None
 
-    async def look_up(self, network: str, payload: bytes, engine: str) -> LookedUp | None:
-        agent = self._views.any_engine(network, engine)
-        return await self._questions.look_up(agent, payload) if agent else None
+    async def look_up(self, network: str, kind: Kind, payload: bytes) -> LookedUp | None:
+        agent = self._views.any_engine(network, kind.engine)
+        return await self._questions.look_up(agent, kind.path, payload) if agent else None
 
     def _is_long(self, job: Job) -> bool:
         """No token is shorter than a byte."""
@@ -101,8 +101,6 @@ class Connected:
         needs = "a larger context"
         if job.prompt and job.prompt.engine:
             needs += f", or an engine of the kind {job.prompt.engine!r}"
-        elif job.prompt and job.prompt.relayed:
-            needs += ", or an LLM backend of this version"
         return f"no healthy agent of {job.network!r} can serve this request: it needs {needs}"
 
     def _overdue(self, served_at: float, now: float) -> bool:

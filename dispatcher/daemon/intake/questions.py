@@ -34,14 +34,14 @@ class Questions:
         """Why the waiting job doesn't fit this agent's engine, if the agent says that it doesn't."""
         with contextlib.suppress(TimeoutError):
             async with self._turn(agent, job.payload):
-                for question in _in_parts(agent, job.id, job.payload):
+                for question in _in_parts(agent, job.id, job.route, job.payload):
                     if job.finished or job.started_at is not None:
                         break
                     if cause := (await self._ask(agent, question)).too_long:
                         return cause
         return None
 
-    async def look_up(self, agent: AgentId, payload: bytes) -> LookedUp | None:
+    async def look_up(self, agent: AgentId, route: str, payload: bytes) -> LookedUp | None:
         """None if the agent gave no result, as older ones don't."""
         if self._waiting[agent] >= _MOST_WAITING:
             return None
@@ -49,7 +49,7 @@ class Questions:
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_REPLY_SECONDS) as patience, self._turn(agent, payload):
                 patience.reschedule(None)  # from here on each reply is timed
-                for question in _in_parts(agent, name, payload, look_up=True):
+                for question in _in_parts(agent, name, route, payload, look_up=True):
                     first = await self._ask(agent, question)
                 result = bytearray(first.part)
                 while len(result) < first.size:
@@ -81,7 +81,9 @@ class Questions:
             del self._replies[agent.name, question.job]
 
 
-def _in_parts(agent: AgentId, job: str, payload: bytes, look_up: bool = False) -> Iterator[Question]:
+def _in_parts(
+    agent: AgentId, job: str, route: str, payload: bytes, look_up: bool = False
+) -> Iterator[Question]:
     for offset in range(0, len(payload), PART_BYTES):
         end = offset + PART_BYTES
-        yield Question(agent.boot, job, offset, payload[offset:end], end >= len(payload), look_up)
+        yield Question(agent.boot, job, offset, payload[offset:end], end >= len(payload), look_up, route)

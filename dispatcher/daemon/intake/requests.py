@@ -65,6 +65,7 @@ class Intake:
         job = Job(job_id, submission.user, submission.network, submission.payload, now, submission.source)
         if submission.deadline is not None:
             job.deadline = now + submission.deadline
+        job.route = submission.route
         job.prompt = prompt = submission.prompt
         if (
             prompt
