@@ -1,6 +1,6 @@
 """A network in the daemon's config file: its users, its job sizes and its simulated machines."""
 
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Discriminator, Field, Tag, field_validator, model_validator
 
@@ -85,6 +85,11 @@ class SimulatedEngine(Section):
     """LLM engines that batch and cache. The defaults are a rough estimate for an 8B model on one A100."""
 
     count: Count = Field(default=1, le=_MOST_ENGINES, description="How many such engines there are.")
+    kind: Literal["llamacpp", "ollama", "vllm"] | None = Field(
+        default=None,
+        description="Whose caching it follows, with that engine's defaults, telling only what that one "
+        "tells. Left out: llama.cpp's if `slotted`, or else vLLM's while telling its slots and cache hits.",
+    )
     step: Annotated[Duration, Field(le=60), at_least(0.0001, "0.1ms")] = Field(
         default=0.011, description="The time that every step takes."
     )
@@ -103,6 +108,11 @@ class SimulatedEngine(Section):
     slotted: bool = Field(
         default=False, description="Each of its `slots` caches one conversation, as in llama.cpp."
     )
+    shared_context: bool = Field(
+        default=False,
+        description="Its slots share one context, so each start empties the idle ones. "
+        "That is llama.cpp's default, and so that of `kind: llamacpp` unless `slots` is given.",
+    )
     machine: Name | None = Field(
         default=None,
         description="In replay, engines of several networks that name one machine are its models. "
@@ -113,10 +123,22 @@ class SimulatedEngine(Section):
     )
     chunk: Count = Field(default=2048, description="The most prompt tokens that one step reads.")
 
+    @model_validator(mode="before")
+    @classmethod
+    def _defaults_of_its_kind(cls, settings: Any) -> Any:
+        kind = settings.get("kind") if isinstance(settings, dict) else None
+        if kind == "llamacpp":
+            return {"slotted": True, "slots": 4, "shared_context": "slots" not in settings} | settings
+        return {"slots": 1, "chunk": 512} | settings if kind == "ollama" else settings
+
     @model_validator(mode="after")
-    def _slotted_has_slots(self) -> Self:
-        if self.slotted and self.slots is None:
-            raise ValueError("a `slotted` engine needs `slots`, as in {slotted: true, slots: 4}")
+    def _settings_suit_its_kind(self) -> Self:
+        if self.kind and self.slotted != (self.kind == "llamacpp"):
+            raise ValueError(f"`slotted` contradicts `kind: {self.kind}`; leave it out")
+        if (self.slotted or self.kind == "ollama") and self.slots is None:
+            raise ValueError("an engine with slots needs `slots`, as in {slotted: true, slots: 4}")
+        if self.shared_context and not self.slotted:
+            raise ValueError("only llama.cpp has a `shared_context`; add `kind: llamacpp`")
         return self
 
 

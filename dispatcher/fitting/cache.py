@@ -6,7 +6,7 @@ import numpy as np
 
 from dispatcher.fitting.served import Served
 from dispatcher.simulation.engine import BLOCK_TOKENS, Cache, Generation
-from dispatcher.simulation.slot_cache import SlotCache
+from dispatcher.simulation.slot_cache import LlamaCache
 from dispatcher.simulation.token_cache import TokenCache
 from policies.arrays import Floats
 
@@ -18,7 +18,7 @@ def cache_hits(jobs: Served, size: float, slots: int | None) -> Floats:
 
     With `slots`, the cache is a slotted one.
     """
-    cache: Cache = SlotCache(slots, size) if slots else TokenCache(size)
+    cache: Cache = LlamaCache(slots, size, shared_context=False) if slots else TokenCache(size)
     columns = jobs.prompt.tolist(), jobs.output.tolist(), jobs.blocks, jobs.block_tokens.tolist()
     generations = [
         Generation(int(prompt), int(output), blocks, int(block_tokens))

@@ -1,24 +1,26 @@
 """An engine that batches and caches, as a model with no clock.
 
-Before each step it admits waiting requests in order, while it has a free slot, fewer than `chunk` admitted
-prompt tokens are unread, and the next prompt fits in `memory_tokens` with `_HEADROOM` to spare or nothing is
-held. A step reads up to `chunk` prompt tokens, oldest first, and writes a token for each request whose prompt
-was read before it. `docs/how-to/replay.md` gives a step's length. A request's first token comes at the end
-of the step that finishes its prompt.
+Before each step it admits waiting requests in order, while it has a free slot and the next prompt fits in
+`memory_tokens` with `_HEADROOM` to spare or nothing is held. An engine without slots also admits none while
+`chunk` prompt tokens are unread. A step reads up to `chunk` prompt tokens, and writes a token for each
+request whose prompt was read before it. The oldest prompt is read first, but on llama.cpp the one in the
+lowest slot. `docs/how-to/replay.md` gives a step's length. A request's first token comes at the end of the
+step that finishes its prompt.
 
 At admission a request skips what the cache holds of its prompt. A request that is stopped leaves only what
 was read in the cache. When it resumes, it reads its answer so far again.
 """
 
+import math
 from collections import deque
 from typing import Protocol
 
 from dispatcher.config.network import SimulatedEngine
 from dispatcher.simulation.generation import BLOCK_TOKENS, Generation
-from dispatcher.simulation.slot_cache import SlotCache
+from dispatcher.simulation.slot_cache import LlamaCache, OllamaCache
 from dispatcher.simulation.token_cache import TokenCache
 
-__all__ = ["BLOCK_TOKENS", "Batcher", "Cache", "Generation"]
+__all__ = ["BLOCK_TOKENS", "Batcher", "Cache", "Generation", "empty_cache"]
 
 _HEADROOM = 256  # tokens of memory that a request must find free beyond its prompt
 
@@ -37,6 +39,14 @@ class Cache(Protocol):
         """It has finished or was stopped, after writing so many tokens."""
 
 
+def empty_cache(settings: SimulatedEngine) -> Cache:
+    if settings.slots and settings.slotted:
+        return LlamaCache(settings.slots, settings.cache_tokens, settings.shared_context)
+    if settings.slots and settings.kind == "ollama":
+        return OllamaCache(settings.slots)
+    return TokenCache(settings.cache_tokens)
+
+
 class Batcher:
     """Call `begin_step`, let that many seconds pass, then call `end_step`."""
 
@@ -47,11 +57,7 @@ class Batcher:
         self._reading: deque[Generation] = deque()
         self._beginning: list[Generation] = []  # their prompts end in this step
         self._ending: dict[int, list[Generation]] = {}  # by the step that writes their last token
-        self._cache: Cache = (
-            SlotCache(settings.slots, settings.cache_tokens)
-            if settings.slotted and settings.slots
-            else TokenCache(settings.cache_tokens)
-        )
+        self._cache = empty_cache(settings)
         self._steps = 0  # that have ended
         self._unread = 0
         self._being_read = 0  # tokens, in the step that is under way
@@ -127,7 +133,8 @@ class Batcher:
 
     def _admit(self) -> None:
         settings = self.settings
-        while self._unread < settings.chunk and len(self._reading) + len(self.writing) != settings.slots:
+        most_unread = settings.chunk if isinstance(self._cache, TokenCache) else math.inf
+        while self._unread < most_unread and len(self._reading) + len(self.writing) != settings.slots:
             # One that waits for a particular slot doesn't hold up the others.
             generation = next(filter(self._cache.can_begin, self._queue), None)
             if generation is None:
@@ -141,6 +148,8 @@ class Batcher:
             generation.unread = generation.context - generation.cached
             self._unread += generation.unread
             self._read_context += generation.context
+            if settings.slotted:
+                self._reading = deque(sorted(self._reading, key=lambda reader: reader.taken_slot))
 
     def _begin_writing(self, generation: Generation) -> None:
         generation.first_step = self._steps

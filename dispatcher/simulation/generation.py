@@ -16,6 +16,7 @@ class Generation:
     block_tokens: int = BLOCK_TOKENS
     carried: int = 0
     slot: int | None = None  # the slot that it asks for, from 0; only a slotted engine heeds it
+    taken_slot: int = 0  # the one that it got
     cached: int = 0
     unread: int = 0
     first_step: int | None = None  # the step that wrote its first token

@@ -1,13 +1,12 @@
-"""A cache like llama.cpp's: each slot keeps its last conversation, whatever its size.
+"""The caches of llama.cpp and Ollama, in which each slot keeps its last conversation, whatever its size.
 
-A request reuses only the prefix that it shares with its own slot's conversation. If it names a slot, it
-waits for that one and overwrites it. Otherwise it takes the idle slot that is most like its prompt, or else
-the least recently used. A conversation that would then be mostly lost is first saved, as `--cache-ram` does,
-and a saved one that suits the request better is loaded.
+A request reuses only the prefix that it shares with its own slot's conversation, and overwrites the rest.
+`tests/integration/test_simulated_beside_real.py` holds these rules to the real engines.
 """
 
 import operator
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import takewhile
 
@@ -25,69 +24,124 @@ class _Conversation:
     tokens: int = 0
 
     def shares(self, generation: Generation) -> int:
-        common = takewhile(bool, map(operator.eq, self.blocks, generation.blocks))
-        return generation.skips(sum(common))
+        return generation.skips(_common(self.blocks, generation.blocks))
+
+    def begins_with(self, other: "_Conversation") -> bool:
+        is_prefix = 0 < len(other.blocks) == _common(self.blocks, other.blocks)
+        return other is self or (is_prefix and other.tokens <= self.tokens)
 
 
-class SlotCache:
-    def __init__(self, slots: int, saved_tokens: float) -> None:
+_EMPTY = _Conversation()
+
+
+def _common(ours: Sequence[int], theirs: Sequence[int]) -> int:
+    return sum(takewhile(bool, map(operator.eq, ours, theirs)))
+
+
+class _Slots(ABC):
+    def __init__(self, slots: int) -> None:
         self._slots = slots
-        self._size = saved_tokens
-        # A slot that has never been used is in neither of these.
-        self._idle: dict[int, _Conversation] = {}  # least recently used first
-        self._busy: dict[Generation, int] = {}
-        self._saved: list[_Conversation] = []  # oldest first
+        self._idle = dict.fromkeys(range(slots), _EMPTY)  # least recently used first
+        self._busy: dict[Generation, None] = {}
 
     def holds(self, generation: Generation) -> int:
         running = (_Conversation(other.blocks) for other in self._busy)
-        everything = (*running, *self._idle.values(), *self._saved)
-        return max((conversation.shares(generation) for conversation in everything), default=0)
+        return max((one.shares(generation) for one in (*running, *self._at_rest())), default=0)
 
     def can_begin(self, generation: Generation) -> bool:
-        if generation.slot is None:
-            return len(self._busy) < self._slots
-        return generation.slot % self._slots not in self._busy.values()
+        return bool(self._idle)
+
+    @abstractmethod
+    def begin(self, generation: Generation) -> int: ...
+
+    def end(self, generation: Generation, written: int) -> None:
+        del self._busy[generation]
+        tokens = generation.context - generation.unread + max(0, written - 1)  # its last token is never read
+        self._idle[generation.taken_slot] = _Conversation(generation.blocks[: generation.blocks_read], tokens)
+
+    def _at_rest(self) -> Iterable[_Conversation]:
+        return self._idle.values()
+
+    def _most_alike(self, generation: Generation) -> int:
+        return max(sorted(self._idle), key=lambda slot: self._idle[slot].shares(generation))
+
+    def _take(self, slot: int, generation: Generation) -> _Conversation:
+        generation.taken_slot, self._busy[generation] = slot, None
+        return self._idle.pop(slot)
+
+
+class OllamaCache(_Slots):
+    """A request takes the idle slot that shares the most with it, or else the first. Nothing is saved.
+
+    So requests that come one after another all use one slot, however many there are.
+    """
+
+    def begin(self, generation: Generation) -> int:
+        return self._take(self._most_alike(generation), generation).shares(generation)
+
+
+class LlamaCache(_Slots):
+    """Beside its slots, llama.cpp saves conversations in spare memory (`--cache-ram`), oldest out first.
+
+    1. A request that names a slot waits for that one. Another takes the idle slot that is most like its
+       prompt. If none is like it, it takes an empty one, or else the least recently used.
+    2. If less than half of that slot's conversation would be kept, it is saved, and a saved one that suits
+       the request better is loaded. An empty slot that was named loads nothing.
+    3. The other idle slots are saved too. Where the slots share one context, they are then emptied.
+    """
+
+    def __init__(self, slots: int, saved_tokens: float, shared_context: bool) -> None:
+        super().__init__(slots)
+        self._size = saved_tokens
+        self._shared_context = shared_context
+        self._saved: list[_Conversation] = []  # oldest first
+
+    def can_begin(self, generation: Generation) -> bool:
+        return bool(self._idle) if generation.slot is None else generation.slot % self._slots in self._idle
 
     def begin(self, generation: Generation) -> int:
         slot = self._choose(generation) if generation.slot is None else generation.slot % self._slots
-        self._busy[generation] = slot
-        conversation = self._idle.pop(slot, _Conversation())
+        conversation = self._take(slot, generation)
         shared = conversation.shares(generation)
-        if generation.slot is not None or shared >= _SAVED_BELOW * conversation.tokens > 0:
+        if not self._size:
             return shared
-        self._save(conversation)
-        return self._load(generation, shared)
+        is_kept = shared > _SIMILAR * generation.context and shared >= _SAVED_BELOW * conversation.tokens
+        if not is_kept and (conversation.tokens or generation.slot is None):
+            self._save(conversation)
+            shared = self._load(generation, conversation)
+        for other in sorted(self._idle):
+            self._save(self._idle[other])
+            if self._shared_context:
+                self._idle[other] = _EMPTY
+        return shared
 
-    def end(self, generation: Generation, written: int) -> None:
-        tokens = generation.context - generation.unread + written
-        slot = self._busy.pop(generation)
-        self._idle[slot] = _Conversation(generation.blocks[: generation.blocks_read], tokens)
+    def _at_rest(self) -> Iterable[_Conversation]:
+        return (*self._idle.values(), *self._saved)
 
     def _choose(self, generation: Generation) -> int:
-        shared = {slot: self._idle[slot].shares(generation) for slot in sorted(self._idle)}
-        if max(shared.values(), default=0) > _SIMILAR * generation.context:
-            return max(shared, key=shared.__getitem__)
-        used = {*self._idle, *self._busy.values()}
-        if len(used) < self._slots:
-            return next(slot for slot in range(self._slots) if slot not in used)
-        return next(iter(self._idle))
+        alike = self._most_alike(generation)
+        if self._idle[alike].shares(generation) > _SIMILAR * generation.context:
+            return alike
+        return min(self._idle, key=lambda slot: self._idle[slot].tokens > 0)
 
     def _save(self, conversation: _Conversation) -> None:
-        if 0 < conversation.tokens <= self._size:
+        if 0 < conversation.tokens <= self._size and not any(
+            saved.begins_with(conversation) for saved in self._saved
+        ):
+            self._saved = [saved for saved in self._saved if not conversation.begins_with(saved)]
             self._saved.append(conversation)
             excess = sum(saved.tokens for saved in self._saved) - self._size
             while excess > 0:
                 excess -= self._saved.pop(0).tokens
 
-    def _load(self, generation: Generation, to_beat: int) -> int:
+    def _load(self, generation: Generation, in_slot: _Conversation) -> int:
         """Returns the tokens that the request then skips."""
-        better = {
-            saved: shared
-            for saved in self._saved
-            if (shared := saved.shares(generation)) > to_beat and shared >= _LOADED_FROM * saved.tokens
-        }
-        if not better:
-            return to_beat
-        best = max(better, key=better.__getitem__)
-        self._saved.remove(best)
-        return better[best]
+        best, most = None, in_slot.shares(generation)
+        kept = most / in_slot.tokens if in_slot.tokens else 0.0
+        for saved in self._saved:
+            shared = saved.shares(generation)
+            if shared > most and shared >= _LOADED_FROM * saved.tokens and shared > kept * saved.tokens:
+                best, most, kept = saved, shared, shared / saved.tokens
+        if best:
+            self._saved.remove(best)
+        return most

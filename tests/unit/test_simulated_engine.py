@@ -2,6 +2,7 @@ import pytest
 
 from dispatcher.config.network import SimulatedEngine
 from dispatcher.simulation.engine import Batcher, Generation
+from dispatcher.simulation.facts import facts, told
 
 
 def engine(**settings):
@@ -94,10 +95,54 @@ def test_a_conversation_that_loses_its_slot_is_saved_while_there_is_room():
 
 
 def test_a_request_that_names_a_slot_waits_for_it_and_overwrites_it():
-    batcher = engine(slotted=True, slots=2)
+    batcher = engine(slotted=True, slots=2, cache_tokens=0)
     first, second, other = chat(1, 1, output=30, slot=0), chat(2, 1, slot=0), chat(3, 1, slot=1)
     for generation in (first, second, other):
         batcher.add(generation)
     steps(batcher, 60)
     assert other.first_step < first.first_step + 30 < second.first_step
     assert run(batcher, chat(2, 1, slot=1), chat(2, 1, slot=0), chat(1, 1)) == [0, 1, 0]
+
+
+@pytest.mark.parametrize(("settings", "hit"), [({}, 0), ({"slots": 4}, 4)], ids=["defaults", "np"])
+def test_a_named_slot_is_empty_where_the_slots_share_a_context(settings, hit):
+    batcher = engine(kind="llamacpp", **settings)
+    assert run(batcher, chat(1, 4, slot=0), chat(2, 4, slot=1), chat(1, 4, slot=0)) == [0, 0, hit]
+
+
+def test_llamacpp_reads_the_prompt_in_its_lowest_slot_first():
+    batcher, early, late = engine(kind="llamacpp", slots=2), chat(1, 2, slot=1), chat(2, 2, slot=0)
+    batcher.add(early)
+    steps(batcher, 1)
+    run(batcher, late)
+    assert late.first_step < early.first_step
+
+
+def test_ollama_uses_one_slot_for_requests_that_come_one_after_another():
+    batcher = Batcher(SimulatedEngine(kind="ollama", slots=4))
+    assert run(batcher, chat(1, 4), chat(1, 5), chat(2, 4), chat(1, 5)) == [0, 4, 0, 0]
+
+
+@pytest.mark.parametrize(
+    ("kind", "batch", "at_first_token", "at_end"),
+    [
+        ("llamacpp", 4, (1025, 512), (1025, 512)),
+        ("ollama", 0, (None, None), (1025, None)),
+        ("vllm", 0, (1025, None), (1025, None)),
+        (None, 4, (None, None), (1025, 512)),
+    ],
+)
+def test_an_engine_tells_only_what_its_kind_does(kind, batch, at_first_token, at_end):
+    settings, generation = SimulatedEngine(kind=kind, slots=4), chat(1, 2)
+    assert facts(settings, "m").batch == batch and told(settings, generation, False) == (None, None)
+    run(Batcher(settings), chat(1, 1), generation)
+    assert (told(settings, generation, False), told(settings, generation, True)) == (at_first_token, at_end)
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [({"kind": "ollama", "slotted": True}, "contradicts"), ({"shared_context": True}, "only llama.cpp")],
+)
+def test_settings_that_no_engine_has_are_refused(settings, cause):
+    with pytest.raises(ValueError, match=cause):
+        SimulatedEngine(**settings)
