@@ -64,6 +64,11 @@ def aiperf(at, moment, user, tokens):
     return json.dumps({"metadata": metadata, "metrics": metrics, "error": None}) + "\n"
 
 
+def ollama(at, moment, user, tokens):
+    took = f"{tokens / 32:.9f}s"
+    return f'[GIN] {moment:%Y/%m/%d - %H:%M:%S} | 200 | {took:>13} |       192.0.2.7 | POST     "/api/chat"\n'
+
+
 def export(at, moment, user, tokens):
     first, end = (f"{moment + timedelta(seconds=0.1 + each / 50)}+00:00" for each in (0, tokens))
     job = f"{moment}+00:00,chat,{user},completed,{tokens / 50},{end},0,{at:032x}"
@@ -82,6 +87,7 @@ FORMATS = {
     "sacct.txt": ("JobID|User|Partition|Submit|Elapsed|State\n", sacct),
     "nginx.jsonl.gz": ("", nginx),
     "aiperf.jsonl": ("", aiperf),
+    "ollama.log": ("", ollama),
     "export.csv": (HEADER + "\n", export),
     "mooncake.jsonl": ("", mooncake),
 }

@@ -9,24 +9,15 @@ from dispatcher.traces import formats
 from dispatcher.traces.columns import CLOCKS, ROLES, Layout, column_flag
 from dispatcher.traces.errors import BadInput
 from dispatcher.traces.files.table import Row, Table
-from dispatcher.traces.numbers import Numbers, is_numeric
-from dispatcher.traces.times import MICROSECONDS, Times, span_seconds
+from dispatcher.traces.numbers import Numbers
+from dispatcher.traces.times import Times, duration_seconds
 from dispatcher.traces.trace import NONE, Reading
 from dispatcher.traces.wording import quote
 
 _LONGEST_JOB = 1_000_000  # slots
 _LONGEST_DELAY = 365 * 86400  # seconds
-_LONGER_SLOT = "or use a longer slot (--slot for `fit`, `slot` in a config)"
-_TOO_LONG = {
-    "slots": "Check its size",
-    "output": f"Check --tokens-per-second, {_LONGER_SLOT}",
-    "duration": f"Check its unit (--duration-unit), {_LONGER_SLOT}",
-    "finished": f"Check its size, {_LONGER_SLOT}",
-}
 _TIMER_SLACK = 0.1  # slots by which a measured job may overshoot a boundary, as in the daemon's learning
 _ATTEMPTS = re.compile(r", | : ")  # nginx lists a time for each server that it tried
-_UNITS = MICROSECONDS | {"m": MICROSECONDS["min"], "\u00b5s": 1.0, "\u03bcs": 1.0}
-_WITH_UNIT = re.compile(r"(.*?\d) ?(ns|us|[\u00b5\u03bc]s|ms|s|min|m|h)")  # such as 250ms, or Go's 1m2.5s
 
 
 class Cells:
@@ -92,7 +83,8 @@ class Cells:
                 slots += prompt / (reading.prefill_per_second * reading.slot)
         if slots > _LONGEST_JOB:
             raise row.error(
-                f"this job takes {slots:.3g} slots, and the limit is {_LONGEST_JOB:,}. {_TOO_LONG[role]}"
+                f"this job takes {slots:.3g} slots, and the limit is {_LONGEST_JOB:,}. Check its size, "
+                "--tokens-per-second and --duration-unit, or use a longer slot"
             )
         return slots - _TIMER_SLACK if row.layout.exported and not cut_short else slots
 
@@ -140,17 +132,13 @@ class Cells:
     def _duration(self, row: Row, role: str) -> float:
         """Seconds."""
         text, kind, unit = row.cells[role], row.layout.format, str(self.unit(row.layout, role))
+        if kind is formats.SLURM and text.count(":") == 1:
+            text = f"0:{text}"  # Slurm leaves out the hours.
+        attempts = [text]
+        if kind is formats.NGINX and " " in text:
+            attempts = [each for each in _ATTEMPTS.split(text) if each not in ("", "-")]
         try:
-            if is_numeric(text):
-                parts = [(text, unit)]
-            elif kind is formats.NGINX and len(attempts := _ATTEMPTS.split(text)) > 1:
-                parts = [(each, unit) for each in attempts if each not in ("", "-")]
-            elif ":" in text:
-                in_minutes = kind is formats.SLURM and text.count(":") == 1
-                return span_seconds(f"0:{text}" if in_minutes else text)
-            else:
-                parts = _WITH_UNIT.findall(text) if text and not _WITH_UNIT.sub("", text) else [(text, unit)]
-            return sum(self._numbers[role](number) * (_UNITS[each] / 1e6) for number, each in parts)
+            return sum(duration_seconds(each, unit, self._numbers[role]) for each in attempts)
         except ValueError as problem:
             raise _unreadable(row, role, problem) from None
 

@@ -51,7 +51,8 @@ Envoy:
     path: path x-envoy-origin-path}
   units: {duration: ms}
   blanks: ["-"]
-  cut_short: {state: '0$|[45]\d\d', error: '(?!(di|rfcf|,)*$)'}  # Its other flags mean that the answer was cut off.
+  # Its other response flags mean that the answer was cut off.
+  cut_short: {state: '0$|[45]\d\d', error: '(?!(di|rfcf|,)*$)'}
   left_out:
     - &probes
       what: health checks and scrapes (--column path= keeps them)

@@ -1,27 +1,24 @@
 """Merges traces onto one clock, and gives every row a network and a user."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
 
 from dispatcher.traces.placing import Source, networks_of, users_of
 from dispatcher.traces.sizes import in_slots
-from dispatcher.traces.trace import NONE, Trace
+from dispatcher.traces.trace import NONE, Requests, Trace
 from dispatcher.traces.wording import count, length
-from policies.arrays import Bools, Floats, Ints
+from policies.arrays import Floats, Ints
 from policies.system import SystemSpec
 
 MADE_UP_USERS = 8
 
-# A recording has these just as its traces do.
-_AS_READ = ("work", "censored", "prompt_tokens", "output_tokens", "block_tokens", "ending", "pausable")
-
 
 @dataclass(frozen=True, eq=False)
-class Recording:
-    """Requests in order of arrival, with the columns of `Trace`. Times are in slots, from 0."""
+class Recording(Requests):
+    """Requests in order of arrival. Times are in slots, from 0."""
 
     traces: Sequence[Trace]
     buffers: Sequence[tuple[str, str]]  # (network, user)
@@ -31,13 +28,6 @@ class Recording:
     row: Ints  # position in its own trace
     buffer: Ints  # position in `buffers`
     time: Floats
-    work: Floats
-    censored: Bools
-    prompt_tokens: Ints
-    output_tokens: Ints
-    block_tokens: Ints
-    ending: Ints
-    pausable: Bools
     session: Ints  # a position here, like `follows`
     follows: Ints
     delay: Floats
@@ -119,10 +109,10 @@ def merge(
         return np.where(rows == NONE, NONE, position_of[starts[file] + rows])
 
     return Recording(
-        traces,
-        list(buffers),
-        notes,
-        slot,
+        traces=traces,
+        buffers=list(buffers),
+        notes=notes,
+        slot_seconds=slot,
         file=np.asarray(file),
         row=numbers - starts[file],
         buffer=np.asarray(buffer[numbers]),
@@ -130,7 +120,7 @@ def merge(
         session=positions_for(column("session")),
         follows=positions_for(column("follows")),
         delay=column("delay") / slot,
-        **{name: column(name) for name in _AS_READ},
+        **{field.name: column(field.name) for field in fields(Requests)},
     )
 
 

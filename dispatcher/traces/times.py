@@ -10,6 +10,9 @@ from dispatcher.traces.numbers import Column, Numbers, is_numeric
 
 MICROSECONDS = {"d": 86400e6, "h": 3600e6, "min": 60e6, "s": 1e6, "ms": 1e3, "us": 1.0, "ns": 1e-3}
 
+_SPELLED_UNITS = MICROSECONDS | {"m": 60e6, "\u00b5s": 1.0, "\u03bcs": 1.0}
+_WITH_UNIT = re.compile(r"([\d\s.,'e+-]+?) ?(ns|us|[\u00b5\u03bc]s|ms|s|min|m|h) ?")
+_WITH_UNITS = re.compile(f"(?:{_WITH_UNIT.pattern})++")
 _SPAN = re.compile(r"(?:(\d{1,9})(?: days?,? |-))?(\d{1,9}):([0-5]\d):([0-5]\d(?:[.,]\d+)?)")
 _CLOCK = re.compile(r":?(?<!\d)(\d\d?):([0-5]\d)(?::((?:[0-5]\d|60)(?:[.,]\d+)?))?(?![\d:.,])")
 _YEAR_LAST = re.compile(r"(?<![\d/.-])(\d\d?)[/.-] ?(\d\d?)[/.-] ?\d{2,4}\b")
@@ -20,12 +23,18 @@ _MICROSECOND = timedelta(microseconds=1)
 _NOT_A_TIME = "is not a time. Write it as 2024-05-31 14:30:00.250, or as a number"
 
 
-def span_seconds(text: str) -> float:
-    """A length of time such as 0:00:05, 1 day, 2:00:05.5 or Slurm's 1-02:00:05."""
-    if not (span := _SPAN.fullmatch(text)):
-        raise ValueError("is not a duration. Write it as H:MM:SS, or as a number")
-    days, hours, minutes, seconds = span.groups("0")
-    return ((int(days) * 24 + int(hours)) * 60 + int(minutes)) * 60 + float(seconds.replace(",", "."))
+def duration_seconds(text: str, unit: str, numbers: Numbers) -> float:
+    """A number in this unit, or a length such as 250ms, Go's 1m2.5s, 0:00:05 or Slurm's 1-02:00:05."""
+    if is_numeric(text):
+        return numbers(text) * (MICROSECONDS[unit] / 1e6)
+    if ":" in text:
+        if not (span := _SPAN.fullmatch(text)):
+            raise ValueError("is not a duration. Write it as H:MM:SS, or as a number")
+        days, hours, minutes, seconds = span.groups("0")
+        return ((int(days) * 24 + int(hours)) * 60 + int(minutes)) * 60 + float(seconds.replace(",", "."))
+    if not _WITH_UNITS.fullmatch(text):
+        raise ValueError("is not a number")
+    return sum(numbers(number) * (_SPELLED_UNITS[each] / 1e6) for number, each in _WITH_UNIT.findall(text))
 
 
 def unix_unit(value: float) -> str:

@@ -30,19 +30,25 @@ class Reading:
 
 
 @dataclass(frozen=True, eq=False)
-class Trace:
-    """Each array has one element a request, in the file's order."""
+class Requests:
+    """What a request is, wherever and whenever it comes. Each array has one element a request."""
 
-    path: Path
-    time: Ints  # microseconds; for a row with only a delay, when it would come if no call had to wait
     work: Floats  # slots of service
     censored: Bools  # it needed more than `work`
     prompt_tokens: Ints
     output_tokens: Ints
-    blocks: Blocks
     block_tokens: Ints  # the tokens in each of its blocks
     ending: Ints  # position in `ENDINGS`
     pausable: Bools
+
+
+@dataclass(frozen=True, eq=False)
+class Trace(Requests):
+    """One file's requests, in its order."""
+
+    path: Path
+    time: Ints  # microseconds; for a row with only a delay, when it would come if no call had to wait
+    blocks: Blocks
     session: Ints  # the row of its session's first call
     follows: Ints  # the row whose answer it waits for, or `NONE` if it comes at its own time
     delay: Floats  # seconds after that answer

@@ -11,7 +11,7 @@ from dispatcher.traces.columns import Record, find_layout
 from dispatcher.traces.errors import bad_line
 from dispatcher.traces.wording import quote
 
-_LARGEST_CELL = 2**30  # characters, since logs may hold whole prompts
+_LARGEST_CELL = 2**26  # characters, since logs may hold whole prompts
 _SNIFFED = 1000  # characters of a header
 _RULE = re.compile(r"[\s|+:=]*---[-\s|+:=]*")  # under the header of a table that was printed for reading
 _FIXED_RULE = re.compile(r" *-{2,}( +-{2,})+\s*")

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from dispatcher.traces.columns import Layout, Record, column_flag, find_layout
-from dispatcher.traces.errors import bad_line
+from dispatcher.traces.errors import BadInput, bad_line
 from dispatcher.traces.wording import quote
 
 START = re.compile(r'[\s\ufeff]*(\{\s*("|$)|\[\s*(\{|\]?\s*$))')
@@ -44,8 +44,8 @@ def objects(path: Path, line: int, head: list[str], file: TextIO) -> Iterator[tu
                 raise bad_line(path, line, f"not a JSON object ({cause}){advice}") from None
             yield line, value
             line += piece.count("\n", between.end(), end)
-    if open_arrays > 0:
-        raise bad_line(path, line - 1, "the file ends in the middle of an array. Get a whole copy")
+    if open_arrays:
+        raise BadInput(f"{path} begins or ends in the middle of an array. Get a whole copy.")
 
 
 class JsonRows:

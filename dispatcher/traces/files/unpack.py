@@ -33,9 +33,12 @@ def open_trace(path: Path, code_page: str | None) -> Iterator[tuple[TextIO, Call
             # Given no name, xopen goes by the content. Browsers unpack a download and leave its ".gz" on.
             nameless = stack.enter_context(open(file.fileno(), "rb", closefd=False))
             content: IO[bytes] = stack.enter_context(xopen(nameless, "rb", threads=0))
+            most = max(_ALWAYS_ALLOWED, _MOST_EXPANSION * os.fstat(file.fileno()).st_size)
+            size = _size(path, content, most)
             if tarfile.is_tarfile(content):
                 content = _only_file(path, stack.enter_context(tarfile.open(fileobj=content)))
-            size = _size(path, content, packed=os.fstat(file.fileno()).st_size)
+                size = _size(path, content, most)
+            content.seek(0)
         except BadInput:
             raise
         except Exception as error:  # Each decompressor has its own class of error.
@@ -52,11 +55,10 @@ def open_trace(path: Path, code_page: str | None) -> Iterator[tuple[TextIO, Call
             raise BadInput(f"can't read {path}: {error}. Save it as UTF-8.") from None
 
 
-def _size(path: Path, content: IO[bytes], packed: int) -> int:
+def _size(path: Path, content: IO[bytes], most: int) -> int:
     """Reads the content through, so that damage or a bomb shows before the slow work on its rows."""
-    content.seek(0)
     while content.read(2**20):
-        if content.tell() > max(_ALWAYS_ALLOWED, _MOST_EXPANSION * packed):
+        if content.tell() > most:
             raise BadInput(
                 f"{path} expands to more than {_MOST_EXPANSION} times its size, which is the limit past "
                 f"{_ALWAYS_ALLOWED >> 20} MiB. If you trust it, unpack it first."
