@@ -22,13 +22,17 @@ _FOLLOW_SECONDS = 0.1
 _RETRY_SECONDS = 1.0
 
 
-async def run_agents(config: Callable[[], Config], direct: Direct | None, stop: asyncio.Event) -> None:
+async def run_agents(
+    config: Callable[[], Config], direct: Direct, stop: asyncio.Event, retire: asyncio.Event
+) -> None:
     """Simulated machines and attached engines, until `stop` is set. The engines follow reloads."""
     stops: dict[tuple[str, AttachedEngine], asyncio.Event] = {}
     followed, mqtt = None, config().mqtt
     async with asyncio.TaskGroup() as group:
-        group.create_task(run_machines(config(), mqtt, stop, direct), name="simulated-machines")
-        while not stop.is_set():
+        group.create_task(
+            run_machines(config(), mqtt, stop, None if mqtt.url else direct), name="simulated-machines"
+        )
+        while not stop.is_set() and not retire.is_set():
             if config() is not followed:
                 followed = config()
                 wanted = {
@@ -40,7 +44,7 @@ async def run_agents(config: Callable[[], Config], direct: Direct | None, stop: 
                     stops[key] = asyncio.Event()
                     group.create_task(_serve(*key, mqtt, direct, stops[key]), name=key[1].agent_name(key[0]))
             await _wait(stop, _FOLLOW_SECONDS)
-        for one in stops.values():
+        for one in (stop, *stops.values()):
             one.set()
 
 
@@ -62,6 +66,7 @@ async def _serve(
         slots=engine.slots or min(found.slots or DEFAULT_SLOTS, MOST_SLOTS),
         machine=engine.address[-256:],
         mqtt=mqtt,
+        grace=86400.0,
         backend=BackendSettings.model_validate(backend | options),
     )
     log.info("engine_attached", extra={"agent": name, "engine": kind, "slots": agent.slots})

@@ -5,11 +5,12 @@ import logging
 from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
 
-from dispatcher.api import cors, jobs, llm, openapi, operations, page
+from dispatcher.api import cors, jobs, llm, machines, openapi, operations, page
 from dispatcher.api.auth import CALLER, Gate
 from dispatcher.api.bodies import json_response
 from dispatcher.api.errors import error_body, refusal_response
-from dispatcher.api.port import DAEMON, Daemon
+from dispatcher.api.forward import forward
+from dispatcher.api.port import DAEMON, Daemon, Moved
 from dispatcher.api.rate import RateLimiter
 from dispatcher.core.jobs.refusal import Refused
 
@@ -19,8 +20,9 @@ log = logging.getLogger(__name__)
 def build_app(daemon: Daemon) -> web.Application:
     app = web.Application()
     app[DAEMON] = daemon
-    public = {route.handler for route in app.add_routes([*operations.public, *page.routes, *openapi.routes])}
-    app.add_routes([*jobs.routes, *llm.routes(), *operations.routes])
+    keyless = [*operations.public, *machines.public, *page.routes, *openapi.routes]
+    public = {route.handler for route in app.add_routes(keyless)}
+    app.add_routes([*jobs.routes, *llm.routes(), *operations.routes, *machines.routes])
     app.middlewares.append(_front_door(daemon, public))
     app.on_response_prepare.append(cors.add_headers)
     return app
@@ -41,14 +43,21 @@ def _front_door(daemon: Daemon, public: set[Handler]) -> Middleware:
             raise
         limiter.spend(("user", caller.user) if caller.user else ("address", request.remote), rate)
 
-    @web.middleware
-    async def front_door(request: web.Request, handler: Handler) -> web.StreamResponse:
+    async def serve(request: web.Request, handler: Handler) -> web.StreamResponse:
         try:
+            daemon.check_present()
             if request.method == "OPTIONS" and cors.allows(request, daemon.config):
                 return cors.preflight(request)
             if request.match_info.handler not in public:
                 admit(request)
             return await handler(request)
+        except Moved as moved:
+            return await forward(request, await moved.url)
+
+    @web.middleware
+    async def front_door(request: web.Request, handler: Handler) -> web.StreamResponse:
+        try:
+            return await serve(request, handler)
         except Refused as refusal:
             daemon.count_refusal(refusal.code)
             return refusal_response(refusal, request.path)

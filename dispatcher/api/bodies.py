@@ -23,6 +23,8 @@ _SMALL_BYTES = 2**12  # up to here, counting brackets is quicker than finding th
 _STEPS = bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff")  # one level down, or up
 _GZIP_OR_ZLIB = zlib.MAX_WBITS | 32
 
+BODY: web.RequestKey[bytes] = web.RequestKey("body")  # once read; a restart may have to forward it
+
 _unfinished_bytes = 0  # of all the bodies in this process that are waiting for more
 
 
@@ -51,7 +53,9 @@ async def read_body(request: web.Request) -> tuple[bytes, Any]:
     encoding = request.headers.get("Content-Encoding", "").lower()
     body = b"".join(chunks)
     chunks.clear()
-    return _parse(body if encoding in ("", "identity") else _inflate(body, encoding, limits), limits)
+    text, value = _parse(body if encoding in ("", "identity") else _inflate(body, encoding, limits), limits)
+    request[BODY] = text
+    return text, value
 
 
 async def _next_chunk(request: web.Request, held: int, limits: Limits) -> bytes:

@@ -8,7 +8,7 @@ import time
 from aiohttp import web
 
 from dispatcher.api.auth import CALLER
-from dispatcher.api.bodies import json_response, read_json
+from dispatcher.api.bodies import BODY, json_response, read_json
 from dispatcher.api.port import DAEMON, Daemon
 from dispatcher.api.views import JobRequest, convert, job_summary, job_view
 from dispatcher.core.jobs.job import FINISHED, OPEN, Job, State
@@ -32,7 +32,7 @@ async def submit(request: web.Request) -> web.Response:
         raise Refused("invalid_request", "Object missing required field `user`")
     body.idempotency_key = request.headers.get("Idempotency-Key", body.idempotency_key)
     job = await daemon.submit(body.submission(user, "http"))
-    del body  # a long wait shouldn't hold the payload twice
+    del body, request[BODY]  # a long wait shouldn't hold the payload twice
     try:
         if wait:
             await _outcome(daemon, job, wait)

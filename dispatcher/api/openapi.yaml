@@ -20,7 +20,9 @@ tags:
   - {name: openai, description: "The model routes. `model` names the network, and the key names the user. OpenAI's are also served without `/v1`."}
   - {name: engines, description: "Ollama's and llama.cpp's own routes, for networks that have such an engine. Others answer 501."}
   - {name: refused, description: "These would change a machine that others use, and always answer 403."}
-  - {name: operations, description: "Monitoring, reloading and draining."}
+  - {name: operations, description: "Monitoring, reloading, restarting and draining."}
+  - {name: machines, description: "Inviting, listing and removing machines."}
+  - {name: joining, description: "A machine's own routes. It shows its token or credential, and needs no key."}
   - {name: public, description: These need no key.}
 
 paths:
@@ -378,6 +380,154 @@ paths:
               schema: {type: object, required: [reloaded], properties: {reloaded: {const: true}}}
         "422": {description: "The file is bad, or the change needs a restart. The old config stays.", content: *error}
         <<: *guarded
+
+  /v1/restart:
+    post:
+      operationId: restartDaemon
+      tags: [operations]
+      summary: Put a new process in the daemon's place
+      description: >-
+        Needs an `operator` key. The daemon runs its own command line again, with the code and config that are now
+        installed. No request is refused and no answer is cut.
+      responses:
+        "200":
+          description: The new process serves.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [restarted, pid, version]
+                properties: {restarted: {const: true}, pid: {type: integer}, version: {type: string}}
+        "409": {description: "The daemon is already starting, restarting or stopping.", content: *error}
+        "422": {description: The new process failed to start. The old one goes on., content: *error}
+        <<: *guarded
+
+  /v1/machines:
+    get:
+      operationId: listMachines
+      tags: [machines]
+      summary: List the machines, present or not
+      description: Needs a `monitor` or `operator` key.
+      responses:
+        "200":
+          description: The machines, by name.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [machines]
+                properties:
+                  machines: {type: array, items: {$ref: "#/components/schemas/Machine"}}
+        <<: *guarded
+    post:
+      operationId: inviteMachine
+      tags: [machines]
+      summary: Invite a machine
+      description: Needs an `operator` key. With no keys, the caller must be on loopback and use no proxy.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [name]
+              additionalProperties: false
+              properties:
+                name: {type: string}
+                models: {type: array, items: {type: string}, description: "The only models that it may serve. `*` matches any text."}
+                expires_in: {type: number, exclusiveMinimum: 0, default: 3600, description: Seconds.}
+                urls: {type: array, items: {type: string}, description: "Where the machine reaches the daemon, or each of a pair. Left out: a guess."}
+                allow_plain_http: {type: boolean, default: false, description: "Permit an `http://` address beyond loopback."}
+      responses:
+        "201":
+          description: The invitation. Its token is shown only here.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [name, url, token, command, models, expires_at]
+                properties:
+                  name: {type: string}
+                  url: {type: string}
+                  token: {type: string}
+                  command: {type: string, description: What to run on the machine.}
+                  models: {type: array, items: {type: string}}
+                  expires_at: {type: number, description: Unix time.}
+        "400": {description: "A bad name or address, or plain HTTP that wasn't asked for.", content: *error}
+        "409": {description: An agent that didn't join by a token has that name., content: *error}
+        <<: *guarded
+
+  /v1/machines/{name}:
+    parameters:
+      - {name: name, in: path, required: true, description: The machine's name., schema: {type: string}}
+    delete:
+      operationId: removeMachine
+      tags: [machines]
+      summary: Remove a machine, and cut it off at once
+      description: Needs an `operator` key.
+      responses:
+        "200":
+          description: It is forgotten, and its token or credential no longer counts.
+          content:
+            application/json:
+              schema: {type: object, required: [name, removed], properties: {name: {type: string}, removed: {const: true}}}
+        "404": *not-found
+        "409": {description: "The config names it, or it is connected through the outside broker.", content: *error}
+        <<: *guarded
+
+  /v1/join/proof:
+    post:
+      operationId: proveDaemon
+      tags: [joining]
+      summary: Have the daemon prove that it knows a machine's secret, and name its certificate
+      description: The manual's page on the agent protocol says how to make `id` and to check `proof`.
+      security: []
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {type: object, required: [id, nonce], properties: {id: {type: string}, nonce: {type: string, minLength: 16}}}
+      responses:
+        "200":
+          description: The proof.
+          content:
+            application/json:
+              schema: {type: object, required: [certificate, proof], properties: {certificate: {type: string}, proof: {type: string}}}
+        <<: &joining
+          "400": {description: The request is malformed., content: *error}
+          "401": {description: "The secret is unknown, used or expired.", content: *error}
+          "429": {description: Too many such secrets have come from this address., content: *error}
+          "503": {description: This daemon isn't the active one., content: *error}
+
+  /v1/join:
+    post:
+      operationId: joinMachine
+      tags: [joining]
+      summary: Swap an invitation's token for a credential
+      security: []
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {type: object, required: [token], properties: {token: {type: string}}}
+      responses:
+        "200":
+          description: The machine's MQTT login and password.
+          content:
+            application/json:
+              schema: {type: object, required: [name, credential], properties: {name: {type: string}, credential: {type: string}}}
+        <<: *joining
+
+  /mqtt:
+    get:
+      operationId: connectMachine
+      tags: [joining]
+      summary: MQTT 3.1.1 over WebSocket, for joined machines
+      security: []
+      responses:
+        "101": {description: "A WebSocket, with the subprotocol `mqtt`. The credential goes in MQTT's CONNECT."}
+        "400": {description: The request is no WebSocket handshake., content: *error}
+        "503": {description: This daemon isn't the active one., content: *error}
 
   /v1/agents/{name}/drain:
     parameters:
@@ -797,6 +947,15 @@ components:
         context_length: *context
         max_input_tokens: *context
 
+    Machine:
+      type: object
+      required: [name, source, state, reason, models]
+      properties:
+        name: {type: string}
+        source: {enum: [joined, config, broker], description: "It was invited, the config names it, or it came through the outside broker."}
+        state: {enum: [serving, partial, unable, draining, absent, invited], description: "`partial`: some of its models can't be served."}
+        reason: {type: [string, "null"], description: Why it isn't simply serving.}
+        models: {type: array, items: {type: string}, description: "The networks that it serves, or last served."}
     Status:
       type: object
       required:

@@ -43,6 +43,14 @@ async def reload(request: web.Request) -> web.Response:
     return json_response({"reloaded": True})
 
 
+@routes.post("/v1/restart")
+async def restart(request: web.Request) -> web.Response:
+    request[CALLER].require("operator")
+    response = json_response(await request.app[DAEMON].restart())
+    response.force_close()  # this connection is to the old process
+    return response
+
+
 @routes.put("/v1/agents/{name:.+}/drain")
 @routes.delete("/v1/agents/{name:.+}/drain")
 async def drain(request: web.Request) -> web.Response:

@@ -1,6 +1,6 @@
 """All that the API knows of the daemon."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -9,8 +9,10 @@ from aiohttp import web
 from dispatcher.api.tls import Certificate
 from dispatcher.config.daemon import Config
 from dispatcher.core.jobs.job import Job, Source, State
-from dispatcher.core.jobs.refusal import Code
+from dispatcher.core.jobs.refusal import Code, Refused
 from dispatcher.protocol.generation import Kind
+from dispatcher.protocol.joining import Admission
+from dispatcher.protocol.packets import Stream
 from dispatcher.protocol.prompt import Prompt
 
 
@@ -31,6 +33,33 @@ class LookedUp(NamedTuple):
     refused: bool  # the result is that of a failed job
 
 
+class Moved(Refused):
+    """A restart has begun. Nothing has been done for the request, which should go to `url`."""
+
+    def __init__(self, url: Awaitable[str]) -> None:
+        super().__init__("unavailable", "the daemon is restarting", retry_after=1.0)
+        self.url = url
+
+
+class Machines(Protocol):
+    """Methods raise `Refused`. An `address` is the caller's, by which wrong secrets are counted."""
+
+    def listed(self) -> list[dict[str, Any]]: ...
+
+    async def invite(self, name: str, models: tuple[str, ...], expires_at: float) -> str:
+        """Give the token, once its hash is durable."""
+
+    async def remove(self, name: str) -> None: ...
+
+    def secret_with_id(self, wanted: str, address: str) -> str:
+        """The hash of a credential, or of a token that can still be used."""
+
+    async def admit(self, token: str, address: str) -> Admission: ...
+
+    async def serve(self, stream: Stream, address: str) -> None:
+        """Speak MQTT with a machine until its connection ends."""
+
+
 class Daemon(Protocol):
     """Methods raise `dispatcher.core.jobs.refusal.Refused`."""
 
@@ -42,8 +71,14 @@ class Daemon(Protocol):
         """What it serves, if it speaks TLS itself."""
 
     @property
+    def machines(self) -> Machines: ...
+
+    @property
     def ready(self) -> bool:
         """Whether this daemon leads and can take jobs."""
+
+    def check_present(self) -> None:
+        """Raises `Moved` during and after a restart, as do the methods that need the lead."""
 
     async def submit(self, submission: Submission) -> Job:
         """Return once the job is durable. The object is live: it changes as the job goes on."""
@@ -99,6 +134,9 @@ class Daemon(Protocol):
     def count_refusal(self, code: Code) -> None: ...
 
     async def reload(self) -> None: ...
+
+    def restart(self) -> Awaitable[dict[str, Any]]:
+        """It is done once a new process serves in this one's place."""
 
     async def drain(self, agent: str, draining: bool) -> dict[str, Any]: ...
 

@@ -2,11 +2,13 @@
 
 import asyncio
 import logging
+import socket
 import ssl
-from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager
+import time
+from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
-from typing import cast
+from typing import Self, cast
+from weakref import WeakSet
 
 import msgspec
 from aiohttp import web
@@ -16,10 +18,12 @@ from dispatcher.api.app import build_app
 from dispatcher.api.bodies import json_response
 from dispatcher.api.errors import error_body, refusal_body
 from dispatcher.api.port import Daemon
+from dispatcher.config.reach import from_within, url_of
 from dispatcher.core.jobs.refusal import Refused
 
 _IDLE_SECONDS = 75
 _HANDSHAKE_SECONDS = 10
+_POLL_SECONDS = 0.1
 
 # aiohttp logs what it can't parse, and that can be a key or a prompt.
 _parser_log = logging.getLogger(f"{__name__}.parser")
@@ -30,48 +34,83 @@ class ListenError(Exception):
     """The HTTP server can't start."""
 
 
-@asynccontextmanager
-async def serve(daemon: Daemon) -> AsyncIterator[str]:
-    """Serve the API, and yield its base URL."""
-    http = daemon.config.http
-    host, port = http.address
-    context = _tls_context(daemon)
-    runner = web.AppRunner(
-        build_app(daemon),
-        access_log=None,
-        logger=_parser_log,
-        handler_cancellation=True,
-        auto_decompress=False,  # aiohttp would inflate even a refused body to its end, on the slot loop
-        keepalive_timeout=_IDLE_SECONDS,
-        shutdown_timeout=2,
-    )
-    await runner.setup()
-    handlers = runner.server
-    assert handlers is not None
-    handlers.request_factory = partial(_ignore_target_host, handlers.request_factory)
-    handlers.request_handler = partial(_check_expectation, handlers.request_handler)
-    admitted: set[_Connection] = set()
-    try:
+class Server:
+    """The API. Use it in `async with`, and call `listen`."""
+
+    def __init__(self, daemon: Daemon) -> None:
+        self._daemon = daemon
+        self._runner = web.AppRunner(
+            build_app(daemon),
+            access_log=None,
+            logger=_parser_log,
+            handler_cancellation=True,
+            auto_decompress=False,  # aiohttp would inflate even a refused body to its end, on the slot loop
+            keepalive_timeout=_IDLE_SECONDS,
+            shutdown_timeout=2,
+        )
+        self._servers: list[asyncio.Server] = []
+        self._port = 0
+        self._admitted: set[_Connection] = set()
+        self._accepted: WeakSet[_Connection] = WeakSet()  # nothing says when a TLS handshake has failed
+
+    async def __aenter__(self) -> Self:
+        await self._runner.setup()
+        handlers = self._runner.server
+        assert handlers is not None
+        handlers.request_factory = partial(_ignore_target_host, handlers.request_factory)
+        handlers.request_handler = partial(_check_expectation, handlers.request_handler)
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        self.stop_listening()
+        await self._runner.cleanup()
+
+    @property
+    def listeners(self) -> list[int]:
+        return [one.fileno() for server in self._servers for one in server.sockets]
+
+    @property
+    def url(self) -> str:
+        return url_of(self._daemon.config.http.address[0], self._port, self._daemon.certificate is not None)
+
+    def local_url(self, tls: bool) -> str:
+        """How this machine reaches whichever process now has the sockets."""
+        return url_of(from_within(self._daemon.config.http.address[0]), self._port, tls)
+
+    async def listen(self, inherited: Sequence[socket.socket]) -> None:
+        """On the sockets of the process before a restart, or else on `http.listen`."""
+        http, context = self._daemon.config.http, _tls_context(self._daemon)
+        create = partial(
+            asyncio.get_running_loop().create_server,
+            self._accept,
+            ssl=context,
+            ssl_handshake_timeout=_HANDSHAKE_SECONDS if context else None,
+            backlog=2048,
+        )
         try:
-            server = await asyncio.get_running_loop().create_server(
-                lambda: _Connection(daemon, handlers, admitted),
-                host or None,
-                port,
-                ssl=context,
-                ssl_handshake_timeout=_HANDSHAKE_SECONDS if context else None,
-                backlog=2048,
-            )
+            self._servers = [await create(sock=one) for one in inherited] or [await create(*http.address)]
         except OSError as error:
             raise ListenError(
                 f"can't listen on {http.listen}: {error.strerror}. Change http.listen"
             ) from None
-        try:
-            shown = f"[{host}]" if ":" in host else host
-            yield f"{'https' if context else 'http'}://{shown}:{server.sockets[0].getsockname()[1]}"
-        finally:
-            server.close()
-    finally:
-        await runner.cleanup()
+        self._port = self._servers[0].sockets[0].getsockname()[1]
+
+    def stop_listening(self) -> None:
+        while self._servers:
+            self._servers.pop().close()
+
+    async def until_unused(self) -> None:
+        """An idle connection gets its usual time, since closing it early could cross a client's request."""
+        handshakes_end = time.monotonic() + _HANDSHAKE_SECONDS
+        while self._admitted or (
+            time.monotonic() < handshakes_end and any(not one.made for one in self._accepted)
+        ):
+            await asyncio.sleep(_POLL_SECONDS)
+
+    def _accept(self) -> "_Connection":
+        assert self._runner.server is not None
+        self._accepted.add(connection := _Connection(self._daemon, self._runner.server, self._admitted))
+        return connection
 
 
 def _ignore_target_host(
@@ -114,9 +153,10 @@ class _Connection(asyncio.Protocol):
         self._handlers = handlers
         self._admitted = admitted
         self._handler = asyncio.Protocol()
+        self.made = False
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        limit = self._daemon.config.limits.connections
+        self.made, limit = True, self._daemon.config.limits.connections
         if len(self._admitted) < limit:
             self._admitted.add(self)
             self._handler = self._handlers()

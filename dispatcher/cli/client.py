@@ -60,6 +60,7 @@ class Client:
         query: Mapping[str, Any] | None = None,
         body: bytes | None = None,
         headers: Mapping[str, str] | None = None,
+        timeout: float = _TIMEOUT_SECONDS,
     ) -> Json:
         """Call /v1/`path` and return its JSON. Raises `Failure`."""
         if not all(path):
@@ -72,7 +73,7 @@ class Client:
         headers["Host"] = self._url.netloc
         if self._key:
             headers["Authorization"] = f"Bearer {self._key}"
-        response, content = self._exchange(method, target, body, headers)
+        response, content = self._exchange(method, target, body, headers, timeout)
         try:
             answer = json.loads(content)
         except ValueError:
@@ -98,10 +99,10 @@ class Client:
                 time.sleep(_RETRY_SECONDS)
 
     def _exchange(
-        self, method: str, target: str, body: bytes | None, headers: Mapping[str, str]
+        self, method: str, target: str, body: bytes | None, headers: Mapping[str, str], timeout: float
     ) -> tuple[http.client.HTTPResponse, bytes]:
         port = self._url.port or (http.client.HTTPS_PORT if self._tls else http.client.HTTP_PORT)
-        connection = http.client.HTTPConnection(self._url.hostname or "", port, timeout=_TIMEOUT_SECONDS)
+        connection = http.client.HTTPConnection(self._url.hostname or "", port, timeout=timeout)
         try:
             connection.connect()
             if self._tls:

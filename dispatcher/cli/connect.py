@@ -13,6 +13,7 @@ import click
 from dispatcher.cli.client import Client, Exit, Failure
 from dispatcher.cli.options import json_option
 from dispatcher.common.textfile import NotText, decode
+from dispatcher.config.reach import daemon_url
 
 _DEFAULT_URL = "http://127.0.0.1:8080"
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
@@ -65,17 +66,10 @@ def _trust(tls: ssl.SSLContext, certificate: str, names: list[str]) -> str | Non
 
 
 def checked_url(url: str) -> str:
-    url = url.strip() if "://" in url else f"http://{url.strip()}"
     try:
-        parts = urlsplit(url)
-        valid = (
-            parts.scheme in ("http", "https") and parts.port != 0 and (parts.hostname or "").encode("idna")
-        )
-    except ValueError:
-        valid = False
-    if not valid or "@" in url or " " in url or not url.isprintable():
-        raise Failure("the daemon's URL must look like http://HOST:PORT or https://HOST:PORT", Exit.BAD_INPUT)
-    return url.rstrip("/").removesuffix("/v1")  # as an OpenAI client's base_url ends
+        return daemon_url(url)
+    except ValueError as error:
+        raise Failure(str(error), Exit.BAD_INPUT) from None
 
 
 def _api_key(key_file: Path | None) -> str | None:

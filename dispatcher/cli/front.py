@@ -17,10 +17,12 @@ from dispatcher.cli.engines import Engines, network_name
 from dispatcher.cli.options import OneLine
 from dispatcher.cli.serve import run_daemon
 from dispatcher.common.printable import printable
-from dispatcher.config.daemon import Config, Http, is_loopback
+from dispatcher.config.daemon import Config, Http
+from dispatcher.config.reach import is_loopback
 from dispatcher.core.jobs.job import OPEN
 from dispatcher.core.jobs.refusal import Refused
 from dispatcher.daemon.live import LiveDaemon
+from dispatcher.daemon.restart.predecessor import Predecessor
 from dispatcher.store import open_store
 from dispatcher.store.base import Query, StoreError
 
@@ -33,8 +35,9 @@ _STAND_IN = {"none": {"capacity": 1, "default_user": {}}}
 
 def front(engines: Engines, listen: str, allow_unauthenticated: bool, hosts: tuple[str, ...]) -> None:
     http = _http(listen, allow_unauthenticated, hosts)
-    engines.meet()
     with contextlib.ExitStack() as stack:
+        predecessor = stack.enter_context(Predecessor.if_any())
+        engines.meet()
         # No client could find a free port again, so there is nothing to keep for a later run.
         port = http.address[1]
         folder = _state_folder() if port else Path(stack.enter_context(tempfile.TemporaryDirectory()))
@@ -70,7 +73,12 @@ def front(engines: Engines, listen: str, allow_unauthenticated: bool, hosts: tup
                     with contextlib.suppress(Refused):  # it is in the log, and is tried again
                         await daemon.reload()
 
-        run_daemon(daemon, lambda url: _welcome(engines, daemon.config, url, store), beside=follow_engines)
+        run_daemon(
+            daemon,
+            predecessor,
+            lambda url: _welcome(engines, daemon.config, url, store),
+            beside=follow_engines,
+        )
 
 
 def _http(listen: str, allow_unauthenticated: bool, hosts: tuple[str, ...]) -> Http:

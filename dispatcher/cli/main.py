@@ -22,7 +22,12 @@ _SECTIONS = {
         "check": "Validate a config and print it with its defaults.",
         "key": "Make an API key.",
         "schema": "Print the config's JSON Schema, for editors.",
-        "agent": "Run an edge agent.",
+        "agent": "Run an edge agent from a config, for an outside broker.",
+    },
+    "Machines": {
+        "invite": "Print the command by which a machine joins.",
+        "machines": "List the machines, or remove one.",
+        "drain": "Take a machine out of service, or put it back.",
     },
     "Talk to a running daemon": {
         "submit": "Submit a job.",
@@ -30,7 +35,7 @@ _SECTIONS = {
         "explain": "Say why a job is waiting.",
         "cancel": "Cancel a job.",
         "reload": "Make the daemon read its config again.",
-        "drain": "Take an agent out of service, or put it back.",
+        "restart": "Put newly installed code in the daemon's place, with no outage.",
     },
     "Plan and analyse": {
         "replay": "Compare policies on simulated machines.",

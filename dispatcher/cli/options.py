@@ -20,6 +20,9 @@ config_option = click.option(
     metavar="FILE",
     help="The config file.",
 )
+plain_http_option = click.option(
+    "--allow-plain-http", is_flag=True, help="Permit http:// beyond loopback, on a network that you trust."
+)
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 
 

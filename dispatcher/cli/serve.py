@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import gc
 import json
+import logging
 import resource
 import shlex
 import sys
@@ -21,23 +22,30 @@ from dispatcher.common import logs
 from dispatcher.config.daemon import Config
 from dispatcher.config.validate import load_daemon_config
 from dispatcher.daemon.live import LiveDaemon
+from dispatcher.daemon.restart.keeper import become_keeper
+from dispatcher.daemon.restart.predecessor import CannotFollow, Predecessor
 from dispatcher.daemon.supervisor import Supervisor
 from dispatcher.store.base import StoreUnusable
 
 
 def serve(config_path: Path, demo: bool) -> None:
-    load = partial(load_daemon_config, config_path)
-    try:
-        daemon = LiveDaemon(load(), load)
-    except BadCertificate as error:
-        raise click.ClickException(str(error)) from None
-    run_daemon(
-        daemon, lambda url: _welcome(daemon.config, url) if demo or sys.stdout.isatty() else None, demo
-    )
+    with Predecessor.if_any() as predecessor:
+        load = partial(load_daemon_config, config_path)
+        try:
+            daemon = LiveDaemon(load(), load)
+        except BadCertificate as error:
+            raise click.ClickException(str(error)) from None
+        run_daemon(
+            daemon,
+            predecessor,
+            lambda url: _welcome(daemon.config, url) if demo or sys.stdout.isatty() else None,
+            demo,
+        )
 
 
 def run_daemon(
     daemon: LiveDaemon,
+    predecessor: Predecessor | None,
     welcome: Callable[[str], str | None],
     demo: bool = False,
     beside: Callable[[], Coroutine[None, None, None]] | None = None,
@@ -56,18 +64,21 @@ def run_daemon(
         if text := welcome(url):
             click.echo(text)
 
-    async def run() -> None:
+    async def run() -> tuple[int, int] | None:
         task = asyncio.create_task(beside(), name="beside") if beside else None
         try:
-            await Supervisor(daemon, run_agents, demo).run(on_ready)
+            return await Supervisor(daemon, run_agents, demo, predecessor).run(on_ready)
         finally:
             if task:
                 task.cancel()
 
     try:
-        uvloop.run(run())
-    except (ListenError, StoreUnusable) as error:
+        successor = uvloop.run(run())
+    except (CannotFollow, ListenError, StoreUnusable) as error:
         raise click.ClickException(str(error)) from None
+    if successor:
+        logging.shutdown()
+        become_keeper(*successor)
 
 
 def _welcome(config: Config, url: str) -> str:

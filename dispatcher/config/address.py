@@ -9,8 +9,7 @@ from pydantic import BaseModel
 from dispatcher.config.certificates import Leaf, read_leaf
 from dispatcher.config.daemon import Http
 from dispatcher.config.kind import daemon_document
-
-_LOOPBACK_OF_WILDCARD = {"0.0.0.0": "127.0.0.1", "::": "::1"}
+from dispatcher.config.reach import from_within, url_of
 
 
 class Local(NamedTuple):
@@ -35,8 +34,7 @@ def local_daemon(path: Path) -> Local:
     host, port = http.address
     if port == 0:
         raise document.error(("http", "listen"), "port 0 doesn't say where the daemon is; use --url")
-    host = _LOOPBACK_OF_WILDCARD.get(host, host)
-    url = f"{'https' if http.tls else 'http'}://{f'[{host}]' if ':' in host else host}:{port}"
+    url = url_of(from_within(host), port, bool(http.tls))
     with contextlib.suppress(OSError, ValueError, TypeError, KeyError):
         return Local(url, read_leaf(path.parent / Path(http.tls["cert"]).expanduser()))
     return Local(url, None)

@@ -33,6 +33,7 @@ from dispatcher.config.fields import (
 from dispatcher.config.log import Log
 from dispatcher.config.mqtt import Mqtt
 from dispatcher.config.network import ANY_NAME, Network
+from dispatcher.config.reach import is_loopback
 
 _HOST_NAME = r"[A-Za-z0-9_]([A-Za-z0-9_.-]*[A-Za-z0-9_.])?"
 
@@ -143,11 +144,6 @@ class Http(Section):
     def address(self) -> tuple[str, int]:
         host, _, port = self.listen.rpartition(":")
         return host.strip("[]"), int(port)
-
-
-def is_loopback(host: str) -> bool:
-    address = _ip_address(host)
-    return address.is_loopback if address else host.lower() == "localhost"
 
 
 def _check_hash(text: str) -> str:

@@ -1,11 +1,12 @@
-"""API keys. The config holds only their hashes."""
+"""API keys and machines' secrets. The config and the store hold only their hashes."""
 
 import hashlib
 import secrets
 
 
-def new_key() -> str:
-    return f"dsp_{secrets.token_urlsafe(32)}"
+def new_key(kind: str = "dsp") -> str:
+    """Its beginning tells an API key from an invitation's token or a machine's credential."""
+    return f"{kind}_{secrets.token_urlsafe(32)}"
 
 
 def hash_key(key: str) -> str:

@@ -4,25 +4,29 @@ import asyncio
 import logging
 import math
 import time
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Mapping
 from dataclasses import dataclass
 from typing import Self
 
 import msgspec
 
 from dispatcher.config.daemon import Config
-from dispatcher.core.effects import AgentId, Send
+from dispatcher.core.effects import AgentId, Enrolment, Send
 from dispatcher.core.jobs.job import Job
 from dispatcher.core.scheduler import Scheduler
 from dispatcher.core.settings import Settings
 from dispatcher.daemon import saved_state
 from dispatcher.daemon.intake.connected import Connected
 from dispatcher.daemon.intake.requests import Intake
+from dispatcher.daemon.intake.waiters import Waiters
 from dispatcher.daemon.loop.clock import Clock, boundaries
 from dispatcher.daemon.loop.driver import Driver
-from dispatcher.daemon.mqtt.client import Machines, MqttClient, Receiver
+from dispatcher.daemon.machines.roster import Roster
+from dispatcher.daemon.machines.service import MachineService
+from dispatcher.daemon.mqtt.client import MqttClient, Receiver
 from dispatcher.daemon.observation.metrics import Metrics
 from dispatcher.daemon.planning.planner import Planner, first_plan
+from dispatcher.protocol.direct import Direct
 from dispatcher.protocol.generation import prompt_of, request_in
 from dispatcher.protocol.messages import Hello, Report
 from dispatcher.protocol.questions import REPLY_PREFIX
@@ -44,11 +48,27 @@ class Parts:
 
     store: Store
     metrics: Metrics
-    machines: Machines
+    direct: Direct
+
+
+@dataclass(frozen=True)
+class Carried:
+    """What passes from one leader to the next in a restart, besides the store."""
+
+    jobs: list[Job]  # those that clients are waiting for
+    agents: list[Enrolment]  # inside the old process, and so not in the store
+    waiters: Waiters  # the clients, if the next leader is in the same process
 
 
 class Leadership:
-    def __init__(self, config: Config, parts: Parts, core: Scheduler, saved: saved_state.SavedState) -> None:
+    def __init__(
+        self,
+        config: Config,
+        parts: Parts,
+        core: Scheduler,
+        saved: saved_state.SavedState,
+        stored: Mapping[str, bytes],
+    ) -> None:
         self.driver = Driver(
             core,
             Clock(saved.clock),
@@ -61,29 +81,45 @@ class Leadership:
         self.connected = Connected(self.driver, lambda: self.config, self._publish)
         self.intake = Intake(self.driver, parts.store, parts.metrics, self.connected)
         self.planner = Planner(config, self.driver, saved.tuning)
-        self.mqtt = MqttClient(lambda: self.config, parts.machines, self._receive)
+        roster = Roster(stored, self.driver.journal)
+        self.mqtt = MqttClient(lambda: self.config, parts.direct, roster, self._receive)
+        self.machines = MachineService(roster, self.mqtt.sessions, self.driver)
         self.driver.hand_over = self._hand_over
         self.stopping = False
         self._parts = parts
         self._leads_until = 0.0
+        self._is_frozen = False
 
     @classmethod
-    async def begin(cls, config: Config, parts: Parts, epoch: int) -> Self:
-        """Take over whatever the store holds."""
-        saved = saved_state.read(await parts.store.metadata(), config.slot)
-        jobs = await parts.store.open_jobs()
-        await asyncio.to_thread(_measure_prompts, jobs)
+    async def begin(
+        cls,
+        config: Config,
+        parts: Parts,
+        epoch: int,
+        stored: Mapping[str, bytes],
+        carried: Carried | None = None,
+    ) -> Self:
+        """Take over whatever the store holds, of which `stored` is the metadata."""
+        carried = carried or Carried([], [], Waiters())
+        saved = saved_state.read(stored, config.slot)
+        waited_for = {job.id: job for job in carried.jobs if not job.finished}
+        jobs = [job for job in await parts.store.open_jobs() if job.id not in waited_for]
+        await asyncio.to_thread(measure_prompts, [job for job in jobs if job.source != "openai"])
+        jobs = sorted([*jobs, *waited_for.values()], key=lambda job: job.submitted_at)
         plan = await asyncio.to_thread(first_plan, config, saved.learner, saved.tuning)
         core = Scheduler(_settings(config, epoch), plan, saved.learner)
-        leader = cls(config, parts, core, saved)
+        leader = cls(config, parts, core, saved, stored)
+        leader.driver.changes = carried.waiters
         now = leader.driver.clock.now()
-        core.recover(jobs, saved.agents, now, grace=LEADER_SECONDS)
+        core.recover(jobs, saved.agents + carried.agents, now, grace=LEADER_SECONDS)
         core.keep_apart(saved.salted)
         for name in saved.draining:
             core.drain(name, True)
         for job in jobs:
             if job.network not in config.networks:
                 log.warning("job_network_removed", extra={"job": job.id, "network": job.network})
+            elif job.source == "openai" and job.id in waited_for:
+                leader.connected.add(job)
             elif job.source == "openai":
                 core.cancel(job.id, now, "the client's connection ended with the daemon")
         leader._apply_config()
@@ -98,7 +134,7 @@ class Leadership:
     @property
     def leads(self) -> bool:
         """False once the store has been silent for so long that a standby may have taken over."""
-        return time.monotonic() < self._leads_until
+        return not self._is_frozen and time.monotonic() < self._leads_until
 
     def duties(self, on_request: Receiver) -> dict[str, Coroutine[None, None, None]]:
         """The tasks that must run for as long as it leads."""
@@ -123,8 +159,8 @@ class Leadership:
         self.driver.core.configure(_settings(config, self.driver.core.views.settings.epoch))
         self._apply_config()
 
-    async def wind_down(self) -> None:
-        """Serve on until no answer is open. Real agents then carry on: the next daemon finds their jobs."""
+    async def serve_out(self) -> None:
+        """Go on until no answer is open, or the grace is over."""
         views, grace = self.driver.core.views, self.config.jobs.stop_grace
         end = time.monotonic() + grace
         while (left := end - time.monotonic()) > 0 and any(job.source == "openai" for job in views.jobs()):
@@ -132,7 +168,24 @@ class Leadership:
             self.stopping = left < _CLOSING_SHARE * grace
             await asyncio.sleep(0.05)
         self.stopping = True
-        await self.mqtt.wind_down()
+
+    async def freeze(self) -> Carried:
+        """Stop hearing and commanding agents, but keep the clients waiting."""
+        self._is_frozen = True
+        await self.save()
+        self.mqtt.sessions.close()
+        views, waiters = self.driver.core.views, self.driver.changes
+        jobs = [job for job in views.jobs() if job.source == "openai" or job.id in waiters]
+        inside = [
+            Enrolment(agent.id, agent.network, agent.slots, views.settings.lease, agent.machine)
+            for agent in views.agents(self.driver.clock.now())
+            if self._is_simulated(agent.id, agent.network) or self.mqtt.direct.receivers.get(agent.id.name)
+        ]
+        return Carried(jobs, inside, waiters)
+
+    async def save(self) -> None:
+        """The last write. Other machines' agents carry on, and the next daemon finds their jobs."""
+        await self.mqtt.flush()
         await self.planner.save_estimates()
         self._save_clock()
         if not await self.driver.journal.flush(_LAST_WRITE_SECONDS):
@@ -141,6 +194,7 @@ class Leadership:
 
     def end(self) -> None:
         self._leads_until = 0.0
+        self.mqtt.sessions.close()
         self.driver.acceptances.close("the daemon has stopped; repeat the request with its idempotency key")
         self.driver.changes.close("the daemon has stopped; ask for the job again")
 
@@ -149,10 +203,11 @@ class Leadership:
             self.mqtt.command(agent, message)
 
     def _hand_over(self, send: Send) -> bool:
-        direct = self.mqtt.direct
-        return direct is not None and self.leads and direct.send(send.agent.name, send.command)
+        return self.leads and self.mqtt.direct.send(send.agent.name, send.command)
 
     def _receive(self, agent: str, message: Report | bytes) -> None:
+        if self._is_frozen:
+            return
         if isinstance(message, bytes) and message.startswith(REPLY_PREFIX):
             self.connected.receive(agent, message)
         else:
@@ -174,7 +229,8 @@ class Leadership:
 
     async def _count_slots(self) -> None:
         async for slots in boundaries(self.config.slot):
-            self.driver.tick(slots)
+            if not self._is_frozen:
+                self.driver.tick(slots)
 
     def _save_clock(self) -> None:
         self.driver.journal.save_metadata(saved_state.CLOCK, saved_state.encode(self.driver.clock.reading()))
@@ -209,9 +265,9 @@ class Leadership:
             await asyncio.sleep(0.01 if deleted == _PRUNE_BATCH else min(max(retention / 4, 0.25), 30))
 
 
-def _measure_prompts(jobs: list[Job]) -> None:
+def measure_prompts(jobs: list[Job]) -> None:
     for job in jobs:
-        if job.source != "openai" and (request := request_in(job.route, job.payload)):
+        if request := request_in(job.route, job.payload):
             job.prompt = prompt_of(request)
 
 

@@ -1,14 +1,15 @@
 """The daemon as the API sees it. It answers whether or not it is the active one."""
 
 import asyncio
+import contextlib
 import dataclasses
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from typing import Any
 
 from prometheus_client import generate_latest
 
-from dispatcher.api.port import LookedUp, Submission
+from dispatcher.api.port import LookedUp, Machines, Moved, Submission
 from dispatcher.api.tls import BadCertificate, Certificate
 from dispatcher.common import logs
 from dispatcher.config.daemon import Config
@@ -29,6 +30,7 @@ from policies.base import PolicyError
 log = logging.getLogger(__name__)
 
 _DRAIN_WRITE_SECONDS = 5.0
+_HOLD_SECONDS = 15.0  # for the calls that are under way when a restart begins
 
 
 class LiveDaemon:
@@ -41,7 +43,12 @@ class LiveDaemon:
         self.instruments = Metrics()
         self.instruments.registry.register(Gauges(lambda: self.leader))
         self.changing = asyncio.Lock()  # held while the config is being reloaded, or taken up by a new leader
+        self.restart: Callable[[], Awaitable[dict[str, Any]]]  # the supervisor sets it
         self._load = load
+        self._calls = 0  # that are waiting for the store or for an agent
+        self._destination: asyncio.Future[str] | None = None  # of requests, from the start of a restart
+        self._abandoned: list[Job] = []  # while that is undecided
+        self._abandon_elsewhere: Callable[[Job], None] = self._abandoned.append
 
     @property
     def ready(self) -> bool:
@@ -50,22 +57,63 @@ class LiveDaemon:
         journal = self.leader.driver.journal
         return not journal.failing and not journal.stalled
 
+    @property
+    def machines(self) -> Machines:
+        return self._active().machines
+
+    def check_present(self) -> None:
+        if self._destination:
+            raise Moved(asyncio.shield(self._destination))
+
+    async def hold(self) -> None:
+        """Make new requests wait, until `move` or `resume`. Raises `TimeoutError`."""
+        self._destination = asyncio.get_running_loop().create_future()
+        async with asyncio.timeout(_HOLD_SECONDS):
+            while self._calls:
+                await asyncio.sleep(0.005)
+
+    def move(self, url: str, abandon: Callable[[Job], None]) -> None:
+        assert self._destination
+        self._destination.set_result(url)
+        self._abandon_elsewhere = abandon
+        while self._abandoned:
+            self.abandon(self._abandoned.pop())
+
+    def resume(self, own_url: str) -> None:
+        """The requests that waited are forwarded to this process, as they would have been to another."""
+        assert self._destination
+        self._destination.set_result(own_url)
+        self._destination = None
+        while self._abandoned:
+            self.abandon(self._abandoned.pop())
+
+    @contextlib.contextmanager
+    def _calling(self) -> Iterator[Leadership]:
+        leader = self._active()
+        self._calls += 1
+        try:
+            yield leader
+        finally:
+            self._calls -= 1
+
     def _active(self) -> Leadership:
+        self.check_present()
         if self.leader is None or not self.leader.leads:
             message = "this daemon isn't active: it is starting, a standby, or cut off from its store"
             raise Refused("unavailable", message, retry_after=1.0)
         return self.leader
 
     async def submit(self, submission: Submission) -> Job:
-        leader = self._active()
-        if leader.stopping:
-            raise Refused("unavailable", "the daemon is stopping", retry_after=1.0)
-        if submission.network not in self.config.networks:
-            submission.network = self.config.aliases.get(submission.network, submission.network)
-        return await leader.intake.submit(submission)
+        with self._calling() as leader:
+            if leader.stopping:
+                raise Refused("unavailable", "the daemon is stopping", retry_after=1.0)
+            if submission.network not in self.config.networks:
+                submission.network = self.config.aliases.get(submission.network, submission.network)
+            return await leader.intake.submit(submission)
 
     async def get(self, job_id: str) -> Job | None:
-        return await self._active().intake.get(job_id)
+        with self._calling() as leader:
+            return await leader.intake.get(job_id)
 
     async def find(
         self,
@@ -75,13 +123,16 @@ class LiveDaemon:
         before: tuple[float, str] | None,
         limit: int,
     ) -> list[Job]:
-        return await self._active().intake.find(Query(user, network, states, before, limit))
+        with self._calling() as leader:
+            return await leader.intake.find(Query(user, network, states, before, limit))
 
     async def cancel(self, job: Job) -> None:
         await self._active().intake.cancel(job)
 
     def abandon(self, job: Job) -> None:
-        if self.leader:
+        if self._destination:
+            self._abandon_elsewhere(job)
+        elif self.leader:
             self.leader.intake.abandon(job)
 
     async def changed(self, job: Job, timeout: float, handle: Callable[[], bool] | None = None) -> bool:
@@ -91,7 +142,8 @@ class LiveDaemon:
         return self.leader is not None and self.leader.connected.may_be_too_long(job)
 
     async def look_up(self, network: str, kind: Kind, payload: bytes) -> LookedUp | None:
-        return await self._active().connected.look_up(network, kind, payload)
+        with self._calling() as leader:
+            return await leader.connected.look_up(network, kind, payload)
 
     def may_speak(self, network: str, engine: str) -> bool:
         if not engine or any(one.engine == engine for one in self.config.networks[network].engines):

@@ -1,12 +1,21 @@
 """Which settings can change while the daemon runs."""
 
 from dispatcher.config.daemon import Config
+from dispatcher.config.keys import hash_key
 
 
 def needing_restart(old: Config, new: Config) -> list[str]:
     """The keys that differ and are read only at start-up."""
     before, after = _fixed(old), _fixed(new)
     return [key for key in before | after if before.get(key) != after.get(key)]
+
+
+def fixed_across_restart(config: Config) -> dict[str, str]:
+    """What a new process takes over as it is. They are hashed, since the store's URL may hold a password."""
+    return {
+        "http.listen": hash_key(config.http.listen),
+        "store.url": hash_key(config.store.url.get_secret_value()),
+    }
 
 
 def _fixed(config: Config) -> dict[str, object]:

@@ -60,7 +60,7 @@ class Packets:
         self._has_unsent = asyncio.Event()
         self._silent_for = 0  # intervals
 
-    async def during(self, *work: Awaitable[None]) -> None:
+    async def during(self, *work: Awaitable[object]) -> None:
         """Send what is written while `work` runs. The first of them to end or fail ends the others."""
         tasks = [asyncio.ensure_future(one) for one in (*work, self._keep_sending())]
         try:

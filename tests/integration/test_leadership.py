@@ -14,6 +14,7 @@ from dispatcher.daemon.leadership import Leadership, Parts
 from dispatcher.daemon.loop import journal
 from dispatcher.daemon.observation.metrics import Metrics
 from dispatcher.daemon.planning import planner
+from dispatcher.protocol.direct import Direct
 from dispatcher.protocol.messages import Report
 from dispatcher.protocol.prompt import Prompt
 from dispatcher.store import open_store
@@ -34,7 +35,9 @@ async def leading(folder, simulate=None, **settings):
 
     store.write = held_write
     disk.set()
-    leader = await Leadership.begin(config, Parts(store, Metrics(), None), await store.lead())
+    leader = await Leadership.begin(
+        config, Parts(store, Metrics(), Direct(print)), await store.lead(), await store.metadata()
+    )
     duties = leader.duties(None)
     duties.pop("mqtt").close()
     tasks = [asyncio.create_task(duty) for duty in duties.values()]
@@ -90,7 +93,7 @@ async def test_a_store_that_hangs_gives_refusals_and_a_retry_finds_the_job(tmp_p
 async def test_a_stop_waits_for_openai_clients_and_the_next_daemon_cancels_what_is_left(tmp_path):
     async with leading(tmp_path, jobs={"stop_grace": "100s"}) as (leader, _):
         job = await leader.intake.submit(request("openai"))
-        stopping = asyncio.create_task(leader.wind_down())
+        stopping = asyncio.create_task(leader.serve_out())
         assert not (await asyncio.wait([stopping], timeout=0.2))[0]
         await leader.intake.cancel(job)
         await stopping
@@ -105,7 +108,7 @@ async def test_a_stop_waits_for_openai_clients_and_the_next_daemon_cancels_what_
 async def test_a_stop_takes_new_requests_until_its_grace_is_nearly_over(tmp_path, monkeypatch):
     async with leading(tmp_path, jobs={"stop_grace": "100s"}) as (leader, _):
         job = await leader.intake.submit(request("openai"))
-        stopping = asyncio.create_task(leader.wind_down())
+        stopping = asyncio.create_task(leader.serve_out())
         assert not (await asyncio.wait([stopping], timeout=0.1))[0] and not leader.stopping
         monkeypatch.setattr(leadership, "_CLOSING_SHARE", 1)
         await until(lambda: leader.stopping)

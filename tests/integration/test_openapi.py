@@ -21,6 +21,7 @@ from dispatcher.core.jobs.job import State
 from dispatcher.core.jobs.refusal import Code
 from dispatcher.core.views import AgentStatus
 from dispatcher.protocol.generation import KINDS
+from dispatcher.protocol.joining import id_of
 from tests.support.engines import ScriptedEngine
 from tests.support.engines_cluster import cluster
 from tests.support.programs import ROOT, eventually
@@ -148,7 +149,7 @@ def test_the_documents_lists_match_the_code():
 def test_exactly_the_routes_marked_public_answer_without_a_key(daemon):
     call = Checked(daemon)
     for (method, path), operation in OPERATIONS.items():
-        status = 200 if operation.get("security") == [] else 401
+        status = 400 if operation["tags"] == ["joining"] else 200 if operation.get("security") == [] else 401
         call(status, method, path, key="", id="x", name="x", model="x", digest="x", file="main.js")
 
 
@@ -171,6 +172,12 @@ def test_every_operation_answers_as_documented(daemon):
     call(200, "GET", "/v1/jobs/{id}/explain", id=waiting)
     for method in ("PUT", "DELETE"):
         call(200, method, "/v1/agents/{name}/drain", name="sim-timed-1")
+    token = call(201, "POST", "/v1/machines", {"name": "new", "models": ["chat"]})["token"]
+    call(200, "POST", "/v1/join/proof", {"id": id_of(hash_key(token)), "nonce": "n" * 16})
+    call(200, "POST", "/v1/join", {"token": token})
+    call(401, "POST", "/v1/join", {"token": token})
+    assert call(200, "GET", "/v1/machines")["machines"]
+    call(200, "DELETE", "/v1/machines/{name}", name="new")
 
     for path, request, chunk in (
         ("/v1/chat/completions", "ChatRequest", "ChatCompletionChunk"),
@@ -197,7 +204,8 @@ def test_every_operation_answers_as_documented(daemon):
         )
     for method, path in REFUSED:
         call(403, method, path, id="0", digest="x")
-    assert call.succeeded == OPERATIONS.keys() - REFUSED
+    call(200, "POST", "/v1/restart")
+    assert call.succeeded == OPERATIONS.keys() - REFUSED - {("GET", "/mqtt")}
 
 
 def test_refusals_are_as_documented(daemon):

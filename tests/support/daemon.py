@@ -11,6 +11,7 @@ import urllib.error
 import urllib.request
 from dataclasses import dataclass
 from email.message import Message
+from http.client import HTTPConnection, HTTPSConnection
 from pathlib import Path
 
 import psutil
@@ -43,13 +44,19 @@ class Process:
         self.log_path = self.config_path.with_suffix(".log")
         self.arguments = arguments
         self.process = None
+        self._wrapper = []
         self.save_config()
 
     def save_config(self):
         self.config_path.write_text(yaml.safe_dump(self.config, sort_keys=False))
 
+    def through(self, *wrapper):
+        """Run it by way of another command, such as `ip netns exec`."""
+        self._wrapper = wrapper
+        return self
+
     def launch(self, **popen):
-        command = [sys.executable, "-m", "dispatcher", *self.arguments]
+        command = [*self._wrapper, sys.executable, "-m", "dispatcher", *self.arguments]
         command += ["--config", str(self.config_path)] if self.config_path else []
         with self.log_path.open("ab") as log:
             self.process = subprocess.Popen(
@@ -109,6 +116,7 @@ class Daemon(Process):
         self.port = free_port()
         self.url = f"{'https' if tls else 'http'}://127.0.0.1:{self.port}"
         self.key = key  # sent unless a request gives its own
+        self._tls = tls
         handlers = [urllib.request.ProxyHandler({}), urllib.request.HTTPSHandler(context=tls)]
         self._opener = urllib.request.build_opener(*handlers)
         http = {"listen": f"127.0.0.1:{self.port}", **config.get("http", {})}
@@ -124,6 +132,11 @@ class Daemon(Process):
         with contextlib.suppress(OSError):
             return self.request("GET", "/readyz", timeout=2).status == 200
         return False
+
+    def connection(self):
+        if self._tls:
+            return HTTPSConnection("127.0.0.1", self.port, timeout=60, context=self._tls)
+        return HTTPConnection("127.0.0.1", self.port, timeout=60)
 
     def request(self, method, path, body=None, headers=None, key=None, timeout=90):
         data = body if body is None or isinstance(body, bytes) else json.dumps(body).encode()

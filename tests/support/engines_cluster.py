@@ -1,6 +1,5 @@
 """A daemon, Mosquitto and an agent for each engine, with the official client pointed at them."""
 
-import http.client
 import json
 import subprocess
 from contextlib import ExitStack, contextmanager
@@ -57,7 +56,7 @@ class Stream:
 
     def __init__(self, daemon, path, body, user="light"):
         self._daemon, self._path, self.data = daemon, path, b""
-        self._link = http.client.HTTPConnection("127.0.0.1", daemon.port, timeout=60)
+        self._link = daemon.connection()
         self._link.request("POST", path, json.dumps({"model": "chat", **body}), {"X-User": user})
         self._response = self._link.getresponse()
         self.status, self.id = self._response.status, self._response.headers["X-Request-Id"]
@@ -110,19 +109,20 @@ def read(stream, until=None):
 
 
 @contextmanager
-def nginx(folder, upstream, read_timeout):
+def nginx(folder, upstream, read_timeout, certificate=None):
     """A reverse proxy with nginx's defaults, but less patience. Yields its URL."""
     folder, port = Path(folder), free_port()
     temporary = " ".join(
         f"{kind}_temp_path {folder};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
     )
+    tls = f"ssl; ssl_certificate {certificate}; ssl_certificate_key {certificate}" if certificate else ""
     config = folder / "nginx.conf"
     config.write_text(f"""
         daemon off; master_process off; pid {folder}/nginx.pid; events {{}}
         http {{
             access_log off; {temporary}
             server {{
-                listen 127.0.0.1:{port};
+                listen 127.0.0.1:{port} {tls};
                 proxy_http_version 1.1; proxy_read_timeout {read_timeout}s;
                 location / {{ proxy_pass {upstream}; }}
             }}
@@ -131,7 +131,7 @@ def nginx(folder, upstream, read_timeout):
     try:
         eventually(lambda: process.poll() is not None or listening(port))
         assert process.poll() is None, (folder / "nginx.log").read_text()
-        yield f"http://127.0.0.1:{port}"
+        yield f"{'https' if certificate else 'http'}://127.0.0.1:{port}"
     finally:
         process.kill()
         process.wait()

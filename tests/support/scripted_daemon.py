@@ -34,6 +34,11 @@ async def running(coroutine):
             await task
 
 
+def bare_report(network, boot="boot"):
+    """The first heartbeat of an agent with one slot."""
+    return msgspec.json.encode(Report(boot, 1, 1, network, 1, 0, 0, accepting=False, heartbeat=True))
+
+
 def as_raw(value):
     return msgspec.Raw(msgspec.json.encode(value))
 

@@ -32,6 +32,9 @@ class Waiters:
                 if not futures:
                     del self._by_job[job_id]
 
+    def __contains__(self, job_id: str) -> bool:
+        return job_id in self._by_job
+
     def wake(self, job_id: str) -> None:
         if futures := self._by_job.get(job_id):
             for future, handle in futures.items():
