@@ -32,7 +32,7 @@ async def main(url, name, count, slots):
         for number in range(count):
             settings = {"name": f"{name}-{number}", "network": NETWORK, "slots": slots, "backend": "sleeper"}
             config = AgentConfig.model_validate({**settings, "mqtt": {"url": url}})
-            group.create_task(Agent(config, Sleeper(None, slots)).run(asyncio.Event()))
+            group.create_task(Agent.configured(config, Sleeper(None, slots)).run(asyncio.Event()))
 
 
 if __name__ == "__main__":

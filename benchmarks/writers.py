@@ -55,7 +55,7 @@ async def main(url, count, slots, dialect):
             config = AgentConfig.model_validate({**settings, "mqtt": {"url": url}})
             writer = Writer(slots, dialect)
             group.create_task(writer.write())
-            group.create_task(Agent(config, writer).run(asyncio.Event()))
+            group.create_task(Agent.configured(config, writer).run(asyncio.Event()))
 
 
 if __name__ == "__main__":

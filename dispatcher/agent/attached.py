@@ -70,7 +70,7 @@ async def _serve(
         backend=BackendSettings.model_validate(backend | options),
     )
     log.info("engine_attached", extra={"agent": name, "engine": kind, "slots": agent.slots})
-    await Agent(agent, registry.create_backend(agent), direct).run(stop)
+    await Agent.configured(agent, registry.create_backend(agent), direct).run(stop)
 
 
 async def _when_up(name: str, engine: AttachedEngine, stop: asyncio.Event) -> Found | None:

@@ -88,11 +88,12 @@ class Backend(ABC):
     Options: ClassVar[type[Section]] = Section  # validates the config's `backend` mapping, less `name`
     tokens_per_second: float | None = None  # one job's measured pace, where jobs are generations
     engine: EngineFacts | None = None  # a backend that sets this calls `Work.count` as tokens come
+    trouble: str | None = None  # why `healthy` last said no. The daemon's status shows it
     check_soon: Callable[[], None] = staticmethod(lambda: None)  # the agent sets it; `healthy` follows a call
 
     def __init__(self, options: Any, slots: int) -> None:
         self.options = options
-        self.slots = slots
+        self.slots = slots  # it may change them, and then calls `check_soon`
 
     @abstractmethod
     def mode(self, payload: Any) -> Mode:

@@ -9,13 +9,14 @@ from dispatcher.protocol.messages import JobReport
 from dispatcher.protocol.parts import ALWAYS_FITS, Channel
 
 SMALL_JOB = 2**12  # bytes of log and result that the last report repeats, in case they were lost
-_REPORT_BYTES = 8 * 2**20  # once a report carries this much, other jobs' output waits for the next
 
 
-def describe_in_parts(
-    jobs: Iterable[LocalJob], channel: Channel, now: float, last: bool
+def describe_jobs(
+    jobs: Iterable[LocalJob], channel: Channel | None, now: float, last: bool
 ) -> tuple[list[JobReport], bool]:
-    """The entries, and whether another report should follow at once."""
+    """The entries, and whether another report should follow at once. With no channel, all goes inside."""
+    if channel is None:
+        return [job.describe(now, in_full=True) for job in jobs], False
     described, room, again = [], channel.room, False
     for job in jobs:
         if job.parcel is None:
@@ -32,15 +33,4 @@ def describe_in_parts(
             held.parcel, job.parcel, held.more = job.parcel, None, job.unsent_bytes > 0
             again |= held.more
         described.append(held)
-    return described, again
-
-
-def describe_whole(jobs: Iterable[LocalJob], now: float, last: bool) -> tuple[list[JobReport], bool]:
-    """The same, for a daemon that knows nothing of parts."""
-    described, size, again = [], 0, False
-    for job in jobs:
-        unsent = job.unsent_bytes
-        fits = last or size < _REPORT_BYTES or not unsent
-        described.append(job.describe(now, in_full=fits))
-        size, again = size + unsent, again or not fits
     return described, again

@@ -18,6 +18,7 @@ class Start:
     slot: int | None = None
     context: int = 0
     route: str = ""
+    offer: int = 0
 
 
 @dataclass(frozen=True, slots=True)

@@ -20,6 +20,7 @@ class LocalJob:
     def __init__(self, order: Order, now: float) -> None:
         self.id = order.job
         self.attempt = order.attempt
+        self.offer = order.offer
         self.mode: Mode = "portable"  # until its payload has been read
         self.loading = order.parcel  # the parcel that it waits for
         self.parcel: int | None = None  # the parcel in which its output is leaving
@@ -117,7 +118,7 @@ class LocalJob:
         held.cached_tokens = self._cached_tokens
         held.too_long, held.blameless, held.doubtful = self.too_long, self.blameless, self.doubtful
         held.loading, held.suspended = self.loading is not None, self.suspended
-        held.unpausable = self.unpausable
+        held.unpausable, held.offer = self.unpausable, self.offer
         if self.state == "completed":
             held.ending = self.ending
         if in_full:

@@ -6,8 +6,8 @@ import contextlib
 from dispatcher.agent.backend import Backend
 from dispatcher.agent.backends.simulated import Simulated, SimulatedOptions
 from dispatcher.agent.dialects.simulated import SimulatedLlm
+from dispatcher.agent.offering import Terms
 from dispatcher.agent.runner import Agent
-from dispatcher.config.agent import AgentConfig, BackendSettings
 from dispatcher.config.daemon import Config
 from dispatcher.config.mqtt import Mqtt
 from dispatcher.protocol.direct import Direct
@@ -28,12 +28,6 @@ async def run_machines(config: Config, mqtt: Mqtt, stop: asyncio.Event, direct: 
                 slots = min(network.capacity, engine.slots or MOST_SLOTS, MOST_SLOTS)
                 backends.append(SimulatedLlm(url, slots, engine.memory_tokens, timers))
             for number, backend in enumerate(backends, 1):
-                # Not validated again: the name may be longer than a config could give.
-                machine = AgentConfig.model_construct(
-                    name=f"sim-{name}-{number}",
-                    network=name,
-                    slots=backend.slots,
-                    mqtt=mqtt,
-                    backend=BackendSettings(name="simulated"),
-                )
-                group.create_task(Agent(machine, backend, direct).run(stop), name=machine.name)
+                agent = Agent(f"sim-{name}-{number}", direct or mqtt)
+                agent.offer(Terms(network=name, chosen=True), backend)
+                group.create_task(agent.run(stop), name=agent.name)

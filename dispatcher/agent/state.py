@@ -6,23 +6,22 @@ Feed it events, each with the time. After any of them, carry out `instructions()
 
 import itertools
 import math
-from collections.abc import Callable
-from typing import Any
 
 import msgspec
 
-from dispatcher.agent.backend import Counts, Mode
-from dispatcher.agent.contents import SMALL_JOB, describe_in_parts, describe_whole
+from dispatcher.agent.backend import Counts
+from dispatcher.agent.contents import SMALL_JOB, describe_jobs
 from dispatcher.agent.instructions import Freeze, Instruction, Pause, Renew, Start, Stop, Thaw
 from dispatcher.agent.lease import Lease
 from dispatcher.agent.local_job import Fate, LocalJob
+from dispatcher.agent.offers import ModeOf, Offers
 from dispatcher.protocol.messages import (
     COUNT_INTERVAL,
     REVISION,
     Command,
     Ending,
-    EngineFacts,
     JobReport,
+    OfferReport,
     Offline,
     Order,
     Report,
@@ -32,7 +31,8 @@ from dispatcher.protocol.parts import Channel, Frame, Part, Receipt
 # A report costs the agent and the daemon a millisecond each, and more for each job, so busy ones send fewer.
 _SHORTEST_OUTPUT_INTERVAL, _OUTPUT_INTERVAL_PER_JOB, _LONGEST_OUTPUT_INTERVAL = 0.05, 0.005, 0.1
 DELIVERY_SECONDS = 10.0  # past the grace, for what is still being sent in parts
-_FIRST_REST, _LONGEST_REST, _LONGEST_ASKED_REST = 0.25, 8.0, 60.0  # for a backend that is busy
+_USUAL_LEASE = 10.0  # paces the link until a daemon has told its own
+_STOPPED = "its agent or its backend was stopped"
 _AT_ONCE = -math.inf
 _NEVER = math.inf
 
@@ -40,26 +40,21 @@ _orders = msgspec.json.Decoder(Order)
 
 
 class AgentState:
-    def __init__(self, boot: str, network: str, slots: int, mode: Callable[[Any], Mode]) -> None:
+    def __init__(self, boot: str, in_parts: bool = True) -> None:
+        """An agent in its daemon's own process has no link to pace, so it sends nothing `in_parts`."""
         self.boot = boot
-        self.network = network
-        self.slots = slots
+        self.offers = Offers()
         self.jobs: dict[str, LocalJob] = {}
         self.lease = Lease()
         self.applied = (0, 0)  # the epoch and seq of the last command
         self.left = False  # its last report has been made
-        self._channel = Channel(boot, 0, 0.0, itertools.count(1))
-        self._in_parts = False  # the daemon knows of parts
-        self._mode = mode
+        self._channel = Channel(boot, 0, _USUAL_LEASE, itertools.count(1))
+        self._in_parts = in_parts
         self._instructions: list[Instruction] = []
         self._connection = 0
         self._online = False
-        self._healthy = True
-        self._engine: EngineFacts | None = None
-        self._rest = _FIRST_REST
-        self._rest_ends = _NEVER  # while it is resting
         self._leaving = False
-        self._grace_ends = _NEVER
+        self._grace_ends: dict[int, float] = {}  # by offer
         self._delivery_ends = _NEVER
         self._report_at = _NEVER
         self._output_at = _NEVER  # a report that only carries output, and so can wait for room on the link
@@ -67,10 +62,11 @@ class AgentState:
         self.next_output = _AT_ONCE  # more output waits until then, unless a report goes for another cause
         self._last_heartbeat = _AT_ONCE
         self._said_accepting = False
+        self._said_version = 0
 
     @property
     def accepting(self) -> bool:
-        return self.lease.held and self._healthy and self._rest_ends == _NEVER and not self._leaving
+        return self.lease.held and not self._leaving
 
     @property
     def drained(self) -> bool:
@@ -86,8 +82,8 @@ class AgentState:
     @property
     def wake_at(self) -> float:
         lease_ends = self.lease.until if self.lease.held else _NEVER
-        mark_at = self._channel.wake_at if self._online and self._in_parts else _NEVER
-        return min(self._report_due(), self._grace_ends, self._rest_ends, lease_ends, mark_at)
+        mark_at = self._channel.wake_at if self._online else _NEVER
+        return min(self._report_due(), self.offers.rest_ends, lease_ends, mark_at, *self._grace_ends.values())
 
     # From the broker and the daemon
 
@@ -112,8 +108,9 @@ class AgentState:
         if command.boot != self.boot or (command.epoch, command.seq) <= self.applied:
             return
         self.applied, self._channel.lease = (command.epoch, command.seq), command.lease
+        self.offers.known = command.version
         if command.epoch != self._channel.epoch:
-            self._meet(command, now)
+            self._meet(command.epoch, now)
         needed_by = self.lease.until if self.lease.held else _NEVER
         if self.lease.renew(command.ack, command.lease, now):
             self._instructions.append(Renew(self.lease.until, needed_by))
@@ -135,15 +132,11 @@ class AgentState:
                 self._report_at = _AT_ONCE
         return command
 
-    # From the backend
+    # From the backends
 
-    def health(self, healthy: bool) -> None:
-        self._healthy = healthy
-
-    def described(self, engine: EngineFacts | None) -> None:
-        if engine is not self._engine and engine != self._engine:
-            self._report_at = _AT_ONCE
-        self._engine = engine
+    def offer(self, told: OfferReport, mode: ModeOf) -> None:
+        """Add an offer, or say something new of the one with this `id`. `mode` reads a job's payload."""
+        self.offers.describe(told, mode)
 
     def emitted(self, job_id: str, piece: bytes) -> bool:
         """A job produced a piece of output, as JSON. False if that would pass its limit."""
@@ -179,7 +172,7 @@ class AgentState:
             self._report_at = _AT_ONCE
 
     def completed(self, job_id: str, result: bytes, now: float, ending: Ending | None = None) -> None:
-        self._rest = _FIRST_REST
+        self.offers.served(self.jobs[job_id].offer)
         if job := self._ended(job_id, now):
             job.ending = ending
             job.finish(result, None, now)
@@ -213,27 +206,33 @@ class AgentState:
 
     def turned_away(self, job_id: str, reason: str, retry_after: float | None, now: float) -> None:
         """The backend was too busy for the job. Each rest is longer than the last, until a job completes."""
-        self.jobs[job_id].blameless = True
+        job = self.jobs[job_id]
+        job.blameless = True
+        self.offers.rest(job.offer, reason, retry_after, now)
         self.stopped(job_id, now, reason)
-        if self._rest_ends == _NEVER:
-            self._rest_ends = now + max(self._rest, min(retry_after or 0.0, _LONGEST_ASKED_REST))
-            self._rest = min(2 * self._rest, _LONGEST_REST)
 
     # From the process
 
+    def withdraw(self, offer: int, now: float, grace: float) -> None:
+        """Like `leave`, for one offer. It is in `offers` until the daemon has taken all its jobs."""
+        self.tick(now)
+        self.offers.withdraw(offer)
+        self._hand_back(offer, now, grace)
+        self._remove_if_done(offer)
+
     def leave(self, now: float, grace: float) -> None:
         """Take no more work, hand back what can move, and give the rest `grace` seconds."""
+        self.retire(now)
+        self._delivery_ends = min(self._delivery_ends, now + grace + DELIVERY_SECONDS)
+        for offer in {job.offer for job in self.jobs.values()}:
+            self._hand_back(offer, now, grace)
+
+    def retire(self, now: float) -> None:
+        """Take no more work, and leave once the running jobs have ended, however long they take."""
         self.tick(now)
         self._leaving, self._report_at = True, _AT_ONCE
-        self._grace_ends = min(self._grace_ends, now + grace)
-        self._delivery_ends = min(self._delivery_ends, now + grace + DELIVERY_SECONDS)
         for job in self.jobs.values():
-            if job.loading is not None:
-                self._give_back(job, "its agent was stopped", now)
-            elif job.mode == "portable":
-                self._pause(job, now)
-            elif job.state == "paused" or job.freezing:
-                self._lose(job, "its agent was stopped", now)
+            self._give_up_if_idle(job, now)
 
     def suspend(self, now: float, stalled: bool = False) -> None:
         """Stop all work, and keep as much of it as can be kept."""
@@ -257,15 +256,10 @@ class AgentState:
             overdue = self._last_heartbeat + 2 * self.lease.heartbeat_interval
             self.lease.lapse(now)
             self.suspend(now, stalled=self._online and _AT_ONCE < overdue < now)
-        if now >= self._rest_ends:
-            self._rest_ends = _NEVER
-        if now >= self._grace_ends:
-            self._grace_ends = _NEVER
-            for job in self.jobs.values():
-                if job.mode != "portable":
-                    self._lose(job, "its agent was stopped", now)
-                elif job.may_decline:
-                    self._stop(job, "paused", now)
+        if now >= self.offers.rest_ends:
+            self.offers.end_rests(now)
+        if self._grace_ends:
+            self._end_graces(now)
 
     # Out
 
@@ -287,35 +281,34 @@ class AgentState:
         if now >= self.next_output:
             interval = max(_SHORTEST_OUTPUT_INTERVAL, _OUTPUT_INTERVAL_PER_JOB * len(self.jobs))
             self.next_output = now + min(interval, _LONGEST_OUTPUT_INTERVAL)
-        return Report(
+        self._said_version = self.offers.version
+        report = Report(
+            REVISION,
             self.boot,
             self._connection,
             self.lease.number_report(now),
-            self.network,
-            self.slots,
             *self.applied,
             accepting=self.accepting,
+            version=self.offers.version,
             jobs=self._describe(now),
             heartbeat=heartbeat and not self.left,
             leaving=self.left,
-            engine=self._engine,
-            revision=REVISION,
         )
+        self.offers.add_news(report)
+        return report
 
     def outgoing(self, report: bytes | None, now: float) -> list[bytes]:
         """The messages to publish now: the encoded report, if there is one, and parts."""
-        if not (self._in_parts and self._online):
-            return [report] if report else []
         if report:
             self._channel.send(report, now)
-        return self._channel.flush(now)
+        return self._channel.flush(now) if self._online else []
 
     def _report_due(self) -> float:
         if not self._online or self.left:
             return _NEVER
-        if self.accepting != self._said_accepting:
+        if self.accepting != self._said_accepting or self.offers.version != self._said_version:
             return _AT_ONCE
-        output_at = self._output_at if self._channel.room > 0 or not self._in_parts else _NEVER
+        output_at = self._output_at if self._channel.room > 0 else _NEVER
         return min(self._report_at, output_at, self._last_heartbeat + self.lease.heartbeat_interval)
 
     def _describe(self, now: float) -> list[JobReport]:
@@ -323,23 +316,47 @@ class AgentState:
         for job in jobs if self.left else ():
             if job.size <= SMALL_JOB or not self._in_parts:
                 self._rewind(job, 0)
-        if self._in_parts:
-            described, again = describe_in_parts(jobs, self._channel, now, self.left)
-        else:
-            described, again = describe_whole(jobs, now, self.left)
+        described, again = describe_jobs(jobs, self._channel if self._in_parts else None, now, self.left)
         if again or (self.drained and not self.is_delivering(now)):
             self._report_at = _AT_ONCE
         return described
 
-    def _meet(self, command: Command, now: float) -> None:
+    def _meet(self, epoch: int, now: float) -> None:
         """The first command of a new daemon."""
-        self._channel.change_epoch(command.epoch)
-        self._in_parts = command.revision > 1
+        self._channel.change_epoch(epoch)
         for job in self.jobs.values():
             if job.loading is not None:
                 self._give_back(job, "the daemon that was sending it has gone", now)
-            elif job.parcel and not self._in_parts:
-                self._rewind(job, 0)
+
+    def _hand_back(self, offer: int, now: float, grace: float) -> None:
+        self._grace_ends[offer] = min(self._grace_ends.get(offer, _NEVER), now + grace)
+        for job in self.jobs.values():
+            if job.offer == offer:
+                self._give_up_if_idle(job, now)
+                if job.mode == "portable":
+                    self._pause(job, now)
+
+    def _give_up_if_idle(self, job: LocalJob, now: float) -> None:
+        """Work that has yet to begin, or that could only be resumed here, isn't worth waiting for."""
+        if job.loading is not None or (job.mode != "portable" and (job.state == "paused" or job.freezing)):
+            self._give_back(job, _STOPPED, now)
+
+    def _end_graces(self, now: float) -> None:
+        ended = {offer for offer, end in self._grace_ends.items() if end <= now}
+        for job in self.jobs.values() if ended else ():
+            if job.offer in ended and job.mode != "portable":
+                self._give_back(job, _STOPPED, now)
+            elif job.offer in ended and job.may_decline:
+                self._stop(job, "paused", now)
+        for offer in ended:
+            del self._grace_ends[offer]
+
+    def _is_stopping(self, job: LocalJob) -> bool:
+        return self._leaving or self.offers.is_withdrawn(job.offer)
+
+    def _remove_if_done(self, offer: int) -> None:
+        if self.offers.is_withdrawn(offer) and all(job.offer != offer for job in self.jobs.values()):
+            self.offers.remove(offer)
 
     def _rewind(self, job: LocalJob, offset: int) -> None:
         if job.parcel:
@@ -367,7 +384,9 @@ class AgentState:
             if copy.attempt == order.attempt and copy.state != "paused":
                 return
             self._stop(copy, "forgotten", now)
-        if order.job in self.jobs or not self.accepting or not self._has_free_slot():
+        if order.job in self.jobs or not (self.accepting and self.offers.takes_jobs(order.offer)):
+            return
+        if not self._has_free_slot(order.offer):
             return
         job = self.jobs[order.job] = LocalJob(order, now)
         if job.loading is None:
@@ -392,7 +411,7 @@ class AgentState:
         try:
             payload = msgspec.json.decode(order.payload)
             output = [msgspec.json.decode(piece) for piece in order.output]
-            job.mode = self._mode(payload)
+            job.mode = self.offers.mode(job.offer, payload)
         except Exception as error:
             job.finish(b"null", f"the agent can't read the job: {type(error).__name__}: {error}", now)
             return
@@ -409,6 +428,7 @@ class AgentState:
                 order.slot,
                 order.context,
                 order.route,
+                job.offer,
             )
         )
 
@@ -418,20 +438,23 @@ class AgentState:
         if job.mode == "portable":
             job.fate, job.may_decline = "paused", True
             self._instructions.append(Pause(job.id))
-        elif self._leaving:  # it could never be resumed
-            self._lose(job, "its agent was stopped", now)
+        elif self._is_stopping(job):  # it could never be resumed
+            self._lose(job, _STOPPED, now)
         else:
             job.freezing = True
             self._instructions.append(Freeze(job.id))
 
     def _resume(self, job: LocalJob, now: float) -> None:
-        if job.state == "paused" and job.alive and not job.fate and self.lease.held and self._has_free_slot():
+        is_frozen = job.state == "paused" and job.alive and not job.fate
+        if is_frozen and self.lease.held and self._has_free_slot(job.offer):
             job.suspended = False
             job.become("running", now)
             self._instructions.append(Thaw(job.id))
 
-    def _has_free_slot(self) -> bool:
-        return sum(job.state == "running" for job in self.jobs.values()) < self.slots
+    def _has_free_slot(self, offer: int) -> bool:
+        return self.offers.has_free_slot(
+            offer, [job.offer for job in self.jobs.values() if job.state == "running"]
+        )
 
     def _give_back(self, job: LocalJob, reason: str, now: float) -> None:
         job.blameless = job.blameless or not (job.finished or job.fate == "lost")
@@ -439,7 +462,7 @@ class AgentState:
 
     def _lose(self, job: LocalJob, reason: str, now: float) -> None:
         if not job.finished and job.fate in (None, "paused"):
-            job.error, job.blameless = reason, job.blameless or self._leaving
+            job.error, job.blameless = reason, job.blameless or self._is_stopping(job)
             self._stop(job, "lost", now)
 
     def _stop(self, job: LocalJob, fate: Fate, now: float) -> None:
@@ -463,6 +486,7 @@ class AgentState:
         if fate == "forgotten":
             self._rewind(job, 0)
             del self.jobs[job.id]
+            self._remove_if_done(job.offer)
         elif fate == "lost":
             job.become("lost", now)
         return fate in ("forgotten", "lost")

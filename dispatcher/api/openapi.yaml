@@ -995,11 +995,12 @@ components:
           type: array
           items:
             type: object
-            required: [name, network, state, draining, slots, running, jobs, machine, engine]
+            required: [name, network, state, reason, draining, slots, running, jobs, machine, engine]
             properties:
               name: {type: string}
               network: {type: string}
-              state: {enum: [live, draining, set_aside, unavailable, offline]}
+              state: {enum: [live, draining, set_aside, unavailable, refused, offline]}
+              reason: {type: [string, "null"], description: "Why it is unavailable, refused or offline."}
               draining: {type: boolean}
               slots: {type: integer}
               running: {type: integer}

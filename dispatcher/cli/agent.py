@@ -53,7 +53,7 @@ async def _serve(document: Document, config: AgentConfig) -> None:
         key = error.location if isinstance(error, Invalid) else ()
         raise document.error(("backend", *key), str(error)) from None
     stop = asyncio.Event()
-    agent = Agent(config, backend)
+    agent = Agent.configured(config, backend)
 
     def on_signal() -> None:
         if stop.is_set():

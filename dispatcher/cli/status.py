@@ -122,8 +122,9 @@ def _print_overview(status: Json) -> None:
     else:
         say("No agent has connected.")
     for agent in status["agents"]:
-        # An older daemon gives no advice.
-        if advice := (agent.get("engine") or {}).get("advice"):
+        if agent["reason"]:
+            say(f"{agent['name']} is {agent['state']}: {agent['reason']}")
+        if advice := (agent["engine"] or {}).get("advice"):
             share = agent["engine"]["rereading"]
             say(f"{agent['name']} spends {share:.0%} of its time reading prompts again. {advice}")
     if status["jobs"]:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from dispatcher.core.jobs.job import Job
-from dispatcher.protocol.messages import Command
+from dispatcher.protocol.messages import Command, EngineFacts, OfferReport
 
 StopCause = Literal["preempted", "lost", "completed", "failed", "cancelled"]
 
@@ -14,6 +14,18 @@ class AgentId(NamedTuple):
 
     name: str
     boot: str
+
+
+class OfferId(NamedTuple):
+    agent: AgentId
+    id: int
+
+
+class Refusal(NamedTuple):
+    """Why the daemon gives an offer no jobs."""
+
+    cause: Literal["not_allowed", "network_unknown", "model_differs"]
+    reason: str
 
 
 @dataclass(slots=True)
@@ -31,19 +43,26 @@ class Save:
     record: Job
 
 
+class EnrolledOffer(NamedTuple):
+    id: int
+    name: str
+    network: str
+    slots: int  # the most that it has had
+    engine: str
+    machine: str
+
+
 class Enrolment(NamedTuple):
     """What a later daemon must know of an agent that may be running jobs."""
 
     agent: AgentId
-    network: str
-    slots: int
     lease: float
-    machine: str | None = None
+    offers: tuple[EnrolledOffer, ...]
 
 
 @dataclass(slots=True)
 class Enrol:
-    """Write this down, then call `Scheduler.enrolled`. Until then the agent gets no jobs."""
+    """Write this over the agent's last, then call `Scheduler.enrolled`. What is new in it waits for that."""
 
     enrolment: Enrolment
 
@@ -53,14 +72,33 @@ class AgentGone:
     """Forget the enrolment."""
 
     agent: AgentId
-    cause: Literal["left", "lease_expired"]
+    cause: Literal["left", "lease_expired", "removed"]
+    offers: list[OfferReport]  # its last
+
+
+@dataclass(slots=True)
+class OffersChanged:
+    """The agent has added, changed or withdrawn an offer. `Views.members` has them all."""
+
+    agent: AgentId
+
+
+@dataclass(slots=True)
+class Judged:
+    """An offer has been let into a network, or has been refused."""
+
+    agent: AgentId
+    name: str
+    network: str
+    slots: int
+    refusal: Refusal | None
 
 
 @dataclass(slots=True)
 class SetAside:
-    """The agent gets only probes, after so many failures in a row. With 0 it is back in service."""
+    """The offer of this name gets only probes, after so many failures in a row. With 0 it is back."""
 
-    agent: AgentId
+    name: str
     failures: int
 
 
@@ -129,11 +167,25 @@ class KeptApart:
     until: dict[str, float]
 
 
+class NetworkModel(NamedTuple):
+    facts: EngineFacts
+    keepers: list[str]  # the names of the offers that serve it
+
+
+@dataclass(slots=True)
+class ModelsKept:
+    """Write this down, for a later daemon's `Scheduler.keep_models`."""
+
+    models: dict[str, NetworkModel]  # by network
+
+
 Effect = (
     Send
     | Save
     | Enrol
     | AgentGone
+    | OffersChanged
+    | Judged
     | SetAside
     | Started
     | Stopped
@@ -144,4 +196,5 @@ Effect = (
     | FirstToken
     | Tokens
     | KeptApart
+    | ModelsKept
 )

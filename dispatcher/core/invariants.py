@@ -3,11 +3,12 @@
 from dispatcher.core.decision.ranking import Phase
 from dispatcher.core.jobs.lifecycle import Lifecycle
 from dispatcher.core.scheduler import Scheduler
+from dispatcher.core.transitions import STOPPING, UNWANTED
 
 
 def check(scheduler: Scheduler) -> None:
     _check_buffers(scheduler.state)
-    _check_holds(scheduler.state)
+    _check_assignments(scheduler.state)
     _check_places(scheduler.state)
 
 
@@ -32,33 +33,44 @@ def _check_buffers(state: Lifecycle) -> None:
     assert not any(entry.job.finished for entry in state.entries.values())
 
 
-def _check_holds(state: Lifecycle) -> None:
+def _check_assignments(state: Lifecycle) -> None:
+    fleet = state.fleet
     for entry in state.entries.values():
         if assignment := entry.assignment:
             assert assignment.entry is entry and assignment.attempt == entry.job.attempt
-            assert state.fleet.agents[assignment.agent.id].assignments[entry.job.id] is assignment
+            assert (
+                assignment.offer in fleet.offers and assignment.offer.assignments[entry.job.id] is assignment
+            )
+            assert entry.outcome or assignment.offer.network.name == entry.job.network
             assert not entry.reclaimable
-            assert entry.awaits_store == assignment.awaits_store, (
+            assert entry.awaits_store == (assignment.state == "reserved"), (
                 f"job {entry.job.id} runs before it is stored"
             )
-    for agent in state.fleet.agents.values():
-        for assignment in agent.assignments.values():
-            assert (assignment.entry is None) == (assignment.want == "drop")
+    for agent in fleet.agents.values():
+        of_offers = [one for offer in agent.offers.values() for one in offer.assignments.values()]
+        assert len(of_offers) == len(agent.assignments)
+        for assignment in of_offers:
+            assert agent.assignments[assignment.job_id] is assignment
+            assert assignment.state not in ("new", "gone")
+            assert (assignment.entry is None) == (assignment.state in UNWANTED)
             assert assignment.entry is None or assignment.entry.assignment is assignment
-    assert all(assignment.occupies for assignment in state.fleet.pausing)
+            assert assignment.state not in STOPPING or assignment in fleet.pausing
+    assert all(assignment.occupies for assignment in fleet.pausing)
 
 
 def _check_places(state: Lifecycle) -> None:
     fleet, places = state.fleet, state.fleet.places
+    assert set(fleet.offers) == {offer for agent in fleet.agents.values() for offer in agent.offers.values()}
     used = [0] * len(places.used)
-    for agent in fleet.agents.values():
-        count = (
-            sum(assignment.occupies for assignment in agent.assignments.values()) + agent.ghost * agent.slots
-        )
-        assert (agent in agent.network.idle) == (agent.pooled and count < agent.places)
-        assert all(agent.assignments[job_id].occupies for job_id in agent.engine.runs)
-        assert set(agent.engine.readers) <= set(agent.engine.runs.values())
-        group = agent.group
+    for offer in fleet.offers:
+        count = sum(assignment.occupies for assignment in offer.assignments.values()) + offer.ghost
+        assert (offer in offer.network.idle) == (offer.pooled and count < offer.places)
+        assert offer.nearby == sum(places.used[one.group] for one in offer.machine) - count
+        assert offer.agent.ghost or not offer.ghost
+        assert not offer.usable or (offer.network.name and offer.agent.accepting and not offer.refusal)
+        assert all(offer.assignments[job_id].occupies for job_id in offer.engine.runs)
+        assert set(offer.engine.readers) <= set(offer.engine.runs.values())
+        group = offer.group
         while group >= 0:
             used[group] += count
             group = places.parent[group]
@@ -66,8 +78,8 @@ def _check_places(state: Lifecycle) -> None:
         assert excess == 0 or any(agent.ghost for agent in fleet.agents.values())
         used[group] -= excess
     assert used == places.used
-    for network in fleet.networks.values():
-        members = [agent for agent in fleet.agents.values() if agent.network is network]
-        assert places.size[network.pool] == sum(agent.places for agent in members if agent.pooled)
-        assert members == list(network.agents)
-        assert network.ghosts == sum(agent.ghost for agent in members)
+    for network in (fleet.nowhere, *fleet.networks.values()):
+        members = [offer for offer in fleet.offers if offer.network is network]
+        assert places.size[network.pool] == sum(offer.places for offer in members if offer.pooled)
+        assert set(members) == set(network.offers)
+        assert network.ghost_slots == sum(offer.ghost for offer in members)

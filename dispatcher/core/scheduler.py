@@ -1,16 +1,18 @@
 """The state machine that live mode, replay and fault simulation all drive."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 from dispatcher.core.decision.placement import Placement
 from dispatcher.core.decision.preemption import Preemption
 from dispatcher.core.decision.survey import Survey
-from dispatcher.core.effects import AgentId, Effect, Enrolment, Save
+from dispatcher.core.effects import AgentId, Effect, Enrolment, NetworkModel, Save
 from dispatcher.core.jobs.job import Job
 from dispatcher.core.jobs.lifecycle import Lifecycle, record
 from dispatcher.core.jobs.refusal import Refused
+from dispatcher.core.machines.admission import Admission, Rule
+from dispatcher.core.machines.leases import Leases
 from dispatcher.core.machines.reconciler import Reconciler
 from dispatcher.core.settings import Plan, Settings
 from dispatcher.core.views import Views
@@ -32,10 +34,12 @@ class Scheduler:
         self.state = Lifecycle(settings, plan, learner or Learner())
         self.state.fleet.resize(plan.system.spec)
         self._reconciler = Reconciler(self.state)
+        self._admission = Admission(self.state, self._reconciler)
+        self._leases = Leases(self.state, self._reconciler, self._admission)
         self._preemption = Preemption(self.state)
         self._survey = Survey(self.state, self._preemption.priority)
         self._placement = Placement(self.state, self._survey)
-        self.views = Views(self.state, self._survey)
+        self.views = Views(self.state, self._survey, self._leases)
         self._may_fill = self._at_boundary = False
 
     def effects(self, now: float) -> list[Effect]:
@@ -45,7 +49,7 @@ class Scheduler:
             self._placement.fill(self._at_boundary, now)
             self._may_fill = self._at_boundary = False
         effects, self.state.effects = self.state.effects, []
-        effects += self.state.fleet.commands(self.state.settings)
+        effects += self.state.outbox.commands(self.state.settings)
         return effects
 
     # Users
@@ -83,8 +87,8 @@ class Scheduler:
                 self.state.close(entry, written)
             elif written.attempt > entry.stored_attempt:
                 entry.stored_attempt, self._may_fill = written.attempt, True
-                if entry.assignment and entry.assignment.awaits_store:
-                    self.state.send_start(entry, entry.assignment)
+                if entry.assignment and entry.assignment.state == "reserved" and not entry.awaits_store:
+                    self.state.send(entry.assignment, "start")
                 self.state.refresh(entry)
 
     def withdraw(self, job_id: str, now: float) -> None:
@@ -102,13 +106,7 @@ class Scheduler:
         """Take over from an earlier daemon, which may have renewed leases until `grace` from now."""
         state = self.state
         for known in agents:
-            # If the lease was raised, the last daemon may have granted the new one before storing that.
-            lease = max(known.lease, state.settings.lease)
-            agent = state.fleet.add(known, now, lease + grace)
-            state.fleet.set_ghost(agent, True)
-            agent.enrolled = known.lease >= state.settings.lease
-            if not agent.enrolled:
-                self._reconciler.enrol(known._replace(lease=state.settings.lease))
+            self._leases.recover(known, now, grace)
         system = state.ranking.plan.system
         for job in jobs:
             if job.network not in system.spec.networks:
@@ -122,27 +120,28 @@ class Scheduler:
         """An earlier daemon's last `KeptApart`."""
         self.state.salts.until = until
 
+    def keep_models(self, models: Mapping[str, NetworkModel], until: float) -> None:
+        """An earlier daemon's last `ModelsKept`. The offers that it names have `until` then to report."""
+        self._admission.models.recover(models, until)
+
     # Agents
 
     def receive(self, name: str, message: Report | Offline, now: float) -> None:
         """A message from the agent with this name."""
         agent_id = AgentId(name, message.boot)
         if isinstance(message, Report):
-            self.state.salts.screen(message, now)
-            self._reconciler.report(agent_id, message, now)
-            self._may_fill = True
+            self._leases.report(agent_id, message, now)
         else:
-            self._offline(agent_id, message.connection)
-
-    def enrolled(self, agent_id: AgentId) -> None:
-        self._reconciler.enrolled(agent_id)
+            self._leases.offline(agent_id, message.connection)
         self._may_fill = True
 
-    def _offline(self, agent_id: AgentId, connection: int) -> None:
-        """A last will. It stops new jobs but frees nothing: a cut-off agent works until its lease ends."""
-        if agent := self.state.fleet.agents.get(agent_id):
-            agent.dead_connection = max(agent.dead_connection, connection)
-            self._reconciler.review(agent)
+    def turn_away(self, agent_id: AgentId, reason: str, now: float) -> None:
+        """An agent whose reports can't be used. The views show it, with the reason, for a lease."""
+        self._leases.turn_away(agent_id, reason, now)
+
+    def enrolled(self, agent_id: AgentId) -> None:
+        self._admission.enrolled(agent_id)
+        self._may_fill = True
 
     # Time
 
@@ -168,9 +167,11 @@ class Scheduler:
         """
         if not connected:
             self._reconciler.blame.offline(now)
-        due = min(now, led_at)
-        for agent in [agent for agent in self.state.fleet.agents.values() if agent.expires_at <= due]:
-            self._reconciler.dismiss(agent, now, left=False)
+        self._leases.expire(min(now, led_at), now)
+        models = self._admission.models
+        self._admission.review((), map(self.state.fleet.network, models.expire(now)))
+        if kept := models.to_save():
+            self.state.effects.append(kept)
         self.state.enforce_deadlines(now)
         self._reconciler.health.review(now)
         self._reconciler.blame.review(now)
@@ -181,17 +182,23 @@ class Scheduler:
     # Operators
 
     def drain(self, name: str, draining: bool) -> None:
+        """`name` is an agent's, which stands for all its offers, or one offer's."""
         fleet = self.state.fleet
         (fleet.draining.add if draining else fleet.draining.discard)(name)
-        for agent in fleet.agents.values():
-            self._reconciler.review(agent)
+        self._admission.review(offer for offer in fleet.offers if name in (offer.name, offer.agent.id.name))
         self._may_fill = True
 
-    def shut_out(self, agent_id: AgentId) -> None:
-        """Its reports won't be passed on any more, so it gets no jobs while its lease runs out."""
-        agent = self.state.fleet.agents[agent_id]
-        agent.accepting = False
-        self._reconciler.review(agent)
+    def remove(self, name: str, now: float) -> None:
+        """Part from the agents of this name at once. Their jobs spend no attempt. Pass on no more reports."""
+        for agent in [agent for agent in self.state.fleet.agents.values() if agent.id.name == name]:
+            self._leases.dismiss(agent, now, "removed")
+        self._may_fill = True
+
+    def admit_by(self, rule: Rule, now: float) -> None:
+        """Have `rule` name each offer's network: now, and whenever the offer or the networks change."""
+        self._admission.rule = rule
+        self._admission.apply_rule(now)
+        self._may_fill = True
 
     def configure(self, settings: Settings) -> None:
         self.state.settings = settings
@@ -212,10 +219,15 @@ class Scheduler:
                     state.open_age.add(-entry.profile.weight, entry.job.submitted_at, now)
                     state.open_age.add(profile.weight, entry.job.submitted_at, now)
                 entry.profile = profile
+        has_other_networks = (
+            plan.system.spec.networks.keys() != state.ranking.plan.system.spec.networks.keys()
+        )
         state.ranking.use(plan)
         for queue in state.buffers.queues.values():
             state.fill_buffers(queue, now)
         state.fleet.resize(plan.system.spec)
+        if has_other_networks:
+            self._admission.apply_rule(now)
         self._may_fill = True
 
 

@@ -2,24 +2,27 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from dispatcher.core.decision.explain import Explanation, explain
 from dispatcher.core.decision.survey import Survey
-from dispatcher.core.effects import AgentId
-from dispatcher.core.entities import Agent
+from dispatcher.core.effects import AgentId, Enrolment, OfferId
+from dispatcher.core.entities import Offer
 from dispatcher.core.jobs.job import Job
 from dispatcher.core.jobs.lifecycle import Lifecycle
+from dispatcher.core.machines.leases import Leases
 from dispatcher.core.machines.places import SERVER
+from dispatcher.core.machines.suitability import suits
 from dispatcher.core.settings import Plan, Settings
+from dispatcher.protocol.messages import OfferReport
 from policies.engines.slot_cache import SlotCache
 from policies.engines.standing import Standing
 from policies.learning import Learner
 
-AgentStatus = Literal["live", "draining", "set_aside", "unavailable", "offline"]
+OfferState = Literal["live", "draining", "set_aside", "unavailable", "refused", "offline"]
 
 
 class EngineView(NamedTuple):
@@ -38,16 +41,30 @@ class EngineView(NamedTuple):
     reread_seconds: float  # all such time
 
 
-class AgentView(NamedTuple):
-    id: AgentId
+class Member(NamedTuple):
+    """One offer of an agent. An agent with none, or whose reports can't be used, has one with no `told`."""
+
+    agent: AgentId
+    name: str  # the agent's own, or OFFER@AGENT
+    network: str  # the one that it serves or asks for, if any
+    state: OfferState
+    reason: str | None  # why it is unavailable, refused or offline
+    told: OfferReport | None
+
+
+class OfferView(NamedTuple):
+    """A `Member`, and the work that it has."""
+
+    agent: AgentId
+    name: str
     network: str
-    state: AgentStatus
-    draining: bool
-    slots: int
-    running: int
-    jobs: int  # that it runs or keeps
-    engine: EngineView | None
-    machine: str | None  # agents that name one share its slots
+    state: OfferState
+    reason: str | None
+    told: OfferReport | None
+    draining: bool = False
+    running: int = 0
+    jobs: int = 0  # that it runs or keeps
+    engine: EngineView | None = None
 
 
 class NetworkView(NamedTuple):
@@ -64,9 +81,10 @@ class RankedJob(NamedTuple):
 
 
 class Views:
-    def __init__(self, state: Lifecycle, survey: Survey) -> None:
+    def __init__(self, state: Lifecycle, survey: Survey, leases: Leases) -> None:
         self._state = state
         self._survey = survey
+        self._leases = leases
 
     @property
     def settings(self) -> Settings:
@@ -147,50 +165,61 @@ class Views:
         if network is None:
             return None
         usable = min(
-            places.size[network.group], sum(agent.ceiling for agent in network.agents if agent.pooled)
+            places.size[network.group], sum(offer.ceiling for offer in network.offers if offer.pooled)
         )
         return NetworkView(places.used[network.group], usable, network.tokens_per_second)
 
     def serves(self, name: str, job: Job | None = None) -> bool:
-        """Whether some agent of the network is taking jobs, and could take this one."""
-        network = self._state.fleet.networks.get(name)
+        """Whether some offer of the network is taking jobs, and could take this one."""
         entry = self._state.entries.get(job.id) if job else None
-        agents = network.agents if network else ()
-        return any(agent.is_worth_waiting_for and (entry is None or agent.suits(entry)) for agent in agents)
+        return any(
+            one.is_worth_waiting_for and (entry is None or suits(one, entry)) for one in self._offers(name)
+        )
 
-    def largest_engine(self, name: str) -> tuple[AgentId, int] | None:
-        """An agent that takes jobs and has told its context, if no other in the network has a larger one."""
-        network = self._state.fleet.networks.get(name)
-        for agent in network.agents if network else ():
-            if agent.pooled and (facts := agent.engine.facts) and facts.context >= agent.network.contexts[2]:
-                return agent.id, facts.context
+    def largest_engine(self, name: str) -> tuple[OfferId, int] | None:
+        """An offer that takes jobs and has told its context, if no other in the network has a larger one."""
+        for offer in self._offers(name):
+            if offer.pooled and (facts := offer.facts) and facts.context >= offer.network.contexts[2]:
+                return OfferId(offer.agent.id, offer.told.id), facts.context
         return None
 
     def withholds_hits(self, now: float) -> bool:
         """Whether a hit in some engine's cache could tell of a prompt that was to be kept apart."""
         return any(now < until for until in self._state.salts.until.values())
 
-    def any_engine(self, name: str, kind: str = "") -> AgentId | None:
-        """An agent that takes jobs and has described its engine. One whose model is loaded comes first."""
-        network = self._state.fleet.networks.get(name)
+    def any_engine(self, name: str, kind: str = "") -> OfferId | None:
+        """An offer that takes jobs and has described its engine. One whose model is loaded comes first."""
         able = {
-            one.id: facts.loaded
-            for one in (network.agents if network else ())
-            if one.pooled and (facts := one.engine.facts) and kind in ("", facts.kind)
+            OfferId(one.agent.id, one.told.id): facts.loaded
+            for one in self._offers(name)
+            if one.pooled and (facts := one.facts) and kind in ("", facts.kind)
         }
         return max(able, key=able.__getitem__, default=None)
 
     def engine_kinds(self, name: str) -> set[str]:
-        """Those of the network's agents, up or down. An agent that takes jobs and names none adds ""."""
-        network = self._state.fleet.networks.get(name)
-        told = ((one, one.engine.facts) for one in (network.agents if network else ()))
-        return {facts.kind if facts else "" for one, facts in told if facts or one.pooled}
+        """Those of the network's offers, up or down. One that takes jobs and names none adds ""."""
+        return {one.facts.kind if one.facts else "" for one in self._offers(name) if one.facts or one.pooled}
 
-    def members(self) -> Iterator[tuple[AgentId, str, bool]]:
-        """Each agent, its network, and whether it would carry out an order: a quicker look than `agents`."""
-        return ((agent.id, agent.network.name, agent.usable) for agent in self._state.fleet.agents.values())
+    def agents_of(self, network: str) -> Iterator[AgentId]:
+        return (offer.agent.id for offer in self._offers(network))
 
-    def agents(self, now: float) -> list[AgentView]:
+    def has_namesake(self, agent: AgentId) -> bool:
+        """Whether another agent of its name is taking jobs."""
+        others = (one for one in self._state.fleet.agents.values() if one.id.name == agent.name)
+        return any(one.id != agent and one.accepting and one.online for one in others)
+
+    def enrolments(self) -> list[Enrolment]:
+        """What a daemon that took over now would have to be told of the agents."""
+        agents = self._state.fleet.agents.values()
+        return [Enrolment(one.id, self.settings.lease, one.enrolment) for one in agents if one.enrolment]
+
+    def members(self) -> Iterator[Member]:
+        """A quicker look than `offers`."""
+        yield from map(_member, self._state.fleet.offers)
+        yield from self._without_offers()
+
+    def offers(self, now: float) -> list[OfferView]:
+        """In the order of their names."""
         fleet = self._state.fleet
         standings = {
             site: standing
@@ -199,32 +228,59 @@ class Views:
             for site, standing in self._survey.market(network, now).standings.items()
         }
         held = Counter(entry.awaits_room for entry in self._state.ranking.generations)
-        return [
-            AgentView(
-                agent.id,
-                agent.network.name,
-                _status(agent),
-                agent.id.name in fleet.draining,
-                agent.slots,
-                sum(one.occupies for one in agent.assignments.values()),
-                sum(one.occupies or one.entry is not None for one in agent.assignments.values()),
-                _engine(agent, standings.get(agent.group), held[agent], now),
-                agent.machine,
+        views = [
+            OfferView(
+                *_member(offer),
+                draining=fleet.is_draining(offer),
+                running=sum(one.occupies for one in offer.assignments.values()),
+                jobs=sum(one.occupies or one.entry is not None for one in offer.assignments.values()),
+                engine=_engine(offer, standings.get(offer.group), held[offer], now),
             )
-            for _, agent in sorted(fleet.agents.items(), key=lambda pair: pair[0])
+            for offer in fleet.offers
         ]
+        views += [OfferView(*member) for member in self._without_offers()]
+        return sorted(views, key=lambda view: (view.name, view.agent.boot))
+
+    def _offers(self, network: str) -> Iterable[Offer]:
+        known = self._state.fleet.networks.get(network)
+        return known.offers if known else ()
+
+    def _without_offers(self) -> Iterator[Member]:
+        for agent in self._state.fleet.agents.values():
+            if not agent.offers:
+                yield Member(agent.id, agent.id.name, "", "unavailable", "it has nothing to offer", None)
+        for agent_id, (reason, _) in self._leases.turned_away.items():
+            yield Member(agent_id, agent_id.name, "", "refused", reason, None)
 
 
-def _status(agent: Agent) -> AgentStatus:
-    if agent.usable and agent.health.set_aside:
-        return "set_aside"
-    if agent.usable:
-        return "live" if agent.pooled else "draining"
-    return "unavailable" if agent.online and not agent.ghost else "offline"
+def _member(offer: Offer) -> Member:
+    network = offer.network.name or offer.told.network
+    return Member(offer.agent.id, offer.name, network, *_condition(offer), offer.told)
 
 
-def _engine(agent: Agent, standing: Standing | None, held: int, now: float) -> EngineView | None:
-    engine = agent.engine
+def _condition(offer: Offer) -> tuple[OfferState, str | None]:
+    agent = offer.agent
+    if offer.usable:
+        return "set_aside" if offer.health.set_aside else "live" if offer.pooled else "draining", None
+    if agent.ghost:
+        return "offline", "it hasn't reported since the daemon started"
+    if not agent.online:
+        return "offline", "its connection has ended"
+    if offer.refusal:
+        return "refused", offer.refusal.reason
+    if offer.told.trouble:
+        return "unavailable", offer.told.trouble
+    if not offer.network.name:
+        return "unavailable", "no network has been made for it"
+    if not agent.in_step:
+        return "unavailable", "no command has reached it"
+    if not agent.accepting:
+        return "unavailable", "it is stopping, or its lease has ended"
+    return "unavailable", "it is being written to the store"
+
+
+def _engine(offer: Offer, standing: Standing | None, held: int, now: float) -> EngineView | None:
+    engine = offer.engine
     if engine.facts is None:
         return None
     pace, cache, occupancy = engine.fit.pace, engine.cache, engine.occupancy(now)

@@ -104,7 +104,7 @@ class Leadership:
         saved = saved_state.read(stored, config.slot)
         waited_for = {job.id: job for job in carried.jobs if not job.finished}
         jobs = [job for job in await parts.store.open_jobs() if job.id not in waited_for]
-        await asyncio.to_thread(measure_prompts, [job for job in jobs if job.source != "openai"])
+        await asyncio.to_thread(measure_prompts, [job for job in jobs if job.lifetime == "durable"])
         jobs = sorted([*jobs, *waited_for.values()], key=lambda job: job.submitted_at)
         plan = await asyncio.to_thread(first_plan, config, saved.learner, saved.tuning)
         core = Scheduler(_settings(config, epoch), plan, saved.learner)
@@ -113,14 +113,15 @@ class Leadership:
         now = leader.driver.clock.now()
         core.recover(jobs, saved.agents + carried.agents, now, grace=LEADER_SECONDS)
         core.keep_apart(saved.salted)
+        core.keep_models(saved.models, until=now + config.jobs.lease + LEADER_SECONDS)
         for name in saved.draining:
             core.drain(name, True)
         for job in jobs:
             if job.network not in config.networks:
                 log.warning("job_network_removed", extra={"job": job.id, "network": job.network})
-            elif job.source == "openai" and job.id in waited_for:
+            elif job.lifetime == "connected" and job.id in waited_for:
                 leader.connected.add(job)
-            elif job.source == "openai":
+            elif job.lifetime == "connected":
                 core.cancel(job.id, now, "the client's connection ended with the daemon")
         leader._apply_config()
         await leader._confirm()
@@ -163,7 +164,9 @@ class Leadership:
         """Go on until no answer is open, or the grace is over."""
         views, grace = self.driver.core.views, self.config.jobs.stop_grace
         end = time.monotonic() + grace
-        while (left := end - time.monotonic()) > 0 and any(job.source == "openai" for job in views.jobs()):
+        while (left := end - time.monotonic()) > 0 and any(
+            job.lifetime == "connected" for job in views.jobs()
+        ):
             # An answer that began now would be cut, whereas a client repeats a request that was refused.
             self.stopping = left < _CLOSING_SHARE * grace
             await asyncio.sleep(0.05)
@@ -175,11 +178,12 @@ class Leadership:
         await self.save()
         self.mqtt.sessions.close()
         views, waiters = self.driver.core.views, self.driver.changes
-        jobs = [job for job in views.jobs() if job.source == "openai" or job.id in waiters]
+        jobs = [job for job in views.jobs() if job.lifetime == "connected" or job.id in waiters]
         inside = [
-            Enrolment(agent.id, agent.network, agent.slots, views.settings.lease, agent.machine)
-            for agent in views.agents(self.driver.clock.now())
-            if self._is_simulated(agent.id, agent.network) or self.mqtt.direct.receivers.get(agent.id.name)
+            one
+            for one in views.enrolments()
+            if any(self._is_simulated(one.agent, offer.network) for offer in one.offers)
+            or self.mqtt.direct.receivers.get(one.agent.name)
         ]
         return Carried(jobs, inside, waiters)
 

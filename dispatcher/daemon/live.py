@@ -201,7 +201,9 @@ class LiveDaemon:
     async def drain(self, agent: str, draining: bool) -> dict[str, Any]:
         driver = self._active().driver
         views = driver.core.views
-        if agent not in views.draining and all(known.name != agent for known, _, _ in views.members()):
+        if agent not in views.draining and all(
+            agent not in (one.name, one.agent.name) for one in views.members()
+        ):
             raise Refused("not_found", f"there is no agent named {agent!r}")
         if draining != (agent in views.draining):
             driver.core.drain(agent, draining)
@@ -210,5 +212,5 @@ class LiveDaemon:
             log.info("agent_draining" if draining else "agent_undrained", extra={"agent": agent})
         if not await driver.journal.flush(_DRAIN_WRITE_SECONDS):
             raise Refused("unavailable", "that has taken effect, but the store hasn't recorded it yet", 1.0)
-        jobs = sum(known.jobs for known in views.agents(self.clock.now()) if known.id.name == agent)
+        jobs = sum(one.jobs for one in views.offers(self.clock.now()) if agent in (one.name, one.agent.name))
         return {"name": agent, "draining": draining, "jobs": jobs}

@@ -7,7 +7,7 @@ from typing import Any
 
 import msgspec
 
-from dispatcher.core.effects import AgentId, Enrolment
+from dispatcher.core.effects import AgentId, Enrolment, NetworkModel
 from policies.learning import Learner
 
 log = logging.getLogger(__name__)
@@ -15,9 +15,10 @@ log = logging.getLogger(__name__)
 CLOCK = "clock"  # [the daemon's time, Unix time]
 DRAINING = "draining"  # agents' names
 LEARNED = "learned"  # {"slot": seconds, "learner": Learner.dump()}
+MODELS = "models"  # {network: `NetworkModel`}
 SALTED = "salted"  # {model: the time until which its cache figures are withheld}
 TUNING = "tuning"  # a `Tuning`
-_AGENT = "agent/"  # + [name, boot]: [[name, boot], network, slots, lease], and its machine if known
+_AGENT = "agent/"  # + [name, boot]: an `Enrolment`, as arrays
 
 encode = msgspec.json.encode
 
@@ -44,6 +45,7 @@ class SavedState:
     learner: Learner
     tuning: Tuning | None
     salted: dict[str, float]
+    models: dict[str, NetworkModel]
 
 
 def read(stored: Mapping[str, bytes], slot: float) -> SavedState:
@@ -55,6 +57,7 @@ def read(stored: Mapping[str, bytes], slot: float) -> SavedState:
         learner=_learner(stored[LEARNED], slot) if LEARNED in stored else Learner(),
         tuning=decode(stored[TUNING], type=Tuning) if TUNING in stored else None,
         salted=decode(stored.get(SALTED, b"{}"), type=dict[str, float]),
+        models=decode(stored.get(MODELS, b"{}"), type=dict[str, NetworkModel]),
     )
 
 

@@ -24,8 +24,6 @@ class Direct:
     def send(self, agent: str, message: Command | bytes) -> bool:
         """False if no agent of that name is inside."""
         receivers = self.receivers.get(agent, ())
-        if receivers and isinstance(message, Command):
-            message.revision = 1  # which has no parts, so that the agent's output comes whole too
         for receive in receivers:
             self.loop.call_soon(receive, "", message)
         return bool(receivers)

@@ -7,13 +7,17 @@ from msgspec import Meta, Raw, Struct
 Count = Annotated[int, Meta(ge=0, lt=2**53)]
 Seconds = Annotated[float, Meta(ge=0, le=1e9)]
 Token = Annotated[str, Meta(min_length=1, max_length=256)]
+Label = Annotated[str, Meta(max_length=256, pattern=r"\A[^\x00-\x1f\x7f-\x9f]*\Z")]  # one line of text
 
 Mode = Literal["portable", "pinned", "atomic"]
 Ending = Literal["tool", "end", "limit"]  # a tool call, the end of the turn or a stop string, the limit
 Action = Literal["start", "resume", "pause", "drop", "rewind"]
 
-REVISION = 2  # revision 1 has no parts, and its agents kill their work when the lease ends
+REVISION = 3  # of this protocol. A daemon refuses an agent of any other
 MOST_SLOTS = 65536
+MOST_OFFERS = 1024  # of one agent
+MOST_ALIASES = 64  # of one offer
+LONGEST_TROUBLE = 500
 COUNT_INTERVAL = 0.25  # seconds between reports whose only news is a count of tokens
 NULL = Raw(b"null")
 
@@ -32,6 +36,23 @@ class EngineFacts(Struct, omit_defaults=True, frozen=True):
     continues: bool = False  # it can go on with an answer that an engine parsed, as one with tools is
     busy: bool = False  # it takes connections but answers no check, and may be working on its jobs
     largest_context: Count = 0  # that a request may ask for. More than `context` loads the model again
+
+
+class OfferReport(Struct, omit_defaults=True, frozen=True):
+    """One thing that an agent can run: a command, a plug-in, or one model of one engine."""
+
+    id: Count  # never used again within a boot. `name`, `engine` and `machine` are fixed for it
+    slots: Annotated[int, Meta(ge=1, le=MOST_SLOTS)]
+    name: Label = ""  # operators see it as NAME@AGENT, or as the agent itself if this is empty
+    network: Label = ""  # if a config names one. Otherwise the daemon chooses, from the next two
+    model: Label = ""  # as clients call it
+    aliases: Annotated[tuple[Label, ...], Meta(max_length=MOST_ALIASES)] = ()
+    chosen: bool = False  # a config names its model, so it may differ from the network's
+    engine: Label = ""  # its address. The offers of one engine share their `slots`
+    machine: Label = ""  # so do those of any agents that name one machine
+    facts: EngineFacts | None = None  # an offer that has these also counts its generations' tokens
+    tokens_per_second: Annotated[float, Meta(gt=0, le=1e9)] | None = None  # of one job
+    trouble: Annotated[str, Meta(max_length=LONGEST_TROUBLE)] = ""  # why it takes no jobs just now
 
 
 class JobReport(Struct, omit_defaults=True):
@@ -64,26 +85,30 @@ class JobReport(Struct, omit_defaults=True):
     parcel: Count | None = None  # this entry's output and outcome, which have arrived in parts
     ending: Ending | None = None  # of a completed generation
     unpausable: Annotated[str, Meta(max_length=256)] = ""  # why a job that was portable has turned atomic
+    offer: Count = 0  # from the `start`
 
 
 class Report(Struct, omit_defaults=True, tag="report"):
-    """Everything that an agent holds. A later report replaces all earlier ones."""
+    """Everything that an agent holds. A later report replaces all earlier ones.
 
+    Offers seldom change, and a machine may have dozens, so a report repeats only those that have changed
+    since the version that the daemon's last command named.
+    """
+
+    revision: Count
     boot: Token  # new each time the agent starts
     connection: Count  # rises with each connection to the broker
     seq: Count  # rises with each report
-    network: Token
-    slots: Annotated[int, Meta(ge=1, le=MOST_SLOTS)]
     epoch: Count  # of the last command applied
     applied: Count  # that command's `seq`
-    accepting: bool  # it has a lease, its engine is up and it isn't stopping
+    accepting: bool  # it has a lease, and isn't stopping
+    version: Count  # rises with each change to its offers
     jobs: list[JobReport] = []
     heartbeat: bool = False  # asks for a command in reply, to renew the lease
     leaving: bool = False  # its last report: all work has stopped
-    tokens_per_second: Annotated[float, Meta(gt=0, le=1e9)] | None = None  # of one job
-    engine: EngineFacts | None = None  # an agent that sends this also counts its generations' tokens
-    machine: Token | None = None  # agents that name one machine share its `slots`
-    revision: Count = 1
+    offers: Annotated[list[OfferReport], Meta(max_length=MOST_OFFERS)] | None = None  # None: no news
+    since: Count = 0  # `offers` has those that are new or changed since this version
+    unchanged: Annotated[list[Count], Meta(max_length=MOST_OFFERS)] = []  # the ids of all the others
 
 
 class Offline(Struct, tag="offline"):
@@ -107,6 +132,7 @@ class Order(Struct, omit_defaults=True):
     context: Count = 0  # start: an answer that fills a smaller context isn't over, but `too_long` for it
     slot: Count | None = None  # start: where to run, on an engine that is `slotted`
     route: str = ""  # start: of a request for a model, whose body is the payload
+    offer: Count = 0  # start: the `id` of the offer that is to run it
 
 
 class Command(Struct, omit_defaults=True):
@@ -119,7 +145,8 @@ class Command(Struct, omit_defaults=True):
     lease: Annotated[float, Meta(gt=0, le=86400)]
     orders: list[Order] = []
     poll: bool = False  # report at once
-    revision: Count = 1
+    version: Count = 0  # of the agent's offers, as the daemon has them
+    refusals: dict[int, str] = {}  # by offer: why it gets no jobs. Sent once, for the agent's log
 
 
 class Hello(Struct):

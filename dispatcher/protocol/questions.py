@@ -22,7 +22,8 @@ class Question(Struct, omit_defaults=True, tag="question"):
     part: bytes
     last: bool
     look_up: bool = False  # it wants the payload's result, and not a judgement of its length
-    route: str = ""  # as in `Order`
+    route: str = ""  # this and the next are as in `Order`
+    offer: Count = 0
 
 
 class Reply(Struct, omit_defaults=True, tag="reply"):

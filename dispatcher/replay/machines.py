@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from dispatcher.core.effects import AgentId, Send
-from dispatcher.protocol.messages import JobReport, Mode, Report
+from dispatcher.protocol.messages import REVISION, JobReport, Mode, OfferReport, Report
 
 
 @dataclass(slots=True)
@@ -124,6 +124,7 @@ class Machines:
     def _tell(self, machine: _Machine, now: int, *jobs: JobReport) -> None:
         machine.reports += 1
         name, boot = machine.id
-        self._report(
-            name, Report(boot, 1, machine.reports, machine.network, 1, 1, machine.applied, True, [*jobs]), now
-        )
+        report = Report(REVISION, boot, 1, machine.reports, 1, machine.applied, True, 0, [*jobs])
+        if machine.reports == 1:
+            report.offers = [OfferReport(0, 1, network=machine.network)]
+        self._report(name, report, now)

@@ -22,6 +22,12 @@ async def _add_routes(db: Connection) -> None:
     await db.execute("ALTER TABLE dispatcher_jobs ENABLE TRIGGER dispatcher_keep_outcome")
 
 
+async def _to_format_4(db: Connection) -> None:
+    await _add_routes(db)
+    enrolments = _migrations.enrolments(await (await db.execute(_migrations.ENROLMENTS)).fetchall())
+    await db.cursor().executemany("UPDATE dispatcher_notes SET value = %s WHERE key = %s", enrolments)
+
+
 # Entry n takes a store from format n to n + 1. Add entries; never edit a released one.
 MIGRATIONS: list[str | Callable[[Connection], Awaitable[None]]] = [
     """
@@ -67,7 +73,7 @@ MIGRATIONS: list[str | Callable[[Connection], Awaitable[None]]] = [
     """,
     "ALTER TABLE dispatcher_jobs ADD COLUMN usage bytea",
     "-- `usage` has more fields, which an older release would take for damage.",
-    _add_routes,
+    _to_format_4,
 ]
 
 _TABLES = """

@@ -21,6 +21,11 @@ def _add_routes(db: sqlite3.Connection) -> None:
         db.execute("UPDATE dispatcher_payloads SET payload = ? WHERE job = ?", (body, job))
 
 
+def _enrol_offers(db: sqlite3.Connection) -> None:
+    enrolments = _migrations.enrolments(db.execute(_migrations.ENROLMENTS))
+    db.executemany("UPDATE dispatcher_notes SET value = ? WHERE key = ?", enrolments)
+
+
 # Entry n takes a store from format n to n + 1. Add entries; never edit a released one.
 MIGRATIONS: list[tuple[str | Callable[[sqlite3.Connection], None], ...]] = [
     (
@@ -70,7 +75,7 @@ MIGRATIONS: list[tuple[str | Callable[[sqlite3.Connection], None], ...]] = [
     ),
     ("ALTER TABLE dispatcher_jobs ADD COLUMN usage BLOB",),
     (),  # `usage` has more fields, which an older release would take for damage.
-    (_add_routes,),
+    (_add_routes, _enrol_offers),
 ]
 
 _EVERY_COLUMN = f"""

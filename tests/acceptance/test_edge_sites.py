@@ -4,6 +4,7 @@ from contextlib import ExitStack
 
 import pytest
 
+from dispatcher.protocol.messages import REVISION
 from tests.support.cable import Cable
 from tests.support.daemon import Agent, Daemon
 from tests.support.mosquitto import Mosquitto
@@ -94,19 +95,21 @@ def test_a_slow_link_keeps_room_for_heartbeats_and_other_jobs(site):
     assert "lease_ended" not in agent.log
 
 
-def test_an_agent_of_the_last_release_works_with_this_daemon(site):
-    folder = unpack_release(site.folder / "release")
-    (folder / "dispatcher" / "__init__.py").write_text("print('the released code', flush=True)")
-    agent = site.agent(folder=folder, slots=2)
-    daemon = site.start(lease="1500ms")
-    long = site.begin("ann", UNTIL_RELEASED)
-    assert len(site.output(site.submit("bob", f"{writes(200_000)}; exit #{'x' * 200_000}"))) == 200_000
-    assert "the released code" in agent.log and "malformed" not in agent.log + daemon.log
-    daemon.kill()
-    eventually(lambda: "lease_ended" in agent.log)
-    daemon.start()
-    site.release()
-    site.output(long, runs=2)  # it can't keep work through an outage, but that spends no attempt
+@pytest.mark.parametrize(("release", "revision"), [("530ad79", 1), ("723158b", 2), ("81715b7", 2)])
+def test_an_agent_of_an_earlier_release_gets_no_jobs_and_all_are_told_to_upgrade_it(site, release, revision):
+    folder = unpack_release(site.folder / "release", release)
+    daemon = site.start(agents=0)
+    agent = site.agent(folder=folder)
+    job = site.submit("ann", "true")
+    remedy = f"upgrade this agent: the agent speaks protocol {revision}, and the daemon {REVISION}"
+    eventually(lambda: remedy in agent.log and remedy in daemon.log)
+    [shown] = daemon.get("/v1/status")["agents"]
+    assert (shown["state"], shown["reason"]) == ("refused", remedy)
+    assert daemon.job(job)["state"] == "queued" and "lease_gained" not in agent.log
+    agent.stop()
+    site.agent()
+    site.output(job)
+    assert [one["state"] for one in daemon.get("/v1/status")["agents"]] == ["live"]
 
 
 def test_work_outlasts_outages_of_the_link_the_daemon_and_the_broker(site):

@@ -11,6 +11,7 @@ from urllib.parse import quote
 
 import pytest
 
+from dispatcher.protocol.messages import REVISION
 from tests.support.daemon import Daemon
 from tests.support.mosquitto import Mosquitto
 from tests.support.peers import MqttPeer, connect
@@ -177,9 +178,10 @@ class WildAgent:
 
     def __init__(self, peer, draws, others_job):
         self._peer, self._draws = peer, draws
-        self._header = {"type": "report", "connection": 1, "network": "wild", "slots": 4, "accepting": True}
+        self._header = {"type": "report", "connection": 1, "revision": REVISION, "accepting": True}
         self._header |= {"boot": draws.choice(["\0", "/", "é"]) + str(draws.random()), "heartbeat": True}
-        self._header |= {"seq": 0, "epoch": 0, "applied": 0, "tokens_per_second": 1}
+        self._header |= {"seq": 0, "epoch": 0, "applied": 0, "version": 0}
+        self._header["offers"] = [{"id": 0, "slots": 4, "network": "wild", "tokens_per_second": 1}]
         self._jobs = {others_job: 1}
         self.starts = 0
 

@@ -14,7 +14,6 @@ from tests.support.engines_cluster import Stream, cluster
 from tests.support.engines_driver import payload_for
 from tests.support.engines_tools import BREAK, GARBLE, UNPARSED, ToolEngine
 from tests.support.programs import eventually
-from tests.support.released import unpack_release
 
 CONTEXT = 2000
 KEEPALIVE = 0.1
@@ -200,23 +199,20 @@ def test_a_machine_that_fails_what_another_can_do_is_set_aside(tmp_path):
 
 
 def test_streams_move_when_their_agent_is_stopped_and_never_to_one_that_cannot_go_on(tmp_path):
-    prompt, release = (
-        script(text=f"before the {PAUSE} and after"),
-        unpack_release(tmp_path / "old", "723158b"),
-    )
+    prompt = script(text=f"before the {PAUSE} and after")
     with (
         ToolEngine() as first,
         ToolEngine() as second,
         ToolEngine() as third,
         cluster(tmp_path, first, second, **SETTINGS) as up,
-        Agent(release, up.broker.url, "old", "chat", third.backend),
+        Agent(tmp_path, up.broker.url, "plain", "chat", third.backend | {"resume": False}),
     ):
         for path in ROUTES:
             up.daemon.wait_for_agents(3)
-            up.daemon.request("PUT", "/v1/agents/old/drain")
+            up.daemon.request("PUT", "/v1/agents/plain/drain")
             first.paused = second.paused = True
             stream = Stream(up.daemon, path, turn(path, prompt)).until(" the")
-            up.daemon.request("DELETE", "/v1/agents/old/drain")
+            up.daemon.request("DELETE", "/v1/agents/plain/drain")
             home = stream.job()["agent"]
             up.agents[home].stop()
             eventually(lambda stream=stream, home=home: stream.job()["agent"] != home)
@@ -224,25 +220,6 @@ def test_streams_move_when_their_agent_is_stopped_and_never_to_one_that_cannot_g
             assert stream.answer() == expected(prompt)
             up.agents[home].start()
     assert not third.requests
-
-
-def test_the_released_agents_streams_are_kept_waiting_and_come_whole(tmp_path):
-    release, prompt = unpack_release(tmp_path / "old", "723158b"), script(reasoning=f"{PAUSE} first")
-    with (
-        ToolEngine() as engine,
-        cluster(tmp_path, **SETTINGS) as up,
-        Agent(release, up.broker.url, "old", "chat", engine.backend),
-    ):
-        up.daemon.wait_for_agents(1)
-        for path in ROUTES:
-            engine.paused = True
-            stream = Stream(up.daemon, path, turn(path, prompt)).until("data:")
-            engine.paused = False
-            assert stream.answer() == expected(prompt)
-        counted = up.daemon.request(
-            "POST", f"{MESSAGES}/count_tokens", turn(MESSAGES, "a b"), {"X-User": "light"}
-        )
-    assert counted.json == {"input_tokens": 2}
 
 
 def test_seventy_thousand_tokens_of_reasoning_fit_the_log(up, engine, monkeypatch):

@@ -4,6 +4,7 @@ from collections import Counter, defaultdict
 
 import msgspec
 
+from dispatcher.core.machines.suitability import suits
 from tests.faults.timeline import Violation
 
 _MOST_SPOILT = 8  # jobs that one sick agent may draw in two seconds beside a healthy one
@@ -48,15 +49,15 @@ class Attempts:
         machine, now, tried = execution.machine, self._timeline.now, self._sick_for[execution.job]
         agents = leader.core.state.fleet.agents
         healthy = [
-            agent
-            for agent in agents.values()
-            if agent.pooled
-            and agent.network.name == machine.network
-            and not (self.machines[agent.id].sickness or agent.health.failures)
+            offer
+            for offer in leader.core.state.fleet.offers
+            if offer.pooled
+            and offer.network.name == machine.network
+            and not (self.machines[offer.agent.id].sickness or offer.health.failures)
         ]
         # Its first loss is an accident like any other. After that the daemon should know better.
         entry = leader.core.state.entries.get(execution.job)
-        others = [agent for agent in healthy if agent.id.name not in tried and entry and agent.suits(entry)]
+        others = [offer for offer in healthy if offer.name not in tried and entry and suits(offer, entry)]
         if machine.name not in tried or not others:
             self.struck(execution.job)
         tried.add(machine.name)

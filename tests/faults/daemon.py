@@ -240,8 +240,8 @@ class Daemon(Process):
             case effects.Started(job) | effects.Stopped(job):
                 self.truth.moved(self, job, isinstance(effect, effects.Started))
                 self._tempt_fate()
-            case effects.SetAside(agent, failures):
-                self.timeline.reach("agent set aside" if failures else "agent restored", self, *agent)
+            case effects.SetAside(name, failures):
+                self.timeline.reach("agent set aside" if failures else "agent restored", self, name)
             case effects.AgentGone(agent, cause):
                 self.timeline.reach(f"agent gone: {cause}", self, *agent)
                 self.truth.dismissed(self, agent)

@@ -8,7 +8,7 @@ from dispatcher.agent.backend import Counts
 from dispatcher.agent.instructions import Freeze, Pause, Renew, Start, Stop, Thaw
 from dispatcher.agent.state import AgentState
 from dispatcher.core.effects import AgentId
-from dispatcher.protocol.messages import Command, EngineFacts
+from dispatcher.protocol.messages import Command, EngineFacts, OfferReport
 from dispatcher.protocol.parts import is_frame, read_frame
 from tests.faults.scenario import AGENT_DRIFT, KILL_TIME
 from tests.faults.timeline import Process
@@ -44,7 +44,7 @@ class Machine(Process):
         super().__init__(timeline, f"{name}/{boot}", chance.uniform(0, 1000), rate)
         self.name, self.network, self.slots = name, network, slots
         self.host = "shared" if name in world.scenario.sharing else None
-        self.state = AgentState(boot, network, slots, lambda payload: payload["mode"])
+        self.state = AgentState(boot)
         self.id = AgentId(name, boot)
         self.will = b""
         self.poisoned = False  # a job has killed it
@@ -59,6 +59,7 @@ class Machine(Process):
         for other in world.broker.machines:  # or a long job would rightly wait for the one that it replaces
             if other.name == name and other.deaf_until == math.inf:
                 self.engine = other.engine
+        self._describe("")
         self.executions = {}  # until the agent has heard of their end
         self._world, self._broker, self._truth = world, world.broker, world.truth
         self._lease = world.scenario.lease
@@ -84,12 +85,18 @@ class Machine(Process):
             if not poisoned:
                 self._truth.attempts.struck(execution.job)
             self._end(execution, self._stopped, "the engine went away")
-        self.handle(self.state.health, False)
-        self.later(seconds, self.state.health, True)
+        self.handle(self._describe, "the engine is down")
+        self.later(seconds, self._describe, "")
 
     def jump_clock(self, seconds):
         super().jump_clock(seconds)
         self.handle(self._on_timer)
+
+    def _describe(self, trouble):
+        told = OfferReport(
+            0, self.slots, network=self.network, machine=self.host or "", facts=self.engine, trouble=trouble
+        )
+        self.state.offer(told, lambda payload: payload["mode"])
 
     def _exit(self):
         self.alive = self.connected = False
@@ -129,8 +136,7 @@ class Machine(Process):
 
     def step(self):
         state = self.state
-        if report := state.report(self.clock()):
-            report.engine, report.machine = self.engine, self.host
+        report = state.report(self.clock())
         for message in state.outgoing(report and _encode(report), self.clock()):
             self._broker.report(self, message)
         self._carry_out()

@@ -14,6 +14,7 @@ from dispatcher.core.jobs.refusal import Refused
 from dispatcher.core.machines.blame import Blame
 from dispatcher.core.machines.fleet import Fleet
 from dispatcher.core.machines.health import HealthWatch
+from dispatcher.core.machines.leases import Leases
 from dispatcher.core.machines.reconciler import Reconciler
 from dispatcher.core.scheduler import Scheduler
 from dispatcher.protocol.parts import Channel, Window
@@ -52,9 +53,9 @@ def an_agent_obeys_stale_commands(real, state, command, now):
     real(state, command, now)
 
 
-@plant(Scheduler, "_offline", breaks={"lease"})
-def a_last_will_frees_an_agents_jobs(real, core, agent_id, connection):
-    if agent := core.state.fleet.agents.get(agent_id):
+@plant(Leases, "offline", breaks={"lease"})
+def a_last_will_frees_an_agents_jobs(real, leases, agent_id, connection):
+    if agent := leases._fleet.agents.get(agent_id):
         agent.expires_at = 0
 
 
@@ -66,7 +67,7 @@ def a_replaced_daemon_gives_leases_away(real, core, now, led_at, connected):
 @plant(Lifecycle, "pause", breaks={"capacity"})
 def a_place_is_freed_before_its_job_has_stopped(real, state, entry, now):
     real(state, entry, now)
-    state.fleet.occupy(entry.assignment, False, now)
+    state.fleet.observe(entry.assignment, "stopped", now)
 
 
 @plant(Scheduler, "recover", breaks={"attempts", "capacity", "one place"})
@@ -90,7 +91,7 @@ def an_outcome_is_shown_before_it_is_stored(real, state, entry, *details, **name
     state.close(entry, entry.outcome)
 
 
-@plant(Reconciler, "report", breaks={"superseded"}, first_seed=974)
+@plant(Leases, "report", breaks={"superseded"}, first_seed=974)
 def any_attempts_result_is_accepted(real, reconciler, agent_id, report, now):
     for held in report.jobs:
         entry = reconciler._jobs.entries.get(held.job)
@@ -134,18 +135,18 @@ def a_stream_that_has_begun_is_restarted(real, survey, entry, now):
     return may_stop
 
 
-@plant(Reconciler, "_renew", breaks={"all finish"})
+@plant(Leases, "_renew", breaks={"all finish"})
 def a_deaf_agent_keeps_its_lease(real, reconciler, agent, applied, now):
     agent.deaf_at = now + 1
     real(reconciler, agent, applied, now)
 
 
-@plant(Reconciler, "_answer_heartbeat", breaks={"all empty", "all finish"})
+@plant(Reconciler, "answer_heartbeat", breaks={"all empty", "all finish"})
 def a_lost_order_is_never_repeated(real, reconciler, agent, applied, now):
-    reconciler._fleet.contact(agent)
+    reconciler._outbox.contact(agent)
 
 
-@plant(Reconciler, "_answer_heartbeat", breaks={"quiet"})
+@plant(Reconciler, "answer_heartbeat", breaks={"quiet"})
 def every_heartbeat_draws_a_poll(real, reconciler, agent, applied, now):
     real(reconciler, agent, applied, now)
     agent.poll = True
@@ -157,8 +158,9 @@ def parts_are_sent_as_fast_as_they_can_be_made(real, window, mark, now, delay):
 
 
 @plant(AgentState, "_meet", breaks={"size"})
-def results_are_sent_whole(real, state, command, now):
-    real(state, msgspec.structs.replace(command, revision=1), now)
+def results_are_sent_whole(real, state, epoch, now):
+    real(state, epoch, now)
+    state._in_parts = False
     state.outgoing = lambda report, now: [*filter(None, [report]), *state._channel.flush(now)]
 
 
@@ -181,10 +183,10 @@ def work_that_is_kept_runs_on(real, state, now, stalled=False):
 
 
 @plant(Recovery, "claim", breaks={"kept work"})
-def an_agent_that_comes_back_loses_its_work(real, recovery, agent, held, now):
-    if not agent.ghost and (entry := recovery._jobs.entries.get(held.job)):
+def an_agent_that_comes_back_loses_its_work(real, recovery, offer, held, now):
+    if not offer.ghost and (entry := recovery._jobs.entries.get(held.job)):
         entry.reclaimable = False
-    return real(recovery, agent, held, now)
+    return real(recovery, offer, held, now)
 
 
 @plant(Lifecycle, "start", breaks={"attempts", "superseded"})
@@ -207,7 +209,7 @@ def the_brokers_absence_spends_attempts(real, blame, now):
 
 @plant(Blame, "_note", breaks={"healthy job"})
 def neighbours_share_the_blame(real, blame, entry, assignment, ran, silent):
-    assignment.crowdings = assignment.agent.crowdings
+    assignment.crowdings = assignment.offer.crowdings
     real(blame, entry, assignment, ran, silent)
 
 

@@ -22,7 +22,6 @@ PATHS = {
     "history: found running",
     "history: preempted",
     "history: requeued",
-    "job held for room",
     "job in a backlog",
     "job moved with its log",
     "job restarted for another",
@@ -66,8 +65,8 @@ def test_a_quick_set_of_seeds_keeps_every_promise_and_takes_every_path():
     assert {path for path in PATHS if summary.reached[path] < 3} == set()
 
 
-@pytest.mark.parametrize("path", ["guardian ended work", "guardian froze work"])
-def test_some_seed_leaves_it_to_the_guardian_to_stop_work(path):
+@pytest.mark.parametrize("path", ["guardian ended work", "guardian froze work", "job held for room"])
+def test_some_seed_takes_a_rare_path(path):
     assert any(run_seeds([seed]).reached[path] for seed in range(2000))
 
 

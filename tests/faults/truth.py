@@ -91,7 +91,7 @@ class Truth:
             elif order.action == "drop" and (job := daemon.core.views.job(order.job)):
                 self._check_kept(daemon, send.agent, order, daemon.core.state.entries[job.id])
                 assignment = daemon.core.state.entries[job.id].assignment
-                if assignment and assignment.restarting:
+                if assignment and assignment.state == "restarting":
                     self._timeline.reach("job restarted for another", daemon, job.id)
 
     def _capacities_of(self, daemon):

@@ -219,15 +219,13 @@ class World:
         leftovers = {
             "buffers": state.buffers.queues or state.buffers.unlisted or state.buffers.payload_bytes,
             "backlogs": state.buffers.backlog,
-            "runs on engines": any(one.engine.runs or one.engine.readers for one in fleet.agents.values()),
+            "runs on engines": any(one.engine.runs or one.engine.readers for one in fleet.offers),
             "the ranking": state.ranking.entries or state.ranking.waiting,
             "deadlines": state.deadlines or state.held,
             "places": any(fleet.places.used) or fleet.pausing,
             "holds": any(agent.assignments or agent.orders for agent in fleet.agents.values()),
-            "enrolments": fleet.enrolling,
-            "unusable agents": not all(
-                agent.pooled and agent.limit == math.inf for agent in fleet.agents.values()
-            ),
+            "enrolments": self.leader.core._admission.enrolling,
+            "unusable agents": not all(offer.pooled and offer.limit == math.inf for offer in fleet.offers),
             "unknown or dead agents": live != fleet.agents.keys() or live != enrolled,
             "agents' jobs": any(machine.state.jobs or machine.executions for machine in machines),
             "channels": any(

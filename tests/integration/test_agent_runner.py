@@ -7,6 +7,7 @@ import pytest
 from paho.mqtt import publish
 
 from dispatcher.agent.backend import Backend, JobFailed, JobLost
+from dispatcher.agent.offering import Absent, Terms
 from dispatcher.agent.registry import create_backend
 from dispatcher.agent.runner import Agent
 from dispatcher.agent.simulate import run_machines
@@ -75,7 +76,7 @@ async def daemon(broker):
 async def agent(broker, backend=None):
     config = AgentConfig(name="edge", network="chat", mqtt={"url": broker.url}, backend="simulated", grace=0)
     stop = asyncio.Event()
-    task = asyncio.create_task(Agent(config, backend or create_backend(config)).run(stop))
+    task = asyncio.create_task(Agent.configured(config, backend or create_backend(config)).run(stop))
     try:
         yield
     finally:
@@ -199,9 +200,49 @@ async def test_after_a_lost_job_it_takes_no_more_until_the_backend_is_healthy(br
         await daemon.accepting()
         daemon.send(start("a", "lose"))
         assert (await daemon.sees("a", "lost")).error == "the engine is down"
-        assert not any(report.accepting for report in daemon.reports if report.jobs)
+        assert all(report.offers[0].trouble for report in daemon.reports if report.jobs)
         backend.up = True
         await daemon.accepting()
+
+
+async def test_offers_come_change_and_go_while_it_runs(broker, daemon, caplog):
+    def offers():
+        return {one.name: (one.slots, one.aliases, one.trouble) for one in daemon.reports[-1].offers}
+
+    class Closing(Moody):
+        closed = False
+
+        async def close(self):
+            self.closed = True
+
+    runner, stop, first, second = (
+        Agent("edge", Mqtt(url=broker.url), 0),
+        asyncio.Event(),
+        Closing(None, 1),
+        Closing(None, 1),
+    )
+    runner.offer(Terms("engine"), Absent("connection\nrefused"))
+    task = asyncio.create_task(runner.run(stop))
+    await until(lambda: daemon.reports and offers() == {"engine": (1, (), "connection refused")})
+    runner.withdraw("engine")
+    runner.offer(Terms("a"), first)
+    runner.offer(Terms("b"), second)
+    await until(lambda: offers() == {"a": (1, (), ""), "b": (1, (), "")})
+    await daemon.accepting()
+    daemon.send(start("job", "wait", offer=2), refusals={1: "not wanted"})
+    assert (await daemon.sees("job", "running")).offer == 2
+    assert [one.agent for one in caplog.records if one.msg == "agent_refused"] == ["a@edge"]
+
+    first.slots, first.up, first.trouble = 3, False, "it is loading"
+    first.check_soon()
+    runner.offer(Terms("a", aliases=("x",)), first)
+    runner.withdraw("b")
+    assert (await daemon.sees("job", "lost")).blameless and not second.closed
+    daemon.send(Order("drop", "job", 1))
+    await until(lambda: offers() == {"a": (3, ("x",), "it is loading")} and second.closed)
+    runner.retire()
+    await task
+    await until(lambda: daemon.reports[-1].leaving and first.closed)
 
 
 async def test_output_arrives_with_no_gap_or_repeat(broker, daemon):
@@ -258,7 +299,7 @@ async def test_simulated_machines_join_their_networks_and_use_their_service(brok
         try:
             for daemon in (first, second):
                 report = await daemon.accepting()
-                assert (report.network, report.slots) == ("a/b", 1)
+                assert (report.offers[0].network, report.offers[0].slots) == ("a/b", 1)
                 daemon.send(start("a"))
                 assert bytes((await daemon.sees("a", "completed")).result) == b'{"seconds":0.02}'
         finally:

@@ -15,10 +15,11 @@ from dispatcher.daemon.loop import journal
 from dispatcher.daemon.observation.metrics import Metrics
 from dispatcher.daemon.planning import planner
 from dispatcher.protocol.direct import Direct
-from dispatcher.protocol.messages import Report
+from dispatcher.protocol.messages import OfferReport
 from dispatcher.protocol.prompt import Prompt
 from dispatcher.store import open_store
 from policies.base import PolicyError
+from tests.support import rig
 
 
 @contextlib.asynccontextmanager
@@ -62,8 +63,8 @@ def request(source="http", **fields):
     return Submission("ann", "chat", b"1", source, **fields)
 
 
-def report(boot, **fields):
-    return msgspec.json.encode(Report(boot, 1, 1, "chat", 1, 0, 0, True, **fields))
+def report(boot, **told):
+    return msgspec.json.encode(rig.report(boot, offer=OfferReport(0, 1, network="chat", **told)))
 
 
 async def test_an_openai_client_that_goes_during_the_commit_leaves_no_job(tmp_path):

@@ -19,7 +19,7 @@ from dispatcher.config.keys import hash_key
 from dispatcher.core.effects import StopCause
 from dispatcher.core.jobs.job import State
 from dispatcher.core.jobs.refusal import Code
-from dispatcher.core.views import AgentStatus
+from dispatcher.core.views import OfferState
 from dispatcher.protocol.generation import KINDS
 from dispatcher.protocol.joining import id_of
 from tests.support.engines import ScriptedEngine
@@ -140,7 +140,7 @@ def test_the_document_and_the_router_have_the_same_routes():
 def test_the_documents_lists_match_the_code():
     status = SCHEMAS["Status"]["properties"]
     assert SCHEMAS["State"]["enum"] == list(get_args(State))
-    assert status["agents"]["items"]["properties"]["state"]["enum"] == list(get_args(AgentStatus))
+    assert status["agents"]["items"]["properties"]["state"]["enum"] == list(get_args(OfferState))
     assert status["timeline"]["items"]["properties"]["cause"]["enum"] == [*get_args(StopCause), None]
     assert set(SCHEMAS["Error"]["properties"]["error"]["properties"]["code"]["examples"]) >= {*get_args(Code)}
     assert SCHEMAS["JobRequest"]["properties"].keys() == {f.name for f in msgspec.structs.fields(JobRequest)}

@@ -14,8 +14,9 @@ from click.testing import CliRunner
 from dispatcher.cli.client import Client
 from dispatcher.cli.main import main
 from dispatcher.config.keys import hash_key
-from dispatcher.protocol.messages import EngineFacts, Report
+from dispatcher.protocol.messages import EngineFacts, OfferReport
 from dispatcher.protocol.topics import Topics
+from tests.support import rig
 from tests.support.browser import chromium
 from tests.support.daemon import Agent, Daemon
 from tests.support.deployment import Machine, Ports
@@ -253,7 +254,7 @@ async def crowd(daemon, broker, users, agents):
                     assert reply.status == 202
 
         await asyncio.gather(*(submit(range(first, users, 100)) for first in range(100)))
-    report = msgspec.json.encode(Report("boot", 1, 1, "chat", slots=1, epoch=0, applied=0, accepting=False))
+    report = msgspec.json.encode(rig.report(accepting=False))
     async with aiomqtt.Client("127.0.0.1", broker.port) as client:
         for number in range(agents):
             await client.publish(Topics("dispatcher").reports(f"edge-{number}"), report, qos=1)
@@ -308,7 +309,9 @@ def fleet(tmp_path_factory):
             for model, host in [*((LONG_MODEL, host) for host in HOSTS), ("small", HOSTS[0])]:
                 kind = "llamacpp" if host == HOSTS[0] else "vllm"
                 facts = EngineFacts(model, batch=2, slotted=kind == "llamacpp", kind=kind)
-                message = Report("boot", 1, 1, model, 2, 0, 0, accepting=False, engine=facts, machine=host)
+                message = rig.report(
+                    accepting=False, offer=OfferReport(0, 2, network=model, facts=facts, machine=host)
+                )
                 topic = Topics("dispatcher").reports(f"{model}@{host}")
                 await client.publish(topic, msgspec.json.encode(message), qos=1)
 

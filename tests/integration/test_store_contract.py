@@ -13,6 +13,7 @@ from contextlib import closing
 import pytest
 
 from dispatcher.core.jobs.job import FINISHED, OPEN, Job, Usage
+from dispatcher.daemon import saved_state
 from dispatcher.protocol.prompt import Prompt
 from dispatcher.store.base import Fenced, Query, StoreError, StoreUnusable
 from tests.support import stores
@@ -490,3 +491,15 @@ async def test_a_store_of_format_3_opens_with_each_request_beside_its_route(plac
     assert (jobs["chat"].state, len(jobs["chat"].output)) == ("preempted", 2)
     # Or repeating its idempotency key would be taken for another request.
     assert (await store.get("done")).payload == b'{"input":"a"}'
+
+
+@pytest.mark.parametrize("machine", ["gpu", ""])
+async def test_an_agent_that_was_enrolled_in_an_older_format_has_one_offer(place, opened, machine):
+    dump = (ROOT / f"tests/data/store/{place.name}-3.sql").read_text(encoding="utf-8")
+    if not machine:  # as format 1 had it
+        dump = dump.replace(b',"gpu"'.hex(), "").replace(b',"gpu"'.hex().upper(), "")
+    place.script(dump)
+    store = opened(place.url)
+    await store.lead()
+    [enrolment] = saved_state.read(await store.metadata(), 0.1).agents
+    assert enrolment == (("edge", "b00t"), 10.0, ((0, "", "chat", 4, "", machine),))

@@ -43,9 +43,11 @@ class MqttPeer:
 
     def receive(self, wanted=lambda message: True):
         """The next message that is wanted. Those before it are discarded."""
-        while not wanted(message := json.loads(self._inbox.get(timeout=60))):
-            pass
-        return message
+        """The next such message. It answers no frames of parts."""
+        while True:
+            payload = self._inbox.get(timeout=60)
+            if not payload.startswith(b"+") and wanted(message := json.loads(payload)):
+                return message
 
     def __enter__(self):
         return self

@@ -3,12 +3,14 @@
 import itertools
 from dataclasses import dataclass, field
 
+from msgspec.structs import replace
+
 from dispatcher.core import invariants
-from dispatcher.core.effects import AgentId, Enrol, Save, Send
+from dispatcher.core.effects import AgentId, Enrol, ModelsKept, Save, Send
 from dispatcher.core.jobs.job import Job
 from dispatcher.core.scheduler import Scheduler
 from dispatcher.core.settings import Plan, Settings
-from dispatcher.protocol.messages import EngineFacts, JobReport, Report
+from dispatcher.protocol.messages import REVISION, JobReport, OfferReport, Report
 from policies.base import Guards, PolicySpec
 from policies.learning import Learner
 from policies.registry import build_policy
@@ -36,11 +38,16 @@ def plan(capacity=1, policy="wimwf", guards=None, **networks):
     return Plan(system, build_policy(PolicySpec(policy), system), guards or Guards())
 
 
+def report(boot="first", seq=1, epoch=0, applied=0, accepting=True, offer=None, **fields):
+    """It repeats its offers, as a simple agent may. With none given, it has one slot in `chat`."""
+    fields.setdefault("offers", [offer or OfferReport(0, 1, network="chat")])
+    return Report(REVISION, boot, fields.pop("connection", 1), seq, epoch, applied, accepting, 0, **fields)
+
+
 @dataclass
 class Machine:
     id: AgentId
-    network: str
-    slots: int
+    offers: dict  # by id
     mode: str
     held: dict = field(default_factory=dict)
     seq: int = 0
@@ -48,15 +55,22 @@ class Machine:
     applied: int = 0
     connection: int = 1
     frozen: bool = False  # it neither hears nor speaks
-    engine: EngineFacts | None = None
-    shares: str | None = None
-    revision: int = 1
+
+    def tell(self, offer=0, **fields):
+        """Change what it says of an offer."""
+        self.offers[offer] = replace(self.offers[offer], **fields)
 
     def obey(self, order):
         held = self.held.get(order.job)
         if order.action == "start":
             self.held[order.job] = JobReport(
-                order.job, order.attempt, "running", self.mode, order.processed, len(order.output)
+                order.job,
+                order.attempt,
+                "running",
+                self.mode,
+                order.processed,
+                len(order.output),
+                offer=order.offer,
             )
         elif order.action == "drop":
             self.held.pop(order.job, None)
@@ -75,14 +89,18 @@ class Rig:
         self.now = 0.0
         self.machines = {}
         self.rows = {}
-        self.enrolments = []
+        self.enrolments = {}
         self.told = []
         self.disk_works = True
         self._ids = itertools.count(1)
 
-    def agent(self, name, network, slots=1, mode="portable", boot="first", engine=None, machine=None):
+    def agent(self, name, network, slots=1, mode="portable", boot="first", engine=None, machine="", **told):
+        offer = OfferReport(0, slots, network=network, machine=machine, facts=engine, **told)
+        return self.machine(name, offer, mode=mode, boot=boot)
+
+    def machine(self, name, *offers, mode="portable", boot="first"):
         machine = self.machines[name, boot] = Machine(
-            AgentId(name, boot), network, slots, mode, engine=engine, shares=machine
+            AgentId(name, boot), {one.id: one for one in offers}, mode
         )
         self.report(machine)
         self.settle()
@@ -97,16 +115,10 @@ class Rig:
     def report(self, machine, **fields):
         if not machine.frozen:
             machine.seq += 1
-            head = machine.id.boot, machine.connection, machine.seq, machine.network, machine.slots
-            fields = {
-                "accepting": True,
-                "jobs": list(machine.held.values()),
-                "engine": machine.engine,
-                "machine": machine.shares,
-                "revision": machine.revision,
-            } | fields
+            fields = {"jobs": list(machine.held.values()), "offers": list(machine.offers.values())} | fields
+            head = machine.id.boot, machine.seq, machine.epoch, machine.applied
             self.core.receive(
-                machine.id.name, Report(*head, machine.epoch, machine.applied, **fields), self.now
+                machine.id.name, report(*head, connection=machine.connection, **fields), self.now
             )
 
     def settle(self):
@@ -122,7 +134,7 @@ class Rig:
             self.rows[effect.record.id] = effect.record
             self.core.stored([effect.record])
         elif isinstance(effect, Enrol):
-            self.enrolments.append(effect.enrolment)
+            self.enrolments[effect.enrolment.agent] = effect.enrolment
             self.core.enrolled(effect.enrolment.agent)
         elif isinstance(effect, Send) and not (machine := self.machines[effect.agent]).frozen:
             machine.epoch, machine.applied = self.core.state.settings.epoch, effect.command.seq
@@ -148,7 +160,7 @@ class Rig:
         for held in machine.held.values():
             if held.state == "running" and not machine.frozen:
                 held.processed += 1
-                held.tokens += bool(machine.engine)
+                held.tokens += bool(machine.offers[held.offer].facts)
                 if held.processed >= int(self.rows[held.job].payload):
                     held.state, held.result = "completed", b'"done"'
 
@@ -157,7 +169,9 @@ class Rig:
         old = self.core.state
         self.core = Scheduler(Settings(slot=1.0, epoch=old.settings.epoch + 1), plan or old.ranking.plan)
         jobs = [row for row in self.rows.values() if not row.finished]
-        self.core.recover(jobs, self.enrolments, self.now, grace=0)
+        self.core.recover(jobs, self.enrolments.values(), self.now, grace=0)
+        for kept in [told for told in self.told if isinstance(told, ModelsKept)][-1:]:
+            self.core.keep_models(kept.models, until=self.now + self.core.views.settings.lease)
         for machine in self.machines.values():
             self.report(machine, heartbeat=True)
         self.settle()

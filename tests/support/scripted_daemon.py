@@ -7,8 +7,10 @@ import time
 import msgspec
 
 from dispatcher.config.mqtt import Mqtt
+from dispatcher.core.settings import Settings
+from dispatcher.daemon.mqtt.channels import Channels
 from dispatcher.protocol.link import Link
-from dispatcher.protocol.messages import Command, Hello, Offline, Order, Report
+from dispatcher.protocol.messages import REVISION, Command, Hello, OfferReport, Offline, Order, Report
 from dispatcher.protocol.topics import Topics
 
 TOPICS = Topics("dispatcher")
@@ -36,7 +38,8 @@ async def running(coroutine):
 
 def bare_report(network, boot="boot"):
     """The first heartbeat of an agent with one slot."""
-    return msgspec.json.encode(Report(boot, 1, 1, network, 1, 0, 0, accepting=False, heartbeat=True))
+    offers = [OfferReport(0, 1, network=network)]
+    return msgspec.json.encode(Report(REVISION, boot, 1, 1, 0, 0, False, 0, heartbeat=True, offers=offers))
 
 
 def as_raw(value):
@@ -59,6 +62,10 @@ class ScriptedDaemon:
         self.reports = []
         self.wills = []
         self._seq = 0
+        self._channels = Channels(
+            lambda: Settings(1.0, self.lease, self.epoch),
+            lambda _, frame: self.link.publish(self.commands, frame),
+        )
 
     @contextlib.asynccontextmanager
     async def serving(self):
@@ -82,7 +89,12 @@ class ScriptedDaemon:
         self.link.publish(self.commands, self.command(*orders, **fields))
 
     async def accepting(self):
-        return await until(lambda: self.reports and self.reports[-1].accepting and self.reports[-1])
+        """The daemon acknowledges no offers, so each report has them all."""
+
+        def takes_jobs(report):
+            return report.accepting and not any(offer.trouble for offer in report.offers or ())
+
+        return await until(lambda: self.reports and takes_jobs(self.reports[-1]) and self.reports[-1])
 
     async def poll(self):
         """A report made after everything sent so far was applied."""
@@ -101,7 +113,8 @@ class ScriptedDaemon:
         self.link.publish(TOPICS.hello(), msgspec.json.encode(Hello(self.epoch)))
 
     def _receive(self, topic, payload):
-        message = msgspec.json.decode(payload, type=Report | Offline)
+        if (message := self._channels.receive("agent", payload, time.monotonic())) is None:
+            return
         if isinstance(message, Offline):
             self.wills.append(message)
             return

@@ -46,7 +46,7 @@ class Watched(Dispatch):
         return super()._obey(agent, order, now)
 
     def _report(self, agent, *arguments):
-        agent.report.engine = replace(agent.report.engine, **self._facts)
+        agent.facts = replace(agent.facts, **self._facts)
         super()._report(agent, *arguments)
 
     def tick(self, now):

@@ -5,7 +5,7 @@ import pytest
 
 from dispatcher.agent.instructions import Freeze, Pause, Renew, Start, Stop, Thaw
 from dispatcher.agent.state import AgentState
-from dispatcher.protocol.messages import Command, Order, Report
+from dispatcher.protocol.messages import Command, OfferReport, Order, Report
 from tests.support.scripted_daemon import as_raw, start
 
 
@@ -13,7 +13,8 @@ class Driver:
     """An agent with a lease until 8.0. A job's payload names its mode."""
 
     def __init__(self, slots=1):
-        self.state = AgentState("boot", "chat", slots, lambda payload: payload or "portable")
+        self.state = AgentState("boot", in_parts=False)
+        self.offer(0, slots)
         self.now = 0.0
         self.seq = 0
         self.ack = 0
@@ -22,6 +23,9 @@ class Driver:
         self.report()
         self.send()
         self.report()
+
+    def offer(self, number, slots=1, **told):
+        self.state.offer(OfferReport(number, slots, **told), lambda payload: payload or "portable")
 
     def report(self):
         if report := self.state.report(self.now):
@@ -60,7 +64,8 @@ def pieces(held):
 
 
 def test_without_a_lease_it_asks_twice_a_second_and_starts_nothing():
-    state = AgentState("boot", "chat", 1, lambda payload: "portable")
+    state = AgentState("boot")
+    state.offer(OfferReport(0, 1), lambda payload: "portable")
     assert state.report(0.0) is None
     state.connected()
     first = state.report(0.0)
@@ -225,8 +230,8 @@ def test_orders_for_another_attempt_do_nothing(agent, action):
 
 
 def test_an_unhealthy_agent_says_so_and_starts_nothing(agent):
-    agent.state.health(False)
-    assert not agent.report().accepting
+    agent.offer(0, trouble="the engine is down")
+    assert agent.report().offers[0].trouble == "the engine is down"
     assert agent.send(start("a")) == []
 
 
@@ -278,16 +283,6 @@ def test_output_made_while_disconnected_is_sent_afterwards(agent):
     assert (agent.report(), agent.state.wake_at) == (None, 8.0)
     agent.state.connected()
     assert pieces(agent.report().jobs[0]) == [1]
-
-
-def test_large_results_are_spread_over_reports():
-    agent = Driver(slots=2)
-    agent.send(start("a"), start("b"))
-    for job in "ab":
-        agent.state.completed(job, msgspec.json.encode("x" * 2**23), 0.0)
-    assert [held.brief for held in agent.report().jobs] == [False, True]
-    assert [held.brief for held in agent.report().jobs] == [True, False]
-    assert agent.report() is None
 
 
 def test_the_output_limit_counts_the_carried_log_and_holds_for_the_result(agent):
@@ -389,7 +384,66 @@ def test_a_busy_backend_costs_the_job_nothing_and_rests_ever_longer(agent):
         agent.now += rest - 0.125
         assert agent.send(start("early")) == []
         agent.now += 0.125
-        assert agent.report().accepting
+        assert not agent.report().offers[0].trouble
+
+
+def test_reports_repeat_only_the_offers_that_the_daemon_lacks(agent):
+    for number in range(1, 60):
+        agent.offer(number, name=f"model-{number}", engine="127.0.0.1:11434")
+    first = agent.report()
+    assert len(first.offers) == 60
+    agent.send(version=first.version, poll=True)
+    idle = agent.report()
+    assert idle.offers is None and len(msgspec.json.encode(idle)) < 200
+
+    agent.offer(7, 2, name="model-7", engine="127.0.0.1:11434")
+    agent.state.withdraw(8, agent.now, grace=0)
+    news = agent.report()
+    assert (news.since, [(one.id, one.slots) for one in news.offers]) == (first.version, [(7, 2)])
+    assert set(news.unchanged) == set(range(60)) - {7, 8}
+    agent.send(epoch=2, poll=True)
+    assert len(agent.report().offers) == 59
+
+
+def test_the_models_of_one_engine_share_its_slots(agent):
+    for number, engine in enumerate(("a", "a", "b"), 1):
+        agent.offer(number, engine=engine)
+    started = agent.send(*(start(f"job{number}", offer=number) for number in range(5)))
+    assert [(step.job, step.offer) for step in started] == [("job0", 0), ("job1", 1), ("job3", 3)]
+
+
+def test_a_busy_backend_rests_alone(agent):
+    agent.offer(1)
+    agent.send(start("a"))
+    agent.state.turned_away("a", "no room", None, agent.now)
+    assert [offer.trouble for offer in agent.report().offers] == ["it is too busy: no room", ""]
+    assert [step.job for step in agent.send(start("b"), start("c", offer=1))] == ["c"]
+
+
+def test_a_withdrawn_offer_hands_its_jobs_back_and_goes_with_the_last_of_them(agent):
+    agent.offer(1, slots=3)
+    agent.send(start("other"), start("moves", offer=1), start("stays", "atomic", offer=1))
+    agent.state.withdraw(1, agent.now, grace=1.0)
+    assert agent.send(start("late", offer=1)) == [Pause("moves")]
+    agent.state.stopped("moves", agent.now)
+    agent.now = 1.0
+    assert agent.report().offers[1].trouble and agent.work() == [Stop("stays")]
+    agent.state.stopped("stays", agent.now)
+    assert agent.states() == {"other": "running", "moves": "paused", "stays": "lost"}
+    assert agent.held()["stays"].blameless
+    agent.send(Order("drop", "moves", 1), Order("drop", "stays", 1))
+    assert [offer.id for offer in agent.report().offers] == [0]
+
+
+def test_an_agent_that_retires_pauses_nothing_and_leaves_after_its_last_job():
+    agent = Driver(slots=2)
+    agent.send(start("a"))
+    agent.state.retire(agent.now)
+    for _ in range(30):
+        agent.now += 2
+        assert not agent.report().leaving and agent.send(start("late")) == []
+    agent.state.completed("a", b"1", agent.now)
+    assert agent.report().leaving
 
 
 def test_a_pause_that_crosses_the_news_that_a_job_has_turned_atomic_is_ignored(agent):

@@ -13,14 +13,11 @@ def site(*slots, mode="pinned", capacity=100, policy="wimwf", engine=None, **set
     chat = network(capacity, default_user=UserSpec(1, 0.3), backlog=100, parallel=8, heavy=1000)
     rig = Rig(plan(capacity, policy, chat=chat), **settings)
     machines = [rig.agent(f"m{n}", "chat", count, mode, engine=engine) for n, count in enumerate(slots)]
-    for machine in machines:
-        machine.revision = 2
-        rig.report(machine)
     return rig, *machines
 
 
 def states(rig):
-    return [agent.state for agent in rig.core.views.agents(rig.now)]
+    return [agent.state for agent in rig.core.views.offers(rig.now)]
 
 
 def cut_off(machine):

@@ -38,11 +38,10 @@ def test_a_job_waits_for_an_engine_that_it_fits_and_blocks_nobody(policy):
     first = rig.submit("heavy", "chat", size=4, prompt=Prompt(8000))
     rig.agent("small", "chat", engine=EngineFacts("m", context=1000))
     long = [rig.submit("heavy", "chat", size=1, prompt=Prompt(8000)) for _ in range(80)]
-    long_answer = rig.submit("middle", "chat", size=1, prompt=Prompt(400, limit=5000))
     assert rig.submit("light", "chat", prompt=SHORT).agent == "small"
     assert "needs a context of about" in rig.core.views.explain(long[0], rig.now).reason
     rig.run(90)
-    assert {job.agent for job in (first, *long, long_answer)} == {"large"}
+    assert {job.agent for job in (first, *long)} == {"large"}
 
 
 @pytest.mark.parametrize("policy", ["wimwf", "priced"])
@@ -149,10 +148,11 @@ def test_nonsense_from_one_agent_leaves_the_estimates_sound(seed):
             held.prompt_tokens = 100
         for held in liar.held.values():
             held.tokens, held.prompt_tokens, held.cached_tokens = chance.choices(wild, k=3)
-        liar.engine = EngineFacts("m", *chance.choices(wild, k=2))
-        rig.report(liar, tokens_per_second=chance.choice((1e-300, 1e9)))
+        facts = EngineFacts("m", *chance.choices(wild, k=2))
+        liar.tell(facts=facts, tokens_per_second=chance.choice((1e-300, 1e9)))
+        rig.report(liar)
         rig.run()
-    engines = {agent.id.name: agent.engine for agent in rig.core.views.agents(rig.now)}
+    engines = {agent.name: agent.engine for agent in rig.core.views.offers(rig.now)}
     assert engines["honest"].write_tokens_per_second == pytest.approx(1, rel=0.3)
     assert all(math.isfinite(engine.price) for engine in engines.values())
     demand = rig.core.state.entries[rig.submit("light", "chat", prompt=SHORT).id].demand

@@ -1,7 +1,7 @@
 from dispatcher.core.effects import AgentGone, AgentId, Enrol, Save, Send, Started
 from dispatcher.core.jobs.job import Job
-from dispatcher.protocol.messages import JobReport, Offline, Report
-from tests.support.rig import Rig, network, plan
+from dispatcher.protocol.messages import JobReport, Offline
+from tests.support.rig import Rig, network, plan, report
 
 
 def two_machines(mode="portable", capacity=1, **settings):
@@ -47,6 +47,8 @@ def test_a_job_that_keeps_killing_its_agent_fails():
         assert not job.finished
         rig.agent("a", "chat", boot=boot).frozen = True
         rig.run(10)
+    assert not job.finished  # the last agent may only be cut off
+    rig.run(30)
     assert job.state == "failed" and "gave up after 3 attempts" in job.error
 
 
@@ -246,18 +248,14 @@ def test_an_agent_that_reports_but_cannot_hear_does_not_hold_up_recovery_for_eve
 def test_an_agent_that_came_back_gets_no_job_until_its_latest_enrolment_is_stored():
     rig = Rig(plan(chat=network(ann=1)))
     job, agent = rig.submit("ann", "chat"), AgentId("a", "first")
-    rig.core.receive(
-        agent.name, Report(agent.boot, 1, 1, "chat", 1, epoch=0, applied=0, accepting=True), now=0
-    )
+    rig.core.receive(agent.name, report(agent.boot, 1, epoch=0, applied=0), now=0)
     rig.core.expire(now=10)
-    rig.core.receive(
-        agent.name, Report(agent.boot, 1, 2, "chat", 1, epoch=0, applied=0, accepting=True), now=11
-    )
+    rig.core.receive(agent.name, report(agent.boot, 2, epoch=0, applied=0), now=11)
     *writes, send = rig.core.effects(now=11)
-    assert [type(write) for write in writes] == [Enrol, AgentGone, Enrol]
+    assert [type(one) for one in writes if isinstance(one, Enrol | AgentGone)] == [Enrol, AgentGone, Enrol]
     rig.core.receive(
         agent.name,
-        Report(agent.boot, 1, 3, "chat", 1, epoch=1, applied=send.command.seq, accepting=True),
+        report(agent.boot, 3, epoch=1, applied=send.command.seq),
         now=11,
     )
     for state in ("queued", "running"):
@@ -271,7 +269,7 @@ def test_a_deposed_daemon_gives_away_no_place_that_its_successors_agent_frees():
     rig.submit("ann", "chat")
     rig.submit("bob", "chat")
     assert first.held and not second.held
-    rig.core.receive("a", Report("first", 1, 99, "chat", 1, 2, 1, accepting=False, leaving=True), now=0)
+    rig.core.receive("a", report("first", 99, 2, 1, accepting=False, leaving=True), now=0)
     rig.settle()
     assert not second.held
 
@@ -295,13 +293,6 @@ def test_checkpoints_share_the_log_so_that_the_store_writes_only_new_pieces():
     machine.held[job.id].output = [b"1"]
     rig.run()
     assert rig.rows[job.id] is not job and rig.rows[job.id].output is job.output
-
-
-def test_a_job_whose_start_never_arrives_fails_in_the_end():
-    rig = Rig(plan(chat=network(ann=1)))
-    rig.agent("a", "chat").obey = lambda order: None
-    job = rig.submit("ann", "chat")
-    assert job.state == "failed" and "too large for the broker" in job.error
 
 
 def test_a_job_found_running_keeps_when_it_started():

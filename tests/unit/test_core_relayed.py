@@ -77,4 +77,4 @@ def test_a_whole_answer_shows_the_pace_only_if_it_ran_alone(together, pace):
         rig.report(machine, heartbeat=True)
         rig.settle()
     assert [job.usage.output_tokens for job in jobs] == [100] * together
-    assert rig.core.views.agents(rig.now)[0].engine.write_tokens_per_second == pace
+    assert rig.core.views.offers(rig.now)[0].engine.write_tokens_per_second == pace

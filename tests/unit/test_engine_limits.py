@@ -210,6 +210,6 @@ def test_a_job_leaves_an_engine_that_answers_no_checks_only_for_a_free_one(engin
     job = rig.submit("ann", "chat", prompt=Prompt(400))
     busy = next(machine for machine in machines if machine.held)
     busy.held[job.id].tokens = -1000  # the rig adds one in each slot
-    busy.engine = EngineFacts("m", batch=4, busy=True)
+    busy.tell(facts=EngineFacts("m", batch=4, busy=True))
     rig.run(100)
     assert job.preemptions == preemptions and (job.id in busy.held) == (not preemptions)

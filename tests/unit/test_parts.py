@@ -8,7 +8,7 @@ from dispatcher.agent.state import AgentState
 from dispatcher.core.effects import AgentId, Send
 from dispatcher.core.settings import Settings
 from dispatcher.daemon.mqtt.channels import Channels
-from dispatcher.protocol.messages import Command, Order
+from dispatcher.protocol.messages import Command, OfferReport, Order
 from dispatcher.protocol.parts import Channel, is_frame, read_frame
 from tests.support.scripted_daemon import as_raw, start
 
@@ -19,7 +19,8 @@ class Pair:
     """An agent and the daemon's end of its link, with the test in the core's place."""
 
     def __init__(self, slots=1):
-        self.agent = AgentState("boot", "n", slots, lambda payload: "portable")
+        self.agent = AgentState("boot")
+        self.agent.offer(OfferReport(0, slots), lambda payload: "portable")
         self.down, self.sizes, self.reports, self.now = [], [], [], 0.0
         self.channels = Channels(lambda: Settings(1.0), lambda _, message: self.down.append(message))
         self._seq = itertools.count(1)
@@ -29,9 +30,7 @@ class Pair:
         self.settle()
 
     def command(self, *orders, epoch=1):
-        command = Command(
-            "boot", epoch, next(self._seq), self.reports[-1].seq, 10.0, list(orders), revision=2
-        )
+        command = Command("boot", epoch, next(self._seq), self.reports[-1].seq, 10.0, list(orders))
         self.channels.send(Send(AgentId("a", "boot"), command), self.now)
 
     def turn(self):

@@ -18,7 +18,7 @@ def age(asks, done):
 
 def test_each_engines_pace_is_learned_from_timings_alone():
     seen = []
-    play([FAST, SLOW], [*WARM_UP, Ask(LATER)], watch=lambda views, now: seen.append(views.agents(now)))
+    play([FAST, SLOW], [*WARM_UP, Ask(LATER)], watch=lambda views, now: seen.append(views.offers(now)))
     for agent, true in zip(seen[-1], (FAST, SLOW), strict=True):
         assert agent.engine.read_tokens_per_second == pytest.approx(1 / true.per_token, rel=0.2)
         assert agent.engine.write_tokens_per_second == pytest.approx(1 / true.step, rel=0.2)

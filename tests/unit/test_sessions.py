@@ -42,7 +42,7 @@ def test_sessions_that_fit_are_never_held_for_room(engine):
     held = []
     asks = sessions(4)
     done = play(
-        [engine] * 2, asks, watch=lambda views, now: held.extend(a.engine.held for a in views.agents(now))
+        [engine] * 2, asks, watch=lambda views, now: held.extend(a.engine.held for a in views.offers(now))
     )
     assert not any(held) and sum(not one.cached for one in done) == 4
 
@@ -81,7 +81,7 @@ def test_a_held_call_is_told_that_it_waits_for_room_and_the_engine_shows_why():
     def watch(views, now):
         for job in views.jobs() if 62 < now < 62.15 else ():
             if job.submitted_at == 60:
-                seen.append((views.explain(job, now).reason, views.agents(now)[0].engine))
+                seen.append((views.explain(job, now).reason, views.offers(now)[0].engine))
 
     began = newcomer(ROOM_FOR_TWO, Ask(60, PROMPT, 20), watch).starts[0][0]
     reason, engine = seen[0]

@@ -10,6 +10,8 @@ from dispatcher.core.decision.survey import Survey
 from dispatcher.core.entities import Choice, Entry, Network
 from dispatcher.core.jobs.lifecycle import Lifecycle
 from dispatcher.core.machines.places import SERVER
+from dispatcher.core.machines.suitability import context_for
+from dispatcher.core.transitions import STOPPING
 from policies.arrays import Floats
 from policies.engines.plan import Decision, plan
 
@@ -58,17 +60,19 @@ def explain(state: Lifecycle, survey: Survey, entry: Entry, now: float) -> Expla
         return Explanation(f"It is in the backlog, behind {place} of the same user's jobs.")
     scores = ranking.scores(now)
     index = float(scores[entry.row])
-    if assignment and assignment.want != "keep":
-        if not assignment.agent.usable:
+    if assignment and assignment.state != "frozen":
+        if not assignment.offer.usable:
             reason = (
                 f"Its agent, {job.agent}, is out of service; it moves when that stops it or loses its lease."
             )
-        elif assignment.want == "pause":
+        elif assignment.state in STOPPING:
             reason = f"It is being preempted on {job.agent}."
         else:
             reason = f"It is running on {job.agent}." + (
                 _why_there(assignment.choice) if assignment.choice else ""
             )
+            if assignment.unpausable:
+                reason += f" It runs to its end, since it can't be paused: {assignment.unpausable}."
         return Explanation(reason, index)
     if entry.in_doubt:
         return Explanation(
@@ -77,7 +81,7 @@ def explain(state: Lifecycle, survey: Survey, entry: Entry, now: float) -> Expla
     if entry.held_until:
         return Explanation(f"Agent {job.agent} went silent with it, and may yet come back.", index)
     if entry.confined_to:
-        apart = f"so it waits to run apart from other jobs on {entry.confined_to.id.name}"
+        apart = f"so it waits to run apart from other jobs on {entry.confined_to.name}"
         return Explanation(f"Machines have gone down under it more than once, {apart}.", index)
 
     priority = ranking.priority(now)
@@ -95,7 +99,7 @@ def explain(state: Lifecycle, survey: Survey, entry: Entry, now: float) -> Expla
     if full is None:
         return Explanation("A place is free, and it is about to start.", index, None, ahead)
     limit = _describe(state, entry, full)
-    if limit.size == 0 and any(agent.pooled and agent.lent for agent in network.agents):
+    if limit.size == 0 and any(offer.pooled and offer.lent for offer in network.offers):
         return Explanation("Its machines are busy with other networks' jobs.", index, None, ahead, limit)
     running = np.flatnonzero(ranking.phase == Phase.RUNNING).tolist()
     displaceable = [
@@ -130,7 +134,7 @@ def _why_no_engine(
     network: Network, survey: Survey, entry: Entry, decision: Decision | None, full: int | None
 ) -> str | None:
     """The plan's reason, unless capacity alone is the cause."""
-    context = network.context_for(entry)
+    context = context_for(network, entry)
     needs = f"It needs a context of about {context:,.0f} tokens"
     if decision is None:
         return (
@@ -150,7 +154,7 @@ def _why_no_engine(
         else "would run it at the least cost"
     )
     obstacle = _OBSTACLES[decision.reason].format(wait=_seconds(best.wait))
-    name = survey.agent_at(best.standing.site).id.name
+    name = survey.offer_at(best.standing.site).name
     return f"It is held for {name}, which {merit} but {obstacle}. It should end in {_seconds(best.seconds)}."
 
 

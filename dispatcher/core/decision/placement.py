@@ -7,9 +7,10 @@ import numpy as np
 
 from dispatcher.core.decision.ranking import Phase
 from dispatcher.core.decision.survey import Survey
-from dispatcher.core.entities import Agent, Choice, Entry
+from dispatcher.core.entities import Choice, Entry, Offer
 from dispatcher.core.jobs.lifecycle import Lifecycle
 from dispatcher.core.machines.places import SERVER
+from dispatcher.core.machines.suitability import may_take
 from policies.engines.plan import plan
 from policies.engines.prices import Quote
 from policies.selection import select
@@ -68,27 +69,27 @@ class Placement:
 
     def _start_anywhere(self, entry: Entry, now: float) -> bool:
         """For a job that isn't counted in tokens: its own machine if it has one, or else the emptiest."""
-        agent = entry.assignment.agent if entry.assignment else self._emptiest(entry)
-        if agent is None or self._places.free(agent.group) <= 0:  # another network may have taken it
+        offer = entry.assignment.offer if entry.assignment else self._emptiest(entry)
+        if offer is None or self._places.free(offer.group) <= 0:  # another network may have taken it
             return False
-        self._jobs.start(entry, agent, now)
+        self._jobs.start(entry, offer, now)
         return True
 
-    def _emptiest(self, entry: Entry) -> Agent | None:
+    def _emptiest(self, entry: Entry) -> Offer | None:
         job, best, least = entry.job, None, (True, math.inf, 0)
-        for agent in self._fleet.networks[job.network].idle:
-            if not agent.may_take(entry):
+        for offer in self._fleet.networks[job.network].idle:
+            if not may_take(offer, entry):
                 continue
-            if agent.id.name == job.agent and not entry.avoids(agent):
-                return agent  # its last machine may still have its cache
+            if offer.name == job.agent and not entry.avoids(offer):
+                return offer  # its last machine may still have its cache
             # Of equally busy agents, spare those that paused jobs are tied to.
             crowding = (
-                entry.avoids(agent),
-                self._places.used[agent.group] / agent.places,
-                len(agent.assignments),
+                entry.avoids(offer),
+                self._places.used[offer.group] / offer.places,
+                len(offer.assignments),
             )
             if crowding < least:
-                best, least = agent, crowding
+                best, least = offer, crowding
                 if crowding == (False, 0, 0) and job.agent is None:
                     break
         return best
@@ -99,7 +100,7 @@ class Placement:
         for decision in plan(self.survey.snapshot(others, at_boundary, now)):
             entry = self._jobs.entries[decision.job]
             site = decision.site if decision.reason == "room" else None
-            entry.awaits_room = self.survey.agent_at(site) if site else None
+            entry.awaits_room = self.survey.offer_at(site) if site else None
             if decision.action == "stop":
                 self._jobs.pause(entry, now)
             elif decision.action == "start" and decision.quotes:
@@ -107,7 +108,7 @@ class Placement:
 
     def _start_on_engine(self, entry: Entry, quotes: Sequence[Quote], now: float) -> None:
         best, rival = quotes[0], quotes[min(1, len(quotes) - 1)]
-        self._jobs.start(entry, self.survey.agent_at(best.standing.site), now, best.spot)
+        self._jobs.start(entry, self.survey.offer_at(best.standing.site), now, best.spot)
         assert entry.assignment and entry.demand
         entry.assignment.choice = Choice(
             best.spot.held, entry.demand.context, best.seconds, len(quotes) - 1, rival.seconds

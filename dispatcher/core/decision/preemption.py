@@ -6,7 +6,7 @@
 import numpy as np
 
 from dispatcher.core.decision.ranking import Phase
-from dispatcher.core.entities import Agent
+from dispatcher.core.entities import Offer
 from dispatcher.core.jobs.lifecycle import Lifecycle
 from policies.arrays import Floats
 from policies.guards import OUTWEIGHS, OVERDUE
@@ -41,7 +41,7 @@ class Preemption:
         running = (ranking.phase == Phase.RUNNING).nonzero()[0]
         if not len(running):
             return
-        making_way = [one.agent.group for one in self._fleet.making_way(now, self._jobs.settings.lease)]
+        making_way = [one.offer.group for one in self._fleet.making_way(now, self._jobs.settings.lease)]
         for group in ranking.group[running].tolist() + making_way:
             while group >= 0:
                 room[group] += 1
@@ -58,18 +58,22 @@ class Preemption:
         priority = ranking.priority(now)
         if not ranking.plan.guards.live:
             return priority
-        for agent in self._fleet.agents.values():
+        for offer in self._fleet.offers:
             if (
-                len(agent.assignments) <= _FROZEN * agent.slots
-                or (frozen := _frozen(agent)) < _FROZEN * agent.slots
+                len(offer.assignments) <= _FROZEN * offer.told.slots
+                or (frozen := _frozen(offer)) < _FROZEN * offer.told.slots
             ):
                 continue
             priority = priority.copy()
-            for assignment in agent.assignments.values():
-                if assignment.want == "run" and assignment.entry and (row := assignment.entry.row) >= 0:
+            for assignment in offer.assignments.values():
+                if (
+                    assignment.state in ("starting", "running")
+                    and assignment.entry
+                    and (row := assignment.entry.row) >= 0
+                ):
                     rivals = (ranking.phase == Phase.WAITING) & (ranking.network == ranking.network[row])
                     urgent = (ranking.weight >= OUTWEIGHS * ranking.weight[row]) | (priority >= OVERDUE)
-                    if frozen >= _FROZEN_FOR_URGENT * agent.slots or not (rivals & urgent).any():
+                    if frozen >= _FROZEN_FOR_URGENT * offer.told.slots or not (rivals & urgent).any():
                         priority[row] = np.inf
         return priority
 
@@ -77,13 +81,16 @@ class Preemption:
         if not self._fleet.draining:
             return
         spare = {network: self._places.free(network.pool) for network in self._fleet.networks.values()}
-        for agent in self._fleet.agents.values():
-            if agent.pooled or not agent.usable:
+        for offer in self._fleet.offers:
+            if offer.pooled or not offer.usable:
                 continue
-            for assignment in agent.assignments.values():
-                entry, network = assignment.entry, agent.network
+            for assignment in offer.assignments.values():
+                entry, network = assignment.entry, offer.network
                 if not (
-                    entry and assignment.is_running and assignment.mode == "portable" and spare[network] > 0
+                    entry
+                    and assignment.state == "running"
+                    and assignment.mode == "portable"
+                    and spare[network] > 0
                 ):
                     continue
                 if entry.demand is None or entry.demand.least_context <= network.contexts[1]:
@@ -91,5 +98,7 @@ class Preemption:
                     self._jobs.pause(entry, now)
 
 
-def _frozen(agent: Agent) -> int:
-    return sum(one.mode == "pinned" and one.want in ("pause", "keep") for one in agent.assignments.values())
+def _frozen(offer: Offer) -> int:
+    return sum(
+        one.mode == "pinned" and one.state in ("pausing", "frozen") for one in offer.assignments.values()
+    )

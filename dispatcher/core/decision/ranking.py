@@ -111,9 +111,9 @@ class Ranking:
     def _write(self, entry: Entry, phase: int, group: int) -> None:
         job, profile, assignment, slot = entry.job, entry.profile, entry.assignment, self._slot
         cost = self._least_cost[profile.network]
-        if assignment and (assignment.resume_cost or assignment.agent.round_trip):
+        if assignment and (assignment.resume_cost or assignment.offer.agent.round_trip):
             # A preemption takes two more orders, and a place stands idle during each.
-            cost = max(cost, assignment.resume_cost / slot) + 2 * assignment.agent.round_trip / slot
+            cost = max(cost, assignment.resume_cost / slot) + 2 * assignment.offer.agent.round_trip / slot
             self._has_costs = True
         limit = 0
         if job.size_limit is not None:
@@ -121,7 +121,7 @@ class Ranking:
             self._has_limits = True
         reported = (
             assignment.reported_at / slot
-            if assignment and assignment.confirmed and assignment.occupies
+            if assignment and assignment.is_confirmed and assignment.occupies
             else math.inf
         )
         born, since, processed = job.submitted_at / slot, entry.since / slot, job.processed / slot
@@ -145,8 +145,8 @@ class Ranking:
         if demand is None or not network.generates:
             return _NO_TOKENS
         self._has_tokens = self._has_costs = True
-        run = assignment and assignment.agent.engine.runs.get(entry.job.id)
-        reading = assignment is not None and run in assignment.agent.engine.readers
+        run = assignment and assignment.offer.engine.runs.get(entry.job.id)
+        reading = assignment is not None and run in assignment.offer.engine.readers
         # Progress never lowers a job's rank, or equal jobs would take turns.
         left = min(demand.left, demand.fresh)
         return demand.uncached, left, demand.uncut, demand.context, reading

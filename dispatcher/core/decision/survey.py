@@ -7,9 +7,11 @@ from functools import cache
 
 import numpy as np
 
-from dispatcher.core.entities import Agent, Assignment, Entry, Network
+from dispatcher.core.entities import Assignment, Entry, Network, Offer
 from dispatcher.core.jobs.lifecycle import Lifecycle
 from dispatcher.core.machines.places import SERVER
+from dispatcher.core.machines.suitability import context_for, may_take, suits
+from dispatcher.core.transitions import STOPPING
 from policies.arrays import Floats
 from policies.engines.snapshot import Call, Limit, Queue, Rival, Site, Snapshot
 from policies.engines.standing import Bookings, Market
@@ -29,7 +31,7 @@ class Survey:
         self._ranking = jobs.ranking
         self._fleet = jobs.fleet
         self._priority = priority
-        self._agents: dict[int, Agent] = {}  # by `Site.id`
+        self._offers: dict[int, Offer] = {}  # by `Site.id`
         self._movers: list[Assignment] = []
         self._turn = 0
 
@@ -45,7 +47,7 @@ class Survey:
             if ranking.waiting:
                 market = self.market(network, now)
                 ranking.set_pace(position, market.typical, market.batch, market.gap, market.loading)
-            if ranking.plan.policy.prices and len(network.agents) > 1 and network.idle:
+            if ranking.plan.policy.prices and len(network.offers) > 1 and network.idle:
                 self._movers += self._dearest(network, now)
         for entry in list(itertools.islice(ranking.generations, _ESTIMATES)):
             del ranking.generations[entry]  # it goes to the back, so that each has its turn
@@ -63,8 +65,8 @@ class Survey:
         """The network's engines, as they would stand in a plan with no job waiting."""
         return Market(Queue(self._sites(network, now)), Bookings(), self._ranking.plan.policy.prices, now)
 
-    def agent_at(self, site: Site) -> Agent:
-        return self._agents[site.id]
+    def offer_at(self, site: Site) -> Offer:
+        return self._offers[site.id]
 
     def call(self, entry: Entry, now: float) -> Call:
         sites = self._sites(self._fleet.networks[entry.job.network], now)
@@ -74,7 +76,7 @@ class Survey:
         """`others` are waiting jobs that are no generations."""
         ranking = self._ranking
         waiting = [*ranking.generations, *others]
-        movers = [one for one in self._movers if one.entry and one.is_running] if at_boundary else []
+        movers = [one for one in self._movers if one.entry and one.state == "running"] if at_boundary else []
         if len(waiting) == 1 and not (at_boundary or ranking.plan.policy.idles or self._fleet.pausing):
             # One job needs no rank, which keeps the usual request quick.
             name = waiting[0].job.network
@@ -87,7 +89,7 @@ class Survey:
         rows = rows[np.lexsort((ranking.tiebreak[rows], -priority[rows]))]
         rows = rows[priority[rows] > -np.inf]
         queues = {}
-        moving = {one.agent.network for one in movers}
+        moving = {one.offer.network for one in movers}
         for position, name in enumerate(ranking.plan.system.spec.networks):
             network = self._fleet.networks[name]
             own = rows[ranking.network[rows] == position] if network.generates else rows[:0]
@@ -107,7 +109,7 @@ class Survey:
             queues,
             self._calls(rows.tolist(), priority, queues, now),
             rivals,
-            [self._mover(one, queues[one.agent.network.name].sites, now) for one in movers],
+            [self._mover(one, queues[one.offer.network.name].sites, now) for one in movers],
             ranking.plan.policy.prices,
             at_boundary,
             ranking.outweighs,
@@ -118,27 +120,27 @@ class Survey:
 
     def _sites(self, network: Network, now: float) -> tuple[Site, ...]:
         shared = self._limits(network.group)
-        return tuple(self._site(agent, shared, now) for agent in network.agents if agent.pooled)
+        return tuple(self._site(offer, shared, now) for offer in network.offers if offer.pooled)
 
-    def _site(self, agent: Agent, shared: list[Limit], now: float) -> Site:
-        self._agents[agent.group], engine = agent, agent.engine
-        free, running = self._fleet.places.free(agent.group), len(engine.runs)
+    def _site(self, offer: Offer, shared: list[Limit], now: float) -> Site:
+        self._offers[offer.group], engine = offer, offer.engine
+        free, running = self._fleet.places.free(offer.group), len(engine.runs)
         own = min(free, engine.concurrency.limit - running)
-        if agent.machine is None:
-            limits = Limit(agent.group, int(own)), *shared
+        if not offer.shares_engine:
+            limits = Limit(offer.group, int(own)), *shared
         else:
             # Where the machine is full, a job of any of its models is in the way.
             is_crowded = (
-                free <= 0 and agent.lent > agent.lent_alike and running + agent.lent_alike < agent.ceiling
+                free <= 0 and offer.lent > offer.lent_alike and running + offer.lent_alike < offer.ceiling
             )
-            mine, machine = Limit((agent.machine, agent.model), int(own)), Limit(agent.machine, free)
+            mine, machine = Limit((offer.engine_key, offer.model), int(own)), Limit(offer.engine_key, free)
             limits = (machine, mine, *shared) if is_crowded else (mine, machine, *shared)
         return Site(
-            agent.group,
+            offer.group,
             engine,
             limits,
-            agent.machine,
-            agent.round_trip,
+            offer.engine_key if offer.shares_engine else None,
+            offer.agent.round_trip,
             free > 0 and engine.concurrency.may_test(running, now),
         )
 
@@ -151,14 +153,14 @@ class Survey:
 
     def _fitting(self, entry: Entry, sites: Sequence[Site]) -> tuple[Site, ...]:
         assert entry.demand is not None
-        agents, model = self._agents, entry.demand.model
-        fitting = [site for site in sites if agents[site.id].suits(entry)]
+        offers, model = self._offers, entry.demand.model
+        fitting = [site for site in sites if suits(offers[site.id], entry)]
         if entry.job.output and model:
             # An answer goes on with the model that began it, while any engine still serves that.
-            fitting = [site for site in fitting if agents[site.id].model == model] or fitting
-        fitting = [site for site in fitting if agents[site.id].may_take(entry)]
+            fitting = [site for site in fitting if offers[site.id].model == model] or fitting
+        fitting = [site for site in fitting if may_take(offers[site.id], entry)]
         if entry.suspicion:
-            untried = [site for site in fitting if not entry.avoids(agents[site.id])]
+            untried = [site for site in fitting if not entry.avoids(offers[site.id])]
             fitting = untried if any(site.limits[0].free > 0 for site in untried) else fitting
         return tuple(fitting)
 
@@ -186,12 +188,8 @@ class Survey:
         if job.agent is not None or job.output:
             return entry
         smallest, _, largest = network.contexts
-        needs = (
-            ()
-            if smallest == largest
-            else (max(network.context_for(entry, way), smallest) for way in (True, False))
-        )
-        return job.network, job.prompt.engine, job.prompt.machine, *needs
+        context = smallest if smallest == largest else max(context_for(network, entry), smallest)
+        return job.network, job.prompt.engine, job.prompt.machine, context
 
     def _call(self, entry: Entry, priority: float, sites: tuple[Site, ...], now: float) -> Call:
         job, max_wait = entry.job, self._ranking.plan.guards.max_wait
@@ -210,43 +208,43 @@ class Survey:
     ) -> list[tuple[float, Assignment]]:
         """The jobs with a place in this limit that are stopping, and then those that may be stopped."""
         making_way = self._fleet.making_way(now, self._jobs.settings.lease)
-        ranked = [(-np.inf, one) for one in making_way if one.entry and limit in _limit_names(one.agent)]
+        ranked = [(-np.inf, one) for one in making_way if one.entry and limit in _limit_names(one.offer)]
         if at_boundary:
-            own = self._agents.get(limit) if isinstance(limit, int) else None
-            agents = [own] if own and own.pooled else self._fleet.agents.values()
+            own = self._offers.get(limit) if isinstance(limit, int) else None
+            offers = [own] if own and own.pooled else self._fleet.offers
             ranked += [
                 (float(priority[one.entry.row]), one)
-                for agent in agents
-                if limit in _limit_names(agent)
-                for one in agent.assignments.values()
+                for offer in offers
+                if limit in _limit_names(offer)
+                for one in offer.assignments.values()
                 if one.entry and self._may_stop(one.entry, now)
             ]
         return sorted(ranked, key=lambda pair: pair[0])
 
     def _may_stop(self, entry: Entry, now: float) -> bool:
         assignment, job, rules = entry.assignment, entry.job, self._ranking.plan
-        if not (assignment and assignment.is_running and assignment.agent.usable and entry.row >= 0):
+        if not (assignment and assignment.state == "running" and assignment.offer.usable and entry.row >= 0):
             return False
         if assignment.mode != "atomic":
             return True
         # A generation has no side effects, so it can begin again while its client has seen nothing.
-        unseen = job.id in assignment.agent.engine.runs and assignment.agent.engine.facts and not job.output
+        unseen = job.id in assignment.offer.engine.runs and assignment.offer.engine.facts and not job.output
         settled = now - entry.since >= rules.guards.min_run * self._jobs.settings.slot
         return bool(rules.policy.prices and unseen and settled and job.preemptions < _MOST_RESTARTS)
 
     def _rival(self, assignment: Assignment, priority: float, sites: tuple[Site, ...], now: float) -> Rival:
-        entry, agent = assignment.entry, assignment.agent
+        entry, offer = assignment.entry, assignment.offer
         assert entry is not None
-        run = agent.engine.runs.get(assignment.job_id)
+        run = offer.engine.runs.get(assignment.job_id)
         if assignment.mode == "atomic":
             redo = now - entry.since
         else:
-            redo = 0.0 if run in agent.engine.readers else assignment.resume_cost
-        redo = max(redo + 2 * agent.round_trip, self._ranking.least_resume_cost(entry))
+            redo = 0.0 if run in offer.engine.readers else assignment.resume_cost
+        redo = max(redo + 2 * offer.agent.round_trip, self._ranking.least_resume_cost(entry))
         call = self._call(entry, priority, sites, now)._replace(
             demand=run.demand if run else None, overdue=False
         )
-        return Rival(call, agent.group, _limit_names(agent), run, redo, assignment.want == "pause")
+        return Rival(call, offer.group, _limit_names(offer), run, redo, assignment.state in STOPPING)
 
     def _mover(self, assignment: Assignment, sites: Sequence[Site], now: float) -> Rival:
         assert assignment.entry is not None
@@ -255,19 +253,19 @@ class Survey:
     def _dearest(self, network: Network, now: float) -> list[Assignment]:
         """Each engine in turn offers the jobs that would gain the most from a faster one."""
         slot = self._jobs.settings.slot
-        turn = self._turn % max(len(network.agents), round(_SETTLING_SECONDS / slot))
-        agent = next(itertools.islice(network.agents, turn, None), None)
-        if agent is None or not agent.pooled:
+        turn = self._turn % max(len(network.offers), round(_SETTLING_SECONDS / slot))
+        offer = next(itertools.islice(network.offers, turn, None), None)
+        if offer is None or not offer.pooled:
             return []
         settled = now - max(_SETTLING_SECONDS, self._ranking.plan.guards.min_run * slot)
         gains = {
-            agent.assignments[job_id]: run.weight * run.demand.left**2 / run.demand.context
-            for job_id, run in agent.engine.runs.items()
-            if run.written and run.started_at <= settled and agent.assignments[job_id].mode == "portable"
+            offer.assignments[job_id]: run.weight * run.demand.left**2 / run.demand.context
+            for job_id, run in offer.engine.runs.items()
+            if run.written and run.started_at <= settled and offer.assignments[job_id].mode == "portable"
         }
         return heapq.nlargest(_MOVERS, gains, key=gains.__getitem__)
 
 
-def _limit_names(agent: Agent) -> tuple[Hashable, ...]:
-    own = (agent.group,) if agent.machine is None else ((agent.machine, agent.model), agent.machine)
-    return *own, agent.network.group, SERVER
+def _limit_names(offer: Offer) -> tuple[Hashable, ...]:
+    own = ((offer.engine_key, offer.model), offer.engine_key) if offer.shares_engine else (offer.group,)
+    return *own, offer.network.group, SERVER

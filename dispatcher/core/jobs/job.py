@@ -8,6 +8,9 @@ from dispatcher.protocol.prompt import Prompt
 
 State = Literal["queued", "running", "preempted", "completed", "failed", "cancelled"]
 Source = Literal["http", "mqtt", "openai", "demo"]
+# A durable job outlives its client and its daemon. A connected one is a request to the model routes: it is
+# cancelled when either goes, so it starts before it is written, and its text isn't stored.
+Lifetime = Literal["durable", "connected"]
 
 OPEN: tuple[State, ...] = ("queued", "running", "preempted")
 FINISHED: tuple[State, ...] = ("completed", "failed", "cancelled")
@@ -71,6 +74,10 @@ class Job:
     @property
     def finished(self) -> bool:
         return self.state in FINISHED
+
+    @property
+    def lifetime(self) -> Lifetime:
+        return "connected" if self.source == "openai" else "durable"
 
 
 _values = attrgetter(*(column.name for column in fields(Job)))

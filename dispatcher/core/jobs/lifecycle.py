@@ -7,13 +7,15 @@ from typing import Literal
 
 from dispatcher.core.decision.ranking import Phase, Ranking
 from dispatcher.core.effects import Effect, Finished, KeptApart, Output, Save, Started, Stopped, WorkLost
-from dispatcher.core.entities import UNSENT, Agent, Assignment, Entry, Network
+from dispatcher.core.entities import UNSENT, Assignment, Entry, Network, Offer
 from dispatcher.core.jobs.buffers import Buffers, Queue
 from dispatcher.core.jobs.continuity import Continuity
 from dispatcher.core.jobs.job import Job
 from dispatcher.core.jobs.open_age import OpenAge
 from dispatcher.core.jobs.salts import Salts
 from dispatcher.core.machines.fleet import Fleet
+from dispatcher.core.machines.outbox import Outbox
+from dispatcher.core.machines.suitability import largest_context_of_model
 from dispatcher.core.settings import Plan, Settings
 from policies.engines.demand import Demand
 from policies.engines.residents import Spot
@@ -24,7 +26,7 @@ Outcome = Literal["completed", "failed", "cancelled"]
 
 _HISTORY_HEAD, _HISTORY_LENGTH = 4, 32
 _TIMER_SLACK = 0.1  # slots; a job that overshoots a boundary by less than this didn't need another slot
-_CACHE_BLOCKS = 2**18  # hashes of prompts that are remembered, over all agents: about 25 MB
+_CACHE_BLOCKS = 2**18  # hashes of prompts that are remembered, over all offers: about 25 MB
 
 
 class Lifecycle:
@@ -34,6 +36,7 @@ class Lifecycle:
         self.entries: dict[str, Entry] = {}
         self.buffers = Buffers()
         self.fleet = Fleet()
+        self.outbox = Outbox()
         self.ranking = Ranking(plan, settings.slot, self.fleet.networks)
         self.open_age = OpenAge()
         self.salts = Salts()
@@ -92,19 +95,16 @@ class Lifecycle:
         network = self.fleet.networks[entry.job.network]
         if (demand := entry.demand) and network.generates:
             network.sizes.estimate(demand)
-            engines = network.agents if demand.prompt.blocks else ()
+            engines = network.offers if demand.prompt.blocks else ()
             demand.uncached = min(
-                (agent.engine.uncached(demand) for agent in engines), default=demand.context
+                (offer.engine.uncached(demand) for offer in engines), default=demand.context
             )
         self.refresh(entry)
 
-    def review_engines(self, network: Network) -> None:
-        """Call it when an agent comes, goes, or says something new of its engine."""
-        generated = network.generates
-        network.generates = generated or any(one.engine.facts or one.engine.pace for one in network.agents)
-        if network.generates:
-            self.fleet.measure_contexts(network)
-        if network.generates and not generated:
+    def note_engine(self, network: Network) -> None:
+        """An offer has shown that the network's jobs run on an LLM engine."""
+        if not network.generates:
+            network.generates = True
             for entry in self.ranking.entries:
                 if entry.demand and entry.job.network == network.name:
                     self.estimate(entry)
@@ -114,83 +114,78 @@ class Lifecycle:
         if entry.row < 0:
             return
         assignment = entry.assignment
-        agent = assignment.agent if assignment else entry.confined_to
-        group = agent.group if agent else self.fleet.networks[entry.job.network].pool
-        if assignment is None or assignment.want == "keep":
+        offer = assignment.offer if assignment else entry.confined_to
+        group = offer.group if offer else self.fleet.networks[entry.job.network].pool
+        if assignment is None or assignment.state == "frozen":
             phase = Phase.WAITING if entry.may_start else Phase.ASIDE
         elif (
-            assignment.want == "run"
-            and assignment.occupies
+            assignment.state in ("starting", "running")
             and assignment.mode != "atomic"
-            and not (assignment.loading or assignment.awaits_store)
-            and assignment.agent.usable
+            and assignment.offer.usable
         ):
             phase = Phase.RUNNING
         else:
             phase = Phase.ASIDE
         self.ranking.update(entry, phase, group)
 
-    def start(self, entry: Entry, agent: Agent, now: float, spot: Spot | None = None) -> None:
+    def start(self, entry: Entry, offer: Offer, now: float, spot: Spot | None = None) -> None:
         """`spot` is where a generation is to lie in its engine's cache."""
         job, assignment = entry.job, entry.assignment
         if entry.reclaimable:
             self.supersede(entry)
         if assignment is None:
-            assignment = entry.assignment = agent.assignments[job.id] = Assignment(
-                agent, job.id, job.attempt, entry, "run", now, slot=spot.slot if spot and spot.named else None
-            )
-            self.send_start(entry, assignment)
+            assignment = entry.assignment = Assignment(offer, job.id, job.attempt, entry, "new", now, UNSENT)
+            assignment.slot = spot.slot if spot and spot.named else None
+            self.fleet.assign(assignment)
+            self.fleet.decide(assignment, "place")
+            if not entry.awaits_store:
+                self.send(assignment, "start")
         else:
-            assignment.want, assignment.ordered_at, assignment.confirmed = "run", now, False
-            self.fleet.order(assignment, "resume")
-            assignment.run_seq = self.fleet.next_seq
-        self.fleet.occupy(assignment, True, now)
-        self.note_running(entry, agent, now, "resumed" if job.state == "preempted" else "started", spot)
+            assignment.ordered_at, assignment.reported_at = now, -math.inf
+            self.send(assignment, "resume")
+        self.note_running(entry, offer, now, "resumed" if job.state == "preempted" else "started", spot)
         self.refresh(entry)
 
-    def send_start(self, entry: Entry, assignment: Assignment) -> None:
-        if not entry.awaits_store:
-            self.fleet.order(assignment, "start")
-            assignment.run_seq = self.fleet.next_seq
-        else:
-            assignment.run_seq = UNSENT
+    def send(self, assignment: Assignment, action: Literal["start", "resume"]) -> None:
+        self.fleet.decide(assignment, "send")
+        self.outbox.order(assignment, action)
+        assignment.run_seq = self.outbox.next_seq
 
     def note_running(
-        self, entry: Entry, agent: Agent, now: float, event: str, spot: Spot | None = None
+        self, entry: Entry, offer: Offer, now: float, event: str, spot: Spot | None = None
     ) -> None:
         job = entry.job
-        self.effects.append(Started(job, agent.id.name, first=job.started_at is None))
+        self.effects.append(Started(job, offer.name, first=job.started_at is None))
         if job.started_at is None:
             job.started_at = now
-        job.state, job.agent, entry.since = "running", agent.id.name, now
-        record(job, now, event, agent.id.name)
-        if job.prompt and job.prompt.salted and self.salts.note(agent.engine.facts, now):
+        job.state, job.agent, entry.since = "running", offer.name, now
+        record(job, now, event, offer.name)
+        if job.prompt and job.prompt.salted and self.salts.note(offer.engine.facts, now):
             self.effects.append(KeptApart(self.salts.until))
-        if entry.demand and agent.network.generates:
+        if entry.demand and offer.network.generates:
             if not entry.demand.prompt_tokens:  # it was found running while still in the backlog
-                agent.network.sizes.estimate(entry.demand)
-            blocks = _CACHE_BLOCKS // len(self.fleet.agents)
-            run = agent.engine.start(
+                offer.network.sizes.estimate(entry.demand)
+            blocks = _CACHE_BLOCKS // len(self.fleet.offers)
+            run = offer.engine.start(
                 job.id, entry.demand, entry.profile.weight, entry.ranked_from, spot, blocks, now
             )
             entry.demand.uncached = run.uncached
             if not entry.demand.written:
-                entry.demand.owed_context = agent.largest_context_of_model
+                entry.demand.owed_context = largest_context_of_model(offer)
 
     def pause(self, entry: Entry, now: float) -> None:
         assignment = entry.assignment
         assert assignment is not None
-        assignment.want, assignment.ordered_at = "pause", now
-        assignment.restarting = assignment.mode == "atomic"
-        self.fleet.order(assignment, "drop" if assignment.restarting else "pause")
-        self.fleet.pausing[assignment] = None
+        restarts, assignment.ordered_at = assignment.mode == "atomic", now
+        self.fleet.decide(assignment, "restart" if restarts else "pause")
+        self.outbox.order(assignment, "drop" if restarts else "pause")
         self.refresh(entry)
 
     def paused(self, entry: Entry, assignment: Assignment, now: float, suspended: bool) -> None:
         """The agent has stopped the job, and we have all of its output."""
         if suspended and entry.job.state == "running":
             entry.since = now
-            record(entry.job, now, "requeued", f"the lease of agent {assignment.agent.id.name} ended")
+            record(entry.job, now, "requeued", f"the lease of agent {assignment.offer.name} ended")
             self.effects.append(Stopped(entry.job, "lost"))
         else:
             self._note_preempted(entry, assignment, now)
@@ -199,7 +194,7 @@ class Lifecycle:
             self.release(assignment)
             entry.reclaimable = suspended  # a later daemon would take such a copy for the newest
         else:
-            assignment.want = "keep"
+            self.fleet.decide(assignment, "keep")
         self.checkpoint(entry)
         self.estimate(entry)
 
@@ -218,7 +213,7 @@ class Lifecycle:
         if job.state == "running":
             job.preemptions += 1
             entry.since = now
-            record(job, now, "preempted", assignment.agent.id.name)
+            record(job, now, "preempted", assignment.offer.name)
             self.effects.append(Stopped(job, "preempted"))
 
     def requeue(
@@ -277,10 +272,11 @@ class Lifecycle:
         """Part a job from its assignment, which keeps its place until the agent lets go."""
         if assignment.entry:
             assignment.entry.assignment = None
-        if assignment.awaits_store:
+        if assignment.state == "reserved":
             assignment.run_seq = 0
-        assignment.entry, assignment.want = None, "drop"
-        self.fleet.order(assignment, "drop")
+        assignment.entry = None
+        self.fleet.decide(assignment, "release")
+        self.outbox.order(assignment, "drop")
 
     def checkpoint(self, entry: Entry) -> None:
         saved = entry.job.copy()
@@ -320,7 +316,7 @@ class Lifecycle:
             self.effects.append(Stopped(job, state))
         self.held.pop(entry, None)
         self._write_off(entry)
-        if assignment and (assignment.occupies or assignment.want == "keep"):
+        if assignment and (assignment.occupies or assignment.state == "frozen"):
             self.release(assignment)
         self._vacate(entry, now)
 

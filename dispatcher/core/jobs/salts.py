@@ -5,10 +5,12 @@ same text. Once it has had a salted prompt, those figures go to no client. Only 
 """
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import msgspec
 
+from dispatcher.core.entities import Offer
 from dispatcher.protocol.messages import Report
 from policies.engines.engine import Facts
 
@@ -19,7 +21,7 @@ _STEP_SECONDS = 3600.0  # so that the store needn't hear of every salted prompt
 # llama.cpp picks the slot whose prompt is the most like the new one, so even its number tells.
 _OF_LLAMACPP = ("timings", "prompt_progress", "tokens_cached", "id_slot", "__verbose")
 _FIGURES = frozenset({"cached_tokens", *_OF_LLAMACPP, "prompt_eval_cached_count", "prompt_eval_duration"})
-_HOLDERS = ("extra", "event", "message", "response", "last_events")  # of a piece, an event or an answer
+_HOLDERS = ("extra", "event", "message", "response")  # of a piece, an event or an answer
 _SIGNS = [b"cache", *(name.encode() for name in _FIGURES if "cache" not in name)]
 
 
@@ -42,10 +44,10 @@ class Salts:
             return False
         return now < self.until.get(engine.model, -math.inf)
 
-    def screen(self, report: Report, now: float) -> None:
+    def screen(self, report: Report, offers: Mapping[int, Offer], now: float) -> None:
         """Take the figures out of all that the report holds for clients."""
-        if self.withholds(report.engine, now):
-            for held in report.jobs:
+        for held in report.jobs if self.until else ():
+            if (offer := offers.get(held.offer)) and self.withholds(offer.facts, now):
                 held.output, held.result = list(map(_screened, held.output)), _screened(held.result)
 
 
@@ -62,8 +64,6 @@ def _screened(encoded: msgspec.Raw) -> msgspec.Raw:
 def _without_figures(value: Any) -> Any:
     if isinstance(value, list):
         return list(map(_without_figures, value))
-    if isinstance(value, str):  # older agents log the engine's own events
-        return "\n".join(map(_line_without_figures, value.split("\n")))
     if not isinstance(value, dict):
         return value
     kept = {name: inner for name, inner in value.items() if name not in _FIGURES}
@@ -72,12 +72,6 @@ def _without_figures(value: Any) -> Any:
     if isinstance(usage := kept.get("usage"), dict):
         _count_as_uncached(usage)
     return kept
-
-
-def _line_without_figures(line: str) -> str:
-    if not line.startswith(("data: {", "data:{")):
-        return line
-    return f"data: {bytes(_screened(msgspec.Raw(line[5:].encode()))).decode().strip()}"
 
 
 def _count_as_uncached(usage: dict[str, Any]) -> None:

@@ -9,8 +9,9 @@ import math
 from collections.abc import Callable
 
 from dispatcher.core.effects import AgentId
-from dispatcher.core.entities import Agent, Assignment, Entry, Loss, Suspicion
+from dispatcher.core.entities import Assignment, Entry, Loss, Offer, Suspicion
 from dispatcher.core.jobs.lifecycle import Lifecycle
+from dispatcher.core.machines.suitability import suits
 from dispatcher.protocol.messages import Report
 
 _LOSSES_OF_A_SUSPECT = 2
@@ -20,32 +21,32 @@ _PATIENCE = 3  # leases, for a silent agent to come back before a job fails beca
 
 
 class Blame:
-    def __init__(self, jobs: Lifecycle, review_agent: Callable[[Agent], None]) -> None:
+    def __init__(self, jobs: Lifecycle, review_offer: Callable[[Offer], None]) -> None:
         self._jobs = jobs
-        self._review_agent = review_agent
+        self._review_offer = review_offer
         self._records: dict[Entry, Suspicion] = {}
         self._doubted: dict[Entry, Assignment] = {}
-        self._limited: dict[Agent, float] = {}
+        self._limited: dict[Offer, float] = {}
         self._offline_at = -math.inf
         self.stale = False  # `confine` is due
 
     def lost(self, entry: Entry, assignment: Assignment, now: float, cause: str) -> None:
         """The agent says that its machine lost the job."""
-        health, record = assignment.agent.health, self._record(entry)
+        health, record = assignment.offer.health, self._record(entry)
         was_well = health.proven and (not health.failures or assignment.ordered_at <= health.since)
         # A machine that has finished nothing, or was already failing, is the likelier culprit.
-        if was_well or len(record.tried) >= _MOST_EXCUSED or not self._has_untried(entry, assignment.agent):
+        if was_well or len(record.tried) >= _MOST_EXCUSED or not self._has_untried(entry, assignment.offer):
             self._note(entry, assignment, now - assignment.ordered_at, silent=False)
-        record.tried.add(assignment.agent.id.name)
+        record.tried.add(assignment.offer.name)
         self._requeue(entry, assignment, now, cause, reclaimable=False)
 
     def doubt(self, entry: Entry, assignment: Assignment, now: float, cause: str) -> None:
         """A healthy engine failed on the job. One more try, elsewhere if possible, shows who is at fault."""
         record = self._record(entry)
         self._doubted[entry] = assignment
-        if self._has_untried(entry, assignment.agent):
+        if self._has_untried(entry, assignment.offer):
             record.is_suspect = self.stale = True  # which keeps it for another machine, even a busy one
-        record.tried.add(assignment.agent.id.name)
+        record.tried.add(assignment.offer.name)
         self._jobs.requeue(entry, assignment, now, cause)
 
     def doubted_run(self, entry: Entry) -> Assignment | None:
@@ -53,8 +54,8 @@ class Blame:
 
     def silent(self, entry: Entry, assignment: Assignment, now: float, cause: str) -> None:
         """The agent's lease has ended while it ran the job. It may be dead, or it may have frozen it."""
-        agent, lease = assignment.agent, self._jobs.settings.lease
-        if self._offline_at >= agent.expires_at - lease:  # we couldn't have heard it
+        offer, lease = assignment.offer, self._jobs.settings.lease
+        if self._offline_at >= offer.agent.expires_at - lease:  # we couldn't have heard it
             self._jobs.requeue(entry, assignment, now, cause, reclaimable=True)
             return
         record = self._record(entry)
@@ -62,9 +63,9 @@ class Blame:
             max(0.0, assignment.reported_at - assignment.ordered_at) + lease / 5
         )  # until a heartbeat was due
         self._note(entry, assignment, ran, silent=True)
-        record.tried.add(agent.id.name)
-        restarted = any(one.id.name == agent.id.name and one is not agent for one in agent.network.agents)
-        if self._is_spent(entry) and agent.revision > 1 and not restarted:
+        record.tried.add(offer.name)
+        restarted = any(one.name == offer.name and one is not offer for one in offer.network.offers)
+        if self._is_spent(entry) and not restarted:
             record.verdict = cause
             self._jobs.hold(entry, now + _PATIENCE * lease)
         self._requeue(entry, assignment, now, cause, reclaimable=True)
@@ -77,7 +78,7 @@ class Blame:
                 if loss.agent != agent_id:
                     if record.verdict and loss is record.losses[-1]:
                         self._give_up(entry, record.verdict, now)
-                elif entry.job.id not in at_fault or report.revision == 1:
+                elif entry.job.id not in at_fault:
                     self._pardon(entry, record, loss)
 
     def offline(self, now: float) -> None:
@@ -92,73 +93,73 @@ class Blame:
             run = entry.assignment
             if record.verdict and now >= entry.held_until:
                 self._give_up(entry, record.verdict, now)
-            elif record.is_suspect and run and run.is_running:
+            elif record.is_suspect and run and run.state == "running":
                 outlasted = 2 * record.longest + self._jobs.settings.lease / 2
                 record.is_suspect = run.reported_at - run.ordered_at < outlasted
         self.confine()
 
     def confine(self) -> None:
         """Give each suspect a machine, and limit that machine's places."""
-        self.stale, limits, ranking = False, dict[Agent, float](), self._jobs.ranking
+        self.stale, limits, ranking = False, dict[Offer, float](), self._jobs.ranking
         ranking.suspects.clear()
         for entry, record in sorted(self._open_records(), key=lambda pair: pair[0].assignment is None):
-            agent = self._machine_for(entry, record, limits) if record.is_suspect else None
-            if agent:
+            offer = self._machine_for(entry, record, limits) if record.is_suspect else None
+            if offer:
                 ranking.suspects.append(entry)
-                for one in agent.sharing or [agent]:
+                for one in offer.machine:
                     limits[one] = min(limits.get(one, math.inf), record.company)
-            if agent is not record.confined_to:
-                record.confined_to = agent
+            if offer is not record.confined_to:
+                record.confined_to = offer
                 self._jobs.refresh(entry)
-        for agent in self._limited | limits:
-            agent.limit = limits.get(agent, math.inf)
-            if agent.limit != self._limited.get(agent) and agent in agent.network.agents:
-                self._review_agent(agent)
+        for offer in self._limited | limits:
+            offer.limit = limits.get(offer, math.inf)
+            if offer.limit != self._limited.get(offer) and offer in self._jobs.fleet.offers:
+                self._review_offer(offer)
         self._limited = limits
 
-    def _machine_for(self, entry: Entry, record: Suspicion, limits: dict[Agent, float]) -> Agent | None:
+    def _machine_for(self, entry: Entry, record: Suspicion, limits: dict[Offer, float]) -> Offer | None:
         if entry.assignment or entry.held_until or entry.row < 0:
-            return entry.assignment.agent if entry.assignment else None
+            return entry.assignment.offer if entry.assignment else None
         used = self._jobs.fleet.places.used
         model = entry.demand.model if entry.demand and entry.job.output else None
         return min(
             self._candidates(entry),
-            key=lambda agent: (
-                bool(model) and agent.model != model,
-                agent.health.set_aside,
-                agent.id.name in record.tried,
-                agent.health.failures > 0,
-                _work_at_stake(agent),
-                0 if agent in limits else used[agent.group],  # the jobs that would have to make way
-                agent not in limits,
-                agent is not record.confined_to,
+            key=lambda offer: (
+                bool(model) and offer.model != model,
+                offer.health.set_aside,
+                offer.name in record.tried,
+                offer.health.failures > 0,
+                _work_at_stake(offer),
+                0 if offer in limits else used[offer.group],  # the jobs that would have to make way
+                offer not in limits,
+                offer is not record.confined_to,
             ),
             default=None,
         )
 
-    def _candidates(self, entry: Entry) -> list[Agent]:
+    def _candidates(self, entry: Entry) -> list[Offer]:
         network = self._jobs.fleet.networks[entry.job.network]
-        return [agent for agent in network.agents if agent.pooled and agent.suits(entry)]
+        return [offer for offer in network.offers if offer.pooled and suits(offer, entry)]
 
-    def _has_untried(self, entry: Entry, besides: Agent) -> bool:
-        tried = self._record(entry).tried | {besides.id.name}
-        return any(not (one.id.name in tried or one.health.set_aside) for one in self._candidates(entry))
+    def _has_untried(self, entry: Entry, besides: Offer) -> bool:
+        tried = self._record(entry).tried | {besides.name}
+        return any(not (one.name in tried or one.health.set_aside) for one in self._candidates(entry))
 
     def _note(self, entry: Entry, assignment: Assignment, ran: float, silent: bool) -> None:
-        agent, record = assignment.agent, self._record(entry)
+        offer, record = assignment.offer, self._record(entry)
         # A second loss on one machine proves nothing new while there is another to try.
-        repeats = agent.id.name in record.tried and self._has_untried(entry, agent)
-        loss = Loss(agent.id, silent, charged=assignment.ran_alone and not repeats)
+        repeats = offer.name in record.tried and self._has_untried(entry, offer)
+        loss = Loss(offer.agent.id, offer.name, silent, charged=assignment.ran_alone and not repeats)
         entry.job.failures += loss.charged
         record.losses.append(loss)
         record.longest = max(record.longest, ran)
         if len(record.losses) >= _LOSSES_OF_A_SUSPECT:
-            company = 1 if assignment.ran_alone else min(record.company, agent.most_used)
+            company = 1 if assignment.ran_alone else min(record.company, offer.most_used)
             record.company, record.is_suspect, self.stale = max(1, company // _NARROWING), True, True
 
     def _pardon(self, entry: Entry, record: Suspicion, loss: Loss) -> None:
         record.losses.remove(loss)
-        record.tried.discard(loss.agent.name)
+        record.tried.discard(loss.offer)
         record.is_suspect &= len(record.losses) >= _LOSSES_OF_A_SUSPECT
         entry.job.failures -= loss.charged
         self.stale = True
@@ -197,7 +198,7 @@ class Blame:
         return list(self._records.items())
 
 
-def _work_at_stake(agent: Agent) -> float:
+def _work_at_stake(offer: Offer) -> float:
     """The seconds of work that exist only on this machine, and would go down with it."""
-    tied = (one.entry for one in agent.assignments.values() if one.mode != "portable")
+    tied = (one.entry for one in offer.assignments.values() if one.mode != "portable")
     return sum(entry.job.processed for entry in tied if entry and not entry.confined_to)

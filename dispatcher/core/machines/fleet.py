@@ -1,16 +1,22 @@
-"""Agents, the places that they fill, and the orders on their way to them."""
+"""Agents and their offers, and the places that their jobs fill."""
 
 import math
 from collections import Counter
+from collections.abc import Hashable, Iterable, Iterator
 
-from msgspec import Raw
-
-from dispatcher.core.effects import AgentId, Enrolment, Send
-from dispatcher.core.entities import Agent, Assignment, Network
-from dispatcher.core.jobs.job import Job
-from dispatcher.core.machines.places import SERVER, Places
-from dispatcher.core.settings import Settings
-from dispatcher.protocol.messages import REVISION, Action, Command, Order
+from dispatcher.core.effects import AgentId
+from dispatcher.core.entities import Agent, Assignment, Network, Offer
+from dispatcher.core.machines.places import NOWHERE, SERVER, Places
+from dispatcher.core.transitions import (
+    OCCUPYING,
+    STOPPING,
+    Decision,
+    Sighting,
+    State,
+    after_decision,
+    after_sighting,
+)
+from dispatcher.protocol.messages import OfferReport
 from policies.engines.engine import Engine
 from policies.engines.host import Host, Loads
 from policies.system import SystemSpec
@@ -22,16 +28,17 @@ class Fleet:
     def __init__(self) -> None:
         self.places = Places()
         self.networks: dict[str, Network] = {}
+        self.nowhere = self._new_network("", NOWHERE)  # for the offers that serve no network
         self.agents: dict[AgentId, Agent] = {}
-        self.enrolling: Counter[AgentId] = Counter()  # enrolments on their way to the store
-        self.draining: set[str] = set()
+        self.offers: dict[Offer, None] = {}
+        self.draining: set[str] = set()  # the names of agents, or of single offers
         self.pausing: dict[Assignment, None] = {}  # told to pause, and still running
-        # One counter for all agents, so that it still rises for one that was forgotten and came back.
-        self.next_seq = 1
-        self._to_contact: dict[Agent, None] = {}
         self.overcounted: dict[int, int] = {}  # by group: ghosts' slots that can't all be in use
-        self._machines: dict[str, list[Agent]] = {}
+        self._ghost_slots: dict[Agent, int] = {}  # the most jobs that each could be running
+        self._machines: dict[Hashable, list[Offer]] = {}
         self._loads = Loads()
+
+    # Networks
 
     def resize(self, spec: SystemSpec) -> None:
         self.places.size[SERVER] = spec.capacity
@@ -43,181 +50,204 @@ class Fleet:
 
     def network(self, name: str) -> Network:
         if name not in self.networks:
-            group = self.places.add(SERVER)
-            self.networks[name] = Network(name, group, self.places.add(group))
+            self.networks[name] = self._new_network(name, SERVER)
         return self.networks[name]
 
-    def add(self, enrolment: Enrolment, now: float, lease: float) -> Agent:
-        agent_id, slots, network = enrolment.agent, enrolment.slots, self.network(enrolment.network)
-        group, ends = self.places.add(network.group), now + lease
-        neighbours = self._machines.get(enrolment.machine or "")
-        engine = Engine(now, neighbours[0].engine.host if neighbours else Host(self._loads))
-        agent = Agent(agent_id, network, slots, group, ends, ends, self.next_seq, engine)
-        self.agents[agent_id] = agent
-        network.agents[agent] = None
-        if enrolment.machine is not None:
-            agent.machine, agent.sharing = enrolment.machine, self._machines.setdefault(enrolment.machine, [])
-            agent.sharing.append(agent)
-            self._share(agent)
-        return agent
+    def _new_network(self, name: str, parent: int) -> Network:
+        group = self.places.add(parent)
+        return Network(name, group, self.places.add(group))
 
-    def remove(self, agent: Agent) -> None:
-        agent.accepting = False
-        self.review(agent)
-        self.set_ghost(agent, False)
-        self.places.remove(agent.group)
-        self._to_contact.pop(agent, None)
-        del self.agents[agent.id], agent.network.agents[agent]
-        if agent.machine is not None:
-            agent.sharing.remove(agent)
-            agent.engine.host.remove(agent.engine)
-            self._share(agent)
-            if not agent.sharing:
-                del self._machines[agent.machine]
+    def measure_contexts(self, network: Network) -> None:
+        """Bring `network.contexts` up to date."""
+        if not network.generates:
+            return
+        staying = [offer for offer in network.offers if not (offer.refusal or self.is_draining(offer))]
+        # An offer whose engine has never been up has no context to wait for.
+        known = [offer.engine.context for offer in staying if offer.pooled or offer.facts] or [math.inf]
+        usable = [offer.engine.context for offer in staying if offer.pooled] or known
+        network.contexts = min(usable), max(usable), max(known)
+
+    # Offers
+
+    def add(self, agent: Agent, told: OfferReport, now: float) -> Offer:
+        """A new offer, which serves no network yet."""
+        machine_key = _machine_key(agent, told)
+        machine = self._machines.setdefault(machine_key, [])
+        engine_key = machine_key, (told.engine if told.engine or told.machine else told.id)
+        host = next((one.engine.host for one in machine if one.engine_key == engine_key), None)
+        name = f"{told.name}@{agent.id.name}" if told.name else agent.id.name
+        group, engine = self.places.add(self.nowhere.group), Engine(now, host or Host(self._loads))
+        offer = agent.offers[told.id] = Offer(
+            agent, told, name, self.nowhere, group, engine, engine_key, machine
+        )
+        self.offers[offer] = self.nowhere.offers[offer] = None
+        machine.append(offer)
+        self.share(machine, [offer])
+        return offer
+
+    def move(self, offer: Offer, network: Network) -> None:
+        """It takes no jobs in its new network until it is enrolled there."""
+        offer.enrolled = offer.most_slots = 0
+        self.review(offer)
+        self._set_ghost(offer, 0)
+        del offer.network.offers[offer]
+        offer.network, network.offers[offer] = network, None
+        self.places.move(offer.group, network.group)
+
+    def remove(self, offer: Offer) -> None:
+        """It must have no assignments left."""
+        self.move(offer, self.nowhere)
+        self.places.remove(offer.group)
+        del self.offers[offer], self.nowhere.offers[offer], offer.agent.offers[offer.told.id]
+        offer.machine.remove(offer)
+        if offer.shares_engine:
+            offer.engine.host.remove(offer.engine)
+        if not offer.machine:
+            del self._machines[_machine_key(offer.agent, offer.told)]
+
+    def is_draining(self, offer: Offer) -> bool:
+        return offer.name in self.draining or offer.agent.id.name in self.draining
+
+    def review(self, offer: Offer) -> bool:
+        """Bring the offer's capacity in line with its condition, and say whether that changed."""
+        agent = offer.agent
+        is_linked = agent.in_step and agent.accepting and agent.online
+        usable = is_linked and offer.enrolled > 0 and not (offer.told.trouble or offer.refusal)
+        pooled = usable and not self.is_draining(offer) and not offer.health.resting
+        size = offer.places if usable else 0
+        if (usable, pooled, size) == (offer.usable, offer.pooled, self.places.size[offer.group]):
+            return False
+        network = offer.network
+        self.places.move(offer.group, network.pool if pooled else network.group)
+        offer.usable, offer.pooled = usable, pooled
+        self._resize(offer, size)
+        return True
+
+    def share(self, machine: list[Offer], offers: Iterable[Offer]) -> None:
+        """A place that one of an engine's offers takes is lost to the others. Tell `offers` of that."""
+        used, total, haunted = self.places.used, 0, set()
+        on_engine: dict[Hashable, int] = {}
+        of_model: dict[Hashable, int] = {}
+        for one in machine:
+            if count := used[one.group]:
+                total += count
+                on_engine[one.engine_key] = on_engine.get(one.engine_key, 0) + count
+                of_model[one.engine_key, one.model] = of_model.get((one.engine_key, one.model), 0) + count
+                if one.ghost:
+                    haunted.add(one.engine_key)
+        for one in offers:
+            own = used[one.group]
+            one.nearby, one.lent = total - own, on_engine.get(one.engine_key, 0) - own
+            if haunted and one.engine_key in haunted:
+                one.lent = max(0, min(one.lent, one.told.slots - one.found))
+            one.lent_alike = one.lent and min(one.lent, of_model.get((one.engine_key, one.model), 0) - own)
+            if one.usable:
+                self._resize(one, one.places)
+
+    def _resize(self, offer: Offer, size: int) -> None:
+        self.places.size[offer.group] = size
+        self.places.size[offer.network.pool] += size * offer.pooled - offer.offered
+        offer.offered = size * offer.pooled
+        self._note_idleness(offer)
+
+    def _note_idleness(self, offer: Offer) -> None:
+        if offer.pooled and self.places.free(offer.group) > 0:
+            offer.network.idle[offer] = None
+        else:
+            offer.network.idle.pop(offer, None)
+
+    # An earlier daemon's agents
 
     def set_ghost(self, agent: Agent, ghost: bool) -> None:
-        if ghost != agent.ghost:
-            agent.ghost = ghost
-            step = 1 if ghost else -1
-            agent.network.ghosts += step
-            agent.network.ghost_slots += step * agent.slots
-            agent.network.found += agent.found
-            self.places.take(agent.group, step * agent.slots)
-            self._discount_ghosts()
-            self._share(agent)
-            self._note_idleness(agent)
+        """Until a ghost is in step, all the slots that it was enrolled with count as busy."""
+        agent.ghost, engines = ghost, Counter[Hashable]()
+        for offer in agent.offers.values():
+            self._set_ghost(offer, offer.most_slots * ghost)
+            engines[offer.engine_key] = max(engines[offer.engine_key], offer.ghost)
+        if ghost:
+            self._ghost_slots[agent] = engines.total()
+        else:
+            del self._ghost_slots[agent]
+        self._discount_ghosts()
+        self.share_machines_of(agent)
+
+    def share_machines_of(self, agent: Agent) -> None:
+        for machine in {id(offer.machine): offer.machine for offer in agent.offers.values()}.values():
+            self.share(machine, machine)
+
+    def _set_ghost(self, offer: Offer, slots: int) -> None:
+        if slots != offer.ghost:
+            offer.network.ghost_slots += slots - offer.ghost
+            offer.network.found += offer.found
+            self.places.take(offer.group, slots - offer.ghost)
+            offer.ghost = slots
 
     def _discount_ghosts(self) -> None:
         """The last daemon kept to the capacities, so ghosts can't hold places where jobs were found running.
 
-        Those places can therefore change hands, and preemption goes on.
+        Those places can therefore change hands, and preemption goes on. And the slots that an engine's models
+        share count in each of their networks, but only once for the server.
         """
-        networks, places = self.networks.values(), self.places
-        counts = {network.group: (network.ghost_slots, network.found) for network in networks}
-        counts[SERVER] = sum(one.ghost_slots for one in networks), sum(one.found for one in networks)
-        for group, (slots, found) in counts.items():
-            excess = max(0, slots - max(0, places.size[group] - found))
-            places.used[group] -= excess - self.overcounted.get(group, 0)
+        for group, counted, possible, found in self._ghost_counts():
+            excess = counted - min(possible, max(0, self.places.size[group] - found))
+            self.places.used[group] -= excess - self.overcounted.get(group, 0)
             self.overcounted[group] = excess
 
-    def review(self, agent: Agent) -> bool:
-        """Bring the agent's capacity in line with its condition, and say whether that changed."""
-        usable = agent.in_step and agent.enrolled and agent.accepting and agent.online
-        pooled = usable and agent.id.name not in self.draining and not agent.health.resting
-        size = agent.places if usable else 0
-        if (usable, pooled, size) == (agent.usable, agent.pooled, self.places.size[agent.group]):
-            return False
-        network = agent.network
-        self.places.move(agent.group, network.pool if pooled else network.group)
-        agent.usable, agent.pooled = usable, pooled
-        self._resize(agent, size)
-        return True
+    def _ghost_counts(self) -> Iterator[tuple[int, int, int, int]]:
+        networks = self.networks.values()
+        for network in networks:
+            yield network.group, network.ghost_slots, network.ghost_slots, network.found
+        counted = sum(network.ghost_slots for network in networks)
+        possible = min(counted, sum(self._ghost_slots.values()))
+        yield SERVER, counted, possible, sum(network.found for network in networks)
 
-    def measure_contexts(self, network: Network) -> None:
-        """Bring `network.contexts` up to date."""
-        staying = [agent for agent in network.agents if agent.id.name not in self.draining]
-        # An agent whose engine has never been up has no context to wait for.
-        known = [agent.engine.context for agent in staying if agent.pooled or agent.engine.facts] or [
-            math.inf
-        ]
-        usable = [agent.engine.context for agent in staying if agent.pooled] or known
-        network.contexts = min(usable), max(usable), max(known)
+    # Assignments
 
-    def occupy(self, assignment: Assignment, occupies: bool, now: float) -> None:
-        if occupies != assignment.occupies:
-            agent, assignment.occupies = assignment.agent, occupies
-            self.places.take(agent.group, 1 if occupies else -1)
-            if agent.sharing:
-                self._share(agent)
-            if occupies:
-                self._note_company(assignment)
-            self._note_idleness(agent)
-            self.pausing.pop(assignment, None)
-            if not occupies and agent.engine.runs:
-                agent.engine.stop(assignment.job_id, now)
+    def assign(self, assignment: Assignment) -> None:
+        """It replaces any copy of the job that the agent has, which by then holds no place."""
+        offer, job_id = assignment.offer, assignment.job_id
+        if (copy := offer.agent.assignments.get(job_id)) and copy.offer is not offer:
+            del copy.offer.assignments[job_id]
+        offer.assignments[job_id] = offer.agent.assignments[job_id] = assignment
 
-    def forget(self, assignment: Assignment, now: float) -> None:
-        self.occupy(assignment, False, now)
-        del assignment.agent.assignments[assignment.job_id]
+    def decide(self, assignment: Assignment, decision: Decision) -> None:
+        self._become(assignment, after_decision(assignment.state, decision))
+
+    def observe(self, assignment: Assignment, sighting: Sighting, now: float) -> None:
+        offer, job_id = assignment.offer, assignment.job_id
+        if (state := after_sighting(assignment.state, sighting)) == assignment.state:
+            return
+        self._become(assignment, state)
+        if state not in OCCUPYING and offer.engine.runs:
+            offer.engine.stop(job_id, now)
+        if state == "gone":
+            del offer.assignments[job_id], offer.agent.assignments[job_id]
 
     def making_way(self, now: float, lease: float) -> list[Assignment]:
         """The jobs whose places are about to come free."""
         recent = now - _PAUSE_PATIENCE * lease
-        return [one for one in self.pausing if one.ordered_at >= recent and one.agent.usable]
+        return [one for one in self.pausing if one.ordered_at >= recent and one.offer.usable]
 
-    def order(self, assignment: Assignment, action: Action) -> None:
-        job = assignment.entry.job if assignment.entry else None
-        assignment.agent.orders[assignment.job_id, action == "rewind"] = action, assignment.attempt, job
-        # Tidying up can ride along with the next command.
-        if action != "drop" or assignment.occupies or assignment.stray:
-            self.contact(assignment.agent)
-
-    def contact(self, agent: Agent) -> None:
-        self._to_contact[agent] = None
-
-    def commands(self, settings: Settings) -> list[Send]:
-        commands = []
-        for agent in self._to_contact:
-            orders = [_order(job_id, *given, settings) for (job_id, _), given in agent.orders.items()]
-            for order in orders:
-                if order.action == "start" and (assignment := agent.assignments.get(order.job)):
-                    order.slot = assignment.slot
-                    if assignment.entry and assignment.entry.demand:
-                        order.context = int(assignment.entry.demand.owed_context)
-            # Drops go first, since a start may need the slot.
-            orders.sort(key=lambda order: order.action != "drop")
-            command = Command(
-                agent.id.boot, settings.epoch, self.next_seq, agent.ack, settings.lease, orders, agent.poll
-            )
-            command.revision = REVISION
-            commands.append(Send(agent.id, command))
-            self.next_seq += 1
-            agent.orders.clear()
-            agent.poll = False
-        self._to_contact.clear()
-        return commands
-
-    def _note_company(self, assignment: Assignment) -> None:
-        agent, used = assignment.agent, self.places.used
-        assignment.crowdings = agent.crowdings
-        taken = sum(used[one.group] for one in agent.sharing) if agent.sharing else used[agent.group]
-        if taken > 1:
-            for one in agent.sharing or (agent,):
-                one.crowdings, one.most_used = one.crowdings + 1, max(one.most_used, taken)
-
-    def _share(self, agent: Agent) -> None:
-        """A place that one of a machine's agents takes is lost to the others."""
-        used = self.places.used
-        taken = sum(used[one.group] for one in agent.sharing)
-        has_ghost = any(one.ghost for one in agent.sharing)
-        for one in agent.sharing:
-            one.lent = taken - used[one.group]
-            if has_ghost:
-                one.lent = min(one.lent, one.slots - one.found)
-            alike = (other for other in agent.sharing if other is not one and other.model == one.model)
-            one.lent_alike = min(one.lent, sum(used[other.group] for other in alike))
-            if one.usable:
-                self._resize(one, one.places)
-
-    def _resize(self, agent: Agent, size: int) -> None:
-        self.places.size[agent.group] = size
-        self.places.size[agent.network.pool] += size * agent.pooled - agent.offered
-        agent.offered = size * agent.pooled
-        self._note_idleness(agent)
-
-    def _note_idleness(self, agent: Agent) -> None:
-        if agent.pooled and self.places.free(agent.group) > 0:
-            agent.network.idle[agent] = None
-        else:
-            agent.network.idle.pop(agent, None)
+    def _become(self, assignment: Assignment, state: State) -> None:
+        offer, change = assignment.offer, (state in OCCUPYING) - (assignment.state in OCCUPYING)
+        assignment.state = state
+        if state in STOPPING:
+            self.pausing[assignment] = None
+        elif self.pausing and state != "dropping":  # which frees the place just as well
+            self.pausing.pop(assignment, None)
+        if not change:
+            return
+        self.places.take(offer.group, change)
+        if len(offer.machine) > 1:
+            self.share(offer.machine, offer.machine)
+        self._note_idleness(offer)
+        if change > 0:
+            assignment.crowdings = offer.crowdings
+            if (taken := self.places.used[offer.group] + offer.nearby) > 1:
+                for one in offer.machine:
+                    one.crowdings, one.most_used = one.crowdings + 1, max(one.most_used, taken)
 
 
-def _order(job_id: str, action: Action, attempt: int, job: Job | None, settings: Settings) -> Order:
-    order = Order(action, job_id, attempt)
-    if job and action == "start":
-        order.payload, order.user, order.processed = Raw(job.payload), job.user, job.processed
-        order.route = job.route
-        order.output, order.output_limit = [Raw(piece) for piece in job.output], settings.max_output_bytes
-    elif job and action == "rewind":
-        order.offset = len(job.output)
-    return order
+def _machine_key(agent: Agent, told: OfferReport) -> Hashable:
+    """An engine outlives its agent, so it is the same engine to a later agent of that name."""
+    return told.machine or ((agent.id.name,) if told.engine else agent.id)

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 
 from dispatcher.core.effects import SetAside
-from dispatcher.core.entities import Agent, Assignment, Health, Network
+from dispatcher.core.entities import Assignment, Health, Network, Offer
 from dispatcher.core.jobs.lifecycle import Lifecycle
 
 _FAILURES, _FAILURES_WITHOUT_WITNESS = 3, 5  # in a row
@@ -18,21 +18,21 @@ _OUTLASTS = 4  # a probe that runs so many times longer than the failures did, a
 
 
 class HealthWatch:
-    def __init__(self, jobs: Lifecycle, review_agent: Callable[[Agent], None]) -> None:
+    def __init__(self, jobs: Lifecycle, review_offer: Callable[[Offer], None]) -> None:
         self._jobs = jobs
-        self._review_agent = review_agent
-        self._failing: dict[Agent, None] = {}  # with enough failures to be judged
+        self._review_offer = review_offer
+        self._failing: dict[Offer, None] = {}  # with enough failures to be judged
 
-    def completed(self, agent: Agent, user: str) -> None:
-        if agent.health.failures:
-            self._restore(agent)
-        agent.health.proven = True
+    def completed(self, offer: Offer, user: str) -> None:
+        if offer.health.failures:
+            self._restore(offer)
+        offer.health.proven = True
         for other in self._failing:
-            other.health.singled_out |= other.network is agent.network and user in other.health.users
+            other.health.singled_out |= other.network is offer.network and user in other.health.users
 
     def failed(self, assignment: Assignment, user: str, now: float, admitted: bool = False) -> None:
         """`admitted` means that the agent itself put it down to its machine."""
-        agent, health = assignment.agent, assignment.agent.health
+        offer, health = assignment.offer, assignment.offer.health
         health.singled_out |= admitted
         if not health.failures:
             health.since = now
@@ -42,61 +42,62 @@ class HealthWatch:
             health.users.add(user)
         if health.set_aside:
             if not health.resting and assignment.ordered_at >= health.probe_at:
-                self._rest(agent, min(2 * health.rest, _LONGEST_REST), now)
+                self._rest(offer, min(2 * health.rest, _LONGEST_REST), now)
         elif health.failures >= _FAILURES:
-            self._failing[agent] = None
-            if _is_at_fault(agent):
-                self._jobs.effects.append(SetAside(agent.id, health.failures))
-                self._rest(agent, _FIRST_REST, now)
+            self._failing[offer] = None
+            if _is_at_fault(offer):
+                self._jobs.effects.append(SetAside(offer.name, health.failures))
+                self._rest(offer, _FIRST_REST, now)
 
-    def forget(self, agent: Agent) -> None:
-        self._failing.pop(agent, None)
+    def forget(self, offer: Offer) -> None:
+        self._failing.pop(offer, None)
 
     def review(self, now: float) -> None:
-        aside = [agent for agent in self._failing if agent.health.set_aside]
-        peers = {network: _peers(network) for network in dict.fromkeys(agent.network for agent in aside)}
-        for agent in aside:
-            health, (serving, witnesses) = agent.health, peers[agent.network]
+        aside = [offer for offer in self._failing if offer.health.set_aside]
+        peers = {network: _peers(network) for network in dict.fromkeys(offer.network for offer in aside)}
+        for offer in aside:
+            health, (serving, witnesses) = offer.health, peers[offer.network]
             # If the others fail these few users' jobs too, or there are no others, it deserves no blame.
             excused = len(health.users) < _MANY_USERS and not (serving if health.singled_out else witnesses)
-            if excused or self._probe_has_lasted(agent):
-                self._restore(agent)
+            if excused or self._probe_has_lasted(offer):
+                self._restore(offer)
             elif health.resting and now >= health.probe_at:
-                health.resting, health.limit = False, self._jobs.fleet.places.used[agent.group] + 1
-                self._review_agent(agent)
+                health.resting, health.limit = False, self._jobs.fleet.places.used[offer.group] + 1
+                self._review_offer(offer)
 
-    def _probe_has_lasted(self, agent: Agent) -> bool:
-        long_enough = max(self._jobs.settings.lease, _OUTLASTS * agent.health.longest)
+    def _probe_has_lasted(self, offer: Offer) -> bool:
+        long_enough = max(self._jobs.settings.lease, _OUTLASTS * offer.health.longest)
         return any(
-            one.is_running and agent.health.probe_at <= one.ordered_at <= one.reported_at - long_enough
-            for one in agent.assignments.values()
+            one.state == "running"
+            and offer.health.probe_at <= one.ordered_at <= one.reported_at - long_enough
+            for one in offer.assignments.values()
         )
 
-    def _rest(self, agent: Agent, seconds: float, now: float) -> None:
-        health = agent.health
+    def _rest(self, offer: Offer, seconds: float, now: float) -> None:
+        health = offer.health
         health.rest, health.probe_at, health.resting, health.limit = seconds, now + seconds, True, math.inf
-        self._review_agent(agent)
+        self._review_offer(offer)
 
-    def _restore(self, agent: Agent) -> None:
-        was_aside, agent.health = agent.health.set_aside, Health(agent.health.proven)
-        self.forget(agent)
+    def _restore(self, offer: Offer) -> None:
+        was_aside, offer.health = offer.health.set_aside, Health(offer.health.proven)
+        self.forget(offer)
         if was_aside:
-            self._jobs.effects.append(SetAside(agent.id, 0))
-            self._review_agent(agent)
+            self._jobs.effects.append(SetAside(offer.name, 0))
+            self._review_offer(offer)
 
 
 def _peers(network: Network) -> tuple[int, int]:
     """The agents that take jobs freely, and those of them whose last job didn't fail."""
-    serving = [agent for agent in network.agents if agent.pooled and not agent.health.set_aside]
-    return len(serving), sum(not agent.health.failures for agent in serving)
+    serving = [offer for offer in network.offers if offer.pooled and not offer.health.set_aside]
+    return len(serving), sum(not offer.health.failures for offer in serving)
 
 
-def _is_at_fault(agent: Agent) -> bool:
-    health, (serving, witnesses) = agent.health, _peers(agent.network)
-    others = serving - agent.pooled
+def _is_at_fault(offer: Offer) -> bool:
+    health, (serving, witnesses) = offer.health, _peers(offer.network)
+    others = serving - offer.pooled
     if len(health.users) >= _MANY_USERS:
         return witnesses > 0 or health.failures >= _FAILURES_WITHOUT_WITNESS
     if health.singled_out:
         return others > 0
     # One user's bad jobs must not cost the network more than half of its agents, even for a moment.
-    return witnesses > 0 and others > sum(one.health.set_aside for one in agent.network.agents)
+    return witnesses > 0 and others > sum(one.health.set_aside for one in offer.network.offers)

@@ -1,7 +1,7 @@
 """Learns from the token counts in agents' reports."""
 
 from dispatcher.core.effects import FirstToken, Tokens
-from dispatcher.core.entities import Agent, Entry
+from dispatcher.core.entities import Entry, Offer
 from dispatcher.core.jobs.job import Usage
 from dispatcher.core.jobs.lifecycle import Lifecycle
 from dispatcher.protocol.messages import JobReport, Report
@@ -11,15 +11,15 @@ _FASTEST = 10_000  # tokens a second for one job; a count that would need more i
 _DISTRUST_SECONDS = 600.0  # after nonsense, an agent teaches its network nothing for this long
 
 
-def meter(state: Lifecycle, agent: Agent, report: Report, applied: int, now: float) -> None:
+def meter(state: Lifecycle, offer: Offer, report: Report, applied: int, now: float) -> None:
     """Call it before the report is reconciled, while the jobs that end in it still have their runs."""
-    engine, progress, busy = agent.engine, [], False
-    totals = Tokens(agent.network.name)
+    engine, progress, busy = offer.engine, [], False
+    totals = Tokens(offer.network.name)
     for reported in report.jobs:
         run = engine.runs.get(reported.job)
         if run is None:
             continue
-        assignment = agent.assignments[reported.job]
+        assignment = offer.assignments[reported.job]
         if reported.attempt != assignment.attempt or applied < assignment.run_seq:
             continue
         busy = busy or reported.state == "running"
@@ -37,25 +37,25 @@ def meter(state: Lifecycle, agent: Agent, report: Report, applied: int, now: flo
             or reported.state != "running"
             or (reported.prompt_tokens is not None and not run.prompt_told)
         ):
-            _review(state, agent, assignment.entry, run, reported, totals, now)
+            _review(state, offer, assignment.entry, run, reported, totals, now)
     engine.observe(progress, busy, now)
     for reported in report.jobs:
         if reported.cached_tokens is not None or reported.state == "completed":
-            _count_cached(state, agent, reported, totals, now)
+            _count_cached(state, offer, reported, totals, now)
     if totals.output or totals.prompt or totals.cached:
         state.effects.append(totals)
 
 
 def _review(
-    state: Lifecycle, agent: Agent, entry: Entry, run: Run, reported: JobReport, totals: Tokens, now: float
+    state: Lifecycle, offer: Offer, entry: Entry, run: Run, reported: JobReport, totals: Tokens, now: float
 ) -> None:
-    job, demand, sizes = entry.job, run.demand, agent.network.sizes
+    job, demand, sizes = entry.job, run.demand, offer.network.sizes
     first_token_at, prompt_tokens, cached_tokens, *_ = job.usage or Usage()
     if reported.prompt_tokens is not None and not run.prompt_told:
         run.prompt_told, estimate = True, demand.prompt_tokens
         if not demand.could_have(reported.prompt_tokens):
-            agent.engine.distrusted_until = now + _DISTRUST_SECONDS
-        elif not demand.counted and now > agent.engine.distrusted_until:
+            offer.engine.distrusted_until = now + _DISTRUST_SECONDS
+        elif not demand.counted and now > offer.engine.distrusted_until:
             sizes.count_prompt(demand, reported.prompt_tokens)
         run.uncached *= demand.prompt_tokens / estimate
         prompt_tokens = round(demand.prompt_tokens)
@@ -63,29 +63,29 @@ def _review(
     if run.written and first_token_at is None:
         first_token_at = now
         state.effects.append(FirstToken(job))
-    facts = agent.engine.facts
+    facts = offer.engine.facts
     assert facts is not None
     job.usage = Usage(
         first_token_at,
         prompt_tokens,
         cached_tokens,
         demand.written,
-        engine_slots=agent.ceiling,
+        engine_slots=offer.ceiling,
         engine_memory=facts.memory or None,
         engine_slotted=facts.slotted,
         ending=reported.ending,
         pausable=reported.mode == "portable",
     )
     if run.written:
-        if now > agent.engine.distrusted_until:
+        if now > offer.engine.distrusted_until:
             sizes.learn(demand, completed=reported.state == "completed")
         sizes.estimate(demand)
         demand.uncached = 0.0
         state.refresh(entry)
 
 
-def _count_cached(state: Lifecycle, agent: Agent, reported: JobReport, totals: Tokens, now: float) -> None:
-    run, engine = agent.engine.runs.get(reported.job), agent.engine
+def _count_cached(state: Lifecycle, offer: Offer, reported: JobReport, totals: Tokens, now: float) -> None:
+    run, engine = offer.engine.runs.get(reported.job), offer.engine
     if run is None or run.cache_told or not (run.written or run.prompt_told):
         return
     run.cache_told, cached = True, reported.cached_tokens

@@ -1,13 +1,14 @@
-"""Capacity, as a tree of groups: the server, its networks, each network's pool, and agents."""
+"""Capacity, as a tree of groups: the server, its networks, each network's pool, and offers."""
 
 SERVER = 0
+NOWHERE = -1  # the parent of a group whose places don't count towards the server's
 
 
 class Places:
     """A place in a group is also a place in every group above it."""
 
     def __init__(self) -> None:
-        self.parent = [-1]
+        self.parent = [NOWHERE]
         self.size = [0]
         self.used = [0]
         self._spare: list[int] = []

@@ -7,7 +7,7 @@ import msgspec
 
 from dispatcher.api.port import LookedUp
 from dispatcher.config.daemon import Config
-from dispatcher.core.effects import AgentId
+from dispatcher.core.effects import AgentId, OfferId
 from dispatcher.core.jobs.job import Job
 from dispatcher.core.jobs.refusal import Refused
 from dispatcher.daemon.intake.questions import Questions
@@ -31,7 +31,7 @@ class Connected:
         self._unchecked: dict[Job, None] = {}  # their prompts may be too long
         self._in_question: set[Job] = set()  # an agent is being asked about them, or soon will be
         self._served_at: dict[str, float] = {}  # by network, the last time that it had a healthy machine
-        self._asking: set[str] = set()  # the agents that are being asked
+        self._asking: set[AgentId] = set()  # the agents that are being asked
         self._contexts: dict[str, int] = {}  # by network, the largest that was last told
 
     def admit(self, network: str) -> None:
@@ -70,7 +70,7 @@ class Connected:
                 now = self._driver.clock.now()
                 self._end_unserved(now)
                 for agent, jobs in self._doubtful(now).items():
-                    self._asking.add(agent.name)
+                    self._asking.add(agent.agent)
                     group.create_task(self._check(agent, jobs))
                 await asyncio.sleep(_LOOK_SECONDS)
 
@@ -110,9 +110,9 @@ class Connected:
         seconds = self._config().http.no_machine_timeout
         return f"{network!r} has had no healthy machine for {seconds:g} s; its agents' logs give the reason"
 
-    def _doubtful(self, now: float) -> dict[AgentId, list[Job]]:
+    def _doubtful(self, now: float) -> dict[OfferId, list[Job]]:
         """The jobs to ask each free agent about. One that starts at once needs no question."""
-        doubtful: dict[AgentId, list[Job]] = {}
+        doubtful: dict[OfferId, list[Job]] = {}
         engines = {name: self._views.largest_engine(name) for name in self._config().networks}
         self._contexts = {
             name: largest[1] if largest else self._contexts.get(name, 0) for name, largest in engines.items()
@@ -121,21 +121,21 @@ class Connected:
             largest = engines.get(job.network)
             if job not in self._jobs or job.started_at is not None:
                 del self._unchecked[job]
-            elif largest and largest[0].name not in self._asking and now - job.submitted_at >= _LOOK_SECONDS:
+            elif largest and largest[0].agent not in self._asking and now - job.submitted_at >= _LOOK_SECONDS:
                 del self._unchecked[job]
                 if self._is_long(job):
                     self._in_question.add(job)
                     doubtful.setdefault(largest[0], []).append(job)
         return doubtful
 
-    async def _check(self, agent: AgentId, jobs: list[Job]) -> None:
+    async def _check(self, agent: OfferId, jobs: list[Job]) -> None:
         """A job that gets no reply is judged when it starts."""
         for job in jobs:
             cause = await self._questions.too_long(agent, job)
             self._in_question.discard(job)
             if cause and job.started_at is None:
                 self._fail(job, 400, TOO_LONG, cause[:2000])
-        self._asking.discard(agent.name)
+        self._asking.discard(agent.agent)
 
     def _fail(self, job: Job, status: int, code: str, message: str) -> None:
         result = msgspec.json.encode(failure_result(status, code, message))

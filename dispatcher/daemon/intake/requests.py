@@ -49,7 +49,7 @@ class Intake:
             if job.id in self._driver.unacknowledged:
                 await self._driver.acceptances.wait(job.id)
         except BaseException:
-            if job.source == "openai":  # its client will never learn of it
+            if job.lifetime == "connected":  # its client will never learn of it
                 self.abandon(job)
             raise
         return job
@@ -59,10 +59,10 @@ class Intake:
             raise Refused(
                 "unavailable", "the job wasn't accepted: the store isn't answering", retry_after=1.0
             )
-        if is_connected := submission.source == "openai":
-            self._connected.admit(submission.network)
         now = self._driver.clock.now()
         job = Job(job_id, submission.user, submission.network, submission.payload, now, submission.source)
+        if is_connected := job.lifetime == "connected":
+            self._connected.admit(job.network)
         if submission.deadline is not None:
             job.deadline = now + submission.deadline
         job.route = submission.route

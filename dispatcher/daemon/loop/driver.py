@@ -9,15 +9,17 @@ from functools import partial
 from dispatcher.core import effects
 from dispatcher.core.effects import AgentId
 from dispatcher.core.jobs.job import Job
+from dispatcher.core.jobs.refusal import Refused
 from dispatcher.core.scheduler import Scheduler
 from dispatcher.daemon import saved_state
 from dispatcher.daemon.intake.waiters import Waiters
 from dispatcher.daemon.loop.clock import Clock
 from dispatcher.daemon.loop.journal import Journal
 from dispatcher.daemon.mqtt.channels import Channels
+from dispatcher.daemon.mqtt.codec import Foreign
 from dispatcher.daemon.observation.activity import Activity
 from dispatcher.daemon.observation.metrics import Metrics
-from dispatcher.protocol.messages import Report
+from dispatcher.protocol.messages import OfferReport, Report
 from dispatcher.store.base import Store
 
 log = logging.getLogger(__name__)
@@ -42,6 +44,7 @@ class Driver:
         self.acceptances = Waiters()
         self.changes = Waiters()
         self.on_finished: list[Callable[[Job], None]] = []
+        self.on_agents: list[Callable[[effects.OffersChanged | effects.AgentGone], None]] = []
         self.crashed: asyncio.Future[None] = loop.create_future()
         self.channels = Channels(lambda: core.views.settings, publish)
         self.hand_over: Callable[[effects.Send], bool] = lambda _: False  # to an agent that needs no channel
@@ -49,7 +52,6 @@ class Driver:
         self._metrics = metrics
         self._loop = loop
         self._is_simulated = is_simulated
-        self._allowed: Mapping[str, Collection[str]] = {}
         self._due = False
         self._strangers: set[str] = set()
 
@@ -80,14 +82,15 @@ class Driver:
 
     def restrict(self, allowed: Mapping[str, Collection[str]]) -> None:
         """The agents that may serve each network. One that isn't named is open to all."""
-        self._allowed = allowed
-        for agent, network, _ in self.core.views.members():
-            if not self._may_serve(agent.name, agent.boot, network):
-                self.core.shut_out(agent)
 
-    def _may_serve(self, name: str, boot: str, network: str) -> bool:
-        allowed = self._allowed.get(network)
-        return allowed is None or name in allowed or self._is_simulated(AgentId(name, boot), network)
+        def rule(agent: AgentId, told: OfferReport) -> str:
+            names = allowed.get(told.network)
+            if names is None or agent.name in names or self._is_simulated(agent, told.network):
+                return told.network
+            raise Refused("forbidden", f"add it to networks.{told.network}.agents, if it should serve there")
+
+        self.core.admit_by(rule, self.clock.now())
+        self.wake()
 
     def receive(self, name: str, payload: Report | bytes) -> None:
         """A message from an agent."""
@@ -100,11 +103,9 @@ class Driver:
             return
         if message is None:
             return
-        if isinstance(message, Report) and message.network not in self.core.views.plan.system.spec.networks:
-            self._warn_once("agent_network_unknown", name, network=message.network)
-        elif isinstance(message, Report) and not self._may_serve(name, message.boot, message.network):
-            remedy = f"add it to networks.{message.network}.agents, if it should serve there"
-            self._warn_once("agent_not_allowed", name, network=message.network, remedy=remedy)
+        if isinstance(message, Foreign):
+            self._warn_once("agent_revision_refused", name, remedy=message.reason)
+            self.core.turn_away(AgentId(name, message.boot), message.reason, now)
         else:
             self._guarded(partial(self.core.receive, name, message, now))
         self.wake()
@@ -137,6 +138,11 @@ class Driver:
                     self.journal.save_metadata(saved_state.SALTED, saved_state.encode(effect.until))
                 case effects.AgentGone():
                     self._forget(effect)
+                    self._announce(effect)
+                case effects.OffersChanged():
+                    self._announce(effect)
+                case effects.ModelsKept():
+                    self.journal.save_metadata(saved_state.MODELS, saved_state.encode(effect.models))
                 case _:
                     self._observe(effect, now)
 
@@ -162,10 +168,12 @@ class Driver:
                 self._metrics.round_trip.observe(effect.seconds)
             case effects.WorkLost():
                 self._metrics.network(effect.network).work_lost[effect.cause].inc(effect.seconds)
-            case effects.SetAside(agent, failures=0):
-                log.info("agent_restored", extra={"agent": agent.name})
-            case effects.SetAside(agent, failures):
-                log.warning("agent_set_aside", extra={"agent": agent.name, "failures": failures})
+            case effects.SetAside(name, failures=0):
+                log.info("agent_restored", extra={"agent": name})
+            case effects.SetAside(name, failures):
+                log.warning("agent_set_aside", extra={"agent": name, "failures": failures})
+            case effects.Judged():
+                self._judged(effect)
 
     def _finished(self, job: Job) -> None:
         self._metrics.count_outcome(job)
@@ -183,32 +191,39 @@ class Driver:
             self.wake()
 
         # An agent inside this process dies with it, so the next daemon needn't wait for it.
-        if self._is_simulated(enrolment.agent, enrolment.network):
+        if any(self._is_simulated(enrolment.agent, offer.network) for offer in enrolment.offers):
             enrolled()
-            return
-        details = {"agent": enrolment.agent.name, "network": enrolment.network, "slots": enrolment.slots}
-        log.info("agent_joined", extra=details)
-        self._warn_of_mistakes(enrolment)
-        self.journal.save_metadata(
-            saved_state.agent_key(enrolment.agent), saved_state.encode(enrolment), then=enrolled
-        )
+        else:
+            key = saved_state.agent_key(enrolment.agent)
+            self.journal.save_metadata(key, saved_state.encode(enrolment), then=enrolled)
 
-    def _warn_of_mistakes(self, joined: effects.Enrolment) -> None:
-        name = joined.agent.name
-        for other, network, usable in self.core.views.members():
-            if other != joined.agent and other.name == name and usable:
-                self._warn_once("agent_name_shared", name, remedy="give each agent its own `name`")
-            elif network == joined.network and other.name.startswith(f"sim-{network}-"):
-                remedy = "remove `simulate` from the network, or simulated machines answer some of its jobs"
-                self._warn_once("agent_among_simulated", name, network=joined.network, remedy=remedy)
+    def _judged(self, offer: effects.Judged) -> None:
+        details = {"agent": offer.name, "network": offer.network}
+        if offer.refusal:
+            log.warning(f"agent_{offer.refusal.cause}", extra={**details, "reason": offer.refusal.reason})
+        elif not self._is_simulated(offer.agent, offer.network):
+            log.info("agent_joined", extra={**details, "slots": offer.slots})
+            self._warn_of_mistakes(offer)
+
+    def _warn_of_mistakes(self, joined: effects.Judged) -> None:
+        name, network = joined.agent.name, joined.network
+        if self.core.views.has_namesake(joined.agent):
+            self._warn_once("agent_name_shared", name, remedy="give each agent its own `name`")
+        if any(other.name.startswith(f"sim-{network}-") for other in self.core.views.agents_of(network)):
+            remedy = "remove `simulate` from the network, or simulated machines answer some of its jobs"
+            self._warn_once("agent_among_simulated", name, network=network, remedy=remedy)
 
     def _forget(self, gone: effects.AgentGone) -> None:
         self.journal.save_metadata(saved_state.agent_key(gone.agent), None)
-        if gone.cause == "left":
-            log.info("agent_left", extra={"agent": gone.agent.name})
-        else:
+        if gone.cause == "lease_expired":
             self._metrics.leases_expired.inc()
-            log.warning("agent_lease_expired", extra={"agent": gone.agent.name})
+        level = logging.WARNING if gone.cause == "lease_expired" else logging.INFO
+        log.log(level, f"agent_{gone.cause}", extra={"agent": gone.agent.name})
+
+    def _announce(self, change: effects.OffersChanged | effects.AgentGone) -> None:
+        # In a later turn, so that a listener may call the core.
+        for listener in self.on_agents:
+            self._loop.call_soon(self._guarded, partial(listener, change))
 
     def _stored(self, records: Collection[Job]) -> None:
         self.core.stored(records)

@@ -113,7 +113,7 @@ class Journal:
             return
         began = self._writing_since = time.monotonic()
         records = [
-            without_text(job) if job.source == "openai" and not self.keeps_prompts else job
+            without_text(job) if job.lifetime == "connected" and not self.keeps_prompts else job
             for job in jobs.values()
         ]
         try:

@@ -25,12 +25,12 @@ class _Peer:
 
 class Channels:
     def __init__(self, settings: Callable[[], Settings], publish: Callable[[str, bytes], None]) -> None:
-        self.peers: dict[tuple[str, str], _Peer] = {}  # the agents that know of parts
+        self.peers: dict[tuple[str, str], _Peer] = {}
         self._settings = settings
         self._publish = publish
         self._numbers = itertools.count(1)
 
-    def receive(self, name: str, payload: bytes, now: float) -> codec.Message | None:
+    def receive(self, name: str, payload: bytes, now: float) -> codec.Message | codec.Foreign | None:
         """The message that these bytes are or complete. Raises `ValueError`."""
         if is_frame(payload):
             frame, data = codec.decode_frame(name, payload)
@@ -41,7 +41,9 @@ class Channels:
                 return None
             payload = whole
         message = codec.decode(name, payload)
-        if isinstance(message, Report) and message.revision > 1:
+        if isinstance(message, codec.Foreign):
+            self._publish(name, message.refusal)
+        elif isinstance(message, Report):
             peer = self._heard(name, message.boot, now)
             if peer.channel.inbox:
                 _unpack(peer.channel, message)
@@ -104,7 +106,7 @@ def _pack(peer: _Peer, command: Command) -> None:
             peer.channel.withdraw(earlier[0])
         parcel = peer.channel.post(msgspec.json.encode(order))
         peer.starts[order.job] = parcel, command.seq
-        command.orders[position] = Order("start", order.job, order.attempt, parcel=parcel)
+        command.orders[position] = Order("start", order.job, order.attempt, parcel=parcel, offer=order.offer)
 
 
 def _unpack(channel: Channel, report: Report) -> None:

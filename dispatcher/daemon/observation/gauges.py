@@ -10,7 +10,7 @@ from prometheus_client.registry import Collector
 
 from dispatcher.config.daemon import Config
 from dispatcher.core.jobs.job import OPEN
-from dispatcher.core.views import AgentStatus, AgentView, Views
+from dispatcher.core.views import OfferState, OfferView, Views
 from dispatcher.daemon.leadership import Leadership
 from dispatcher.daemon.observation.advice import more_cache
 
@@ -64,7 +64,7 @@ class Gauges(Collector):
         yield _gauge("capacity", "Jobs allowed in service over all networks.", config.capacity)
         if (bound := leader.planner.lower_bound) is not None:
             yield _gauge("lower_bound_slots", "In the model, no policy has a lower weighted age.", bound)
-        agents = views.agents(now)
+        agents = views.offers(now)
         yield from _by_network(config, views, agents)
         yield from _by_engine(agents)
         ages = self._ages(config, views, now)
@@ -93,7 +93,7 @@ class Gauges(Collector):
         return ages
 
 
-def _by_network(config: Config, views: Views, known: list[AgentView]) -> Iterator[GaugeMetricFamily]:
+def _by_network(config: Config, views: Views, known: list[OfferView]) -> Iterator[GaugeMetricFamily]:
     names = {name: view for name in config.networks if (view := views.network(name))}
     jobs = Counter((job.network, job.state) for job in views.jobs())
     agents = Counter((agent.network, agent.state) for agent in known)
@@ -107,7 +107,7 @@ def _by_network(config: Config, views: Views, known: list[AgentView]) -> Iterato
         "agents",
         "Agents with a lease.",
         ("network", "state"),
-        (((name, kind), agents[name, kind]) for name in names for kind in get_args(AgentStatus)),
+        (((name, kind), agents[name, kind]) for name in names for kind in get_args(OfferState)),
     )
     yield _labelled(
         "network_in_use",
@@ -123,10 +123,10 @@ def _by_network(config: Config, views: Views, known: list[AgentView]) -> Iterato
     )
 
 
-def _by_engine(agents: list[AgentView]) -> Iterator[Metric]:
+def _by_engine(agents: list[OfferView]) -> Iterator[Metric]:
     # A restarted agent shares its name with its former self for a while, and series must not repeat.
     engines = {
-        (agent.network, agent.id.name): agent.engine
+        (agent.network, agent.name): agent.engine
         for agent in agents[:_MOST_ENGINES]
         if agent.engine and agent.state != "offline"
     }

@@ -5,7 +5,7 @@ from itertools import takewhile
 from operator import attrgetter
 from typing import Any
 
-from dispatcher.core.views import AgentView, RankedJob
+from dispatcher.core.views import OfferView, RankedJob
 from dispatcher.daemon.leadership import Leadership
 from dispatcher.daemon.observation.activity import Activity
 from dispatcher.daemon.observation.advice import advice
@@ -51,7 +51,7 @@ def status(leader: Leadership, user: str | None) -> dict[str, Any]:
             for name, network in config.networks.items()
             if (view := views.network(name))
         ],
-        "agents": [_agent(agent) for agent in views.agents(now)],
+        "agents": [_agent(agent) for agent in views.offers(now)],
         "jobs": [_job(ranked, now) for ranked in views.top_jobs(user, _JOBS_SHOWN, now)],
         "timeline": _timeline(activity, user, now),
         "timeline_seconds": _timeline_seconds(activity, now),
@@ -59,10 +59,12 @@ def status(leader: Leadership, user: str | None) -> dict[str, Any]:
     }
 
 
-def _agent(agent: AgentView) -> dict[str, Any]:
-    fields = agent._asdict()
-    engine = agent.engine and {**agent.engine._asdict(), "advice": advice(agent.engine)}
-    return {"name": fields.pop("id").name, **fields, "engine": engine}
+def _agent(offer: OfferView) -> dict[str, Any]:
+    fields, told = offer._asdict(), offer.told
+    del fields["agent"], fields["told"]
+    engine = offer.engine and {**offer.engine._asdict(), "advice": advice(offer.engine)}
+    machine = (told and told.machine) or None
+    return {**fields, "slots": told.slots if told else 0, "machine": machine, "engine": engine}
 
 
 def _job(ranked: RankedJob, now: float) -> dict[str, Any]:

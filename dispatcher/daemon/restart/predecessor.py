@@ -104,7 +104,7 @@ class Predecessor:
                 elif isinstance(message, messages.Abandon) and message.job in self._followed:
                     daemon.abandon(self._followed[message.job].job)
         while self._followed:
-            if (job := self._followed.popitem()[1].job).source == "openai":
+            if (job := self._followed.popitem()[1].job).lifetime == "connected":
                 daemon.abandon(job)  # the old process has died, and the client's connection with it
         self.gone.set()
 

@@ -19,9 +19,11 @@ from dispatcher.core.settings import Settings
 from dispatcher.protocol.messages import (
     COUNT_INTERVAL,
     MOST_SLOTS,
+    REVISION,
     EngineFacts,
     JobReport,
     Mode,
+    OfferReport,
     Order,
     Report,
 )
@@ -47,6 +49,8 @@ class _Running:
 class _Agent:
     machine: Machine
     report: Report
+    offer: OfferReport
+    facts: EngineFacts
     reported_at: float = 0.0
     jobs: dict[str, _Running] = field(default_factory=dict)
 
@@ -71,9 +75,10 @@ class Dispatch:
                 slotted=engine.slotted,
                 kind="simulated",
             )
-            report = Report("replay", 1, 0, machine.network, slots, 1, 0, True, engine=facts)
-            report.machine = machine.host.name if engine.machine else None
-            self._agents[machine.name] = agent = _Agent(machine, report)
+            host = machine.host.name if engine.machine else ""
+            offer = OfferReport(0, slots, network=machine.network, machine=host, facts=facts)
+            report = Report(REVISION, "replay", 1, 0, 1, 0, True, 0, offers=[offer])
+            self._agents[machine.name] = agent = _Agent(machine, report, offer, facts)
             self._report(agent, 0.0)
         self._settle(0.0)
 
@@ -96,7 +101,7 @@ class Dispatch:
         if eventful or (machine.batcher.writing and now >= agent.reported_at + COUNT_INTERVAL):
             self._report(agent, now)
             for other in self._agents.values() if machine.host.loads else ():
-                if other.report.engine and other.report.engine.loaded != _is_loaded(other.machine):
+                if other.facts.loaded != _is_loaded(other.machine):
                     self._report(other, now)
             self._settle(now)
 
@@ -149,8 +154,8 @@ class Dispatch:
         """A job that has stopped is listed once, since no report is lost here."""
         report = agent.report
         report.seq, agent.reported_at = report.seq + 1, now
-        if report.engine and report.engine.loaded != _is_loaded(agent.machine):
-            report.engine = replace(report.engine, loaded=_is_loaded(agent.machine))
+        agent.facts = replace(agent.facts, loaded=_is_loaded(agent.machine))
+        report.offers = [replace(agent.offer, facts=agent.facts)]
         report.jobs = [_updated(running, agent.machine, now) for running in agent.jobs.values()]
         for job in report.jobs:
             if job.state == "completed":
