@@ -2,16 +2,23 @@
 
 from array import array
 from collections.abc import Iterable
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 
-from dispatcher.replay.machines import Task
 from dispatcher.replay.result import Result, Stint
 from dispatcher.replay.workload import Workload
 from policies.arrays import Floats, Ints
 
 _BATCHES = 20
+
+
+@dataclass(slots=True)
+class Task:
+    buffer: int
+    born: int
+    buffered: int | None = None  # when it left the backlog, if it has
 
 
 class Ledger:

@@ -11,8 +11,9 @@ import numpy as np
 from dispatcher.fitting.traffic import model_of
 from dispatcher.replay import workload
 from dispatcher.replay.driver import run_core
-from dispatcher.replay.on_engines.cluster import Cluster, Front
-from dispatcher.replay.on_engines.dispatch import Dispatch
+from dispatcher.replay.loop import Front
+from dispatcher.replay.on_engines.backends import behind_dispatcher
+from dispatcher.replay.on_engines.cluster import Cluster
 from dispatcher.replay.on_engines.routers import ROUTERS, Router
 from dispatcher.replay.on_engines.run import Engines, run_engines
 from dispatcher.replay.planner import Fraction, Planner, with_tuning
@@ -228,7 +229,7 @@ class Study:
         def front(cluster: Cluster) -> Front:
             if policy.name in ROUTERS:
                 return Router(policy.name, cluster)
-            return Dispatch(
+            return behind_dispatcher(
                 Planner(self._told, policy, replace(self.guards, live=True), tuning), cluster, self.slot
             )
 

@@ -144,9 +144,8 @@ def history(folder, trace, engine):
     (folder / "live").write_text(trace)
     spec = system_spec(Config(**settings([])))
     recording = merge([Source(read_trace(folder / "live", Reading(1.0)))], spec, 1.0, 0)
-    cluster, jobs = Cluster({"chat": [engine]}), {}
-    rows = range(len(recording.time))
-    for call in cluster.play(recording, rows, 1.0, Router("direct-prefix", cluster), lambda done: None):
+    cluster, jobs = Cluster({"chat": [engine]}, recording, range(len(recording.time)), 1.0), {}
+    for call in cluster.play(Router("direct-prefix", cluster)):
         job = Job(
             str(call.row), call.user, "chat", b"", NOW + call.arrived_at, state="completed", agent="gpu"
         )

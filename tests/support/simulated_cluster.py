@@ -2,14 +2,15 @@
 
 from types import SimpleNamespace
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 from msgspec.structs import replace
 
 from dispatcher.config.network import SimulatedEngine
 from dispatcher.core import invariants
+from dispatcher.replay.on_engines import backends
 from dispatcher.replay.on_engines.cluster import Cluster
-from dispatcher.replay.on_engines.dispatch import Dispatch
 from dispatcher.replay.planner import Planner
 from dispatcher.traces.sessions import ENDINGS
 from dispatcher.traces.trace import NONE
@@ -32,26 +33,6 @@ class Ask(NamedTuple):
     ending: str = "end"
     pausable: bool = True
     network: str = "n"
-
-
-class Watched(Dispatch):
-    def __init__(self, *arguments, watch, facts):
-        self.sent = []  # (time, machine, row)
-        self._watch, self._facts = watch, facts
-        super().__init__(*arguments)
-
-    def _obey(self, agent, order, now):
-        if order.action == "start":
-            self.sent.append((now, agent.machine.name, int(order.job)))
-        return super()._obey(agent, order, now)
-
-    def _report(self, agent, *arguments):
-        agent.facts = replace(agent.facts, **self._facts)
-        super()._report(agent, *arguments)
-
-    def tick(self, now):
-        super().tick(now)
-        self._watch(self._core, now)
 
 
 def play(
@@ -94,23 +75,34 @@ def play(
         ],
     )
 
-    def look(core, now):
-        if checked:
-            invariants.check(core)
-        watch(core.views, now)
+    sent = []  # (time, machine, row)
 
-    cluster = Cluster(engines)
-    front = Watched(
-        Planner(spec, PolicySpec(policy), Guards(live=True, **guards)),
-        cluster,
-        SLOT,
-        watch=look,
-        facts=facts or {},
-    )
-    requests = cluster.play(recording, list(range(len(asks))), SLOT, front, lambda done: None)
+    class Watched(backends.EngineBackend):
+        def facts(self):
+            return replace(super().facts(), **facts or {})
+
+        def start(self, start, now):
+            sent.append((now, self._machine.name, int(start.job)))
+            super().start(start, now)
+
+    cluster = Cluster(engines, recording, range(len(asks)), SLOT)
+    planner = Planner(spec, PolicySpec(policy), Guards(live=True, **guards))
+    with mock.patch.object(backends, "EngineBackend", Watched):
+        dispatch = backends.behind_dispatcher(planner, cluster, SLOT)
+
+    def decide(now, decide=dispatch.decide):
+        boundary, due_at = dispatch._boundary, decide(now)
+        if dispatch._boundary != boundary:
+            if checked:
+                invariants.check(dispatch.core)
+            watch(dispatch.core.views, now)
+        return due_at
+
+    dispatch.decide = decide
+    requests = cluster.play(dispatch)
     return [
         SimpleNamespace(
-            starts=[(at, int(name.split("-")[-1])) for at, name, row in front.sent if row == request.row],
+            starts=[(at, int(name.split("-")[-1])) for at, name, row in sent if row == request.row],
             first_token=request.first_token_at - request.arrived_at,
             took=request.finished_at - request.arrived_at,
             cached=request.cached,

@@ -7,7 +7,6 @@ import pytest
 from dispatcher.config.network import SimulatedEngine
 from dispatcher.protocol.messages import EngineFacts
 from dispatcher.protocol.prompt import Prompt
-from dispatcher.replay.on_engines import dispatch
 from policies.base import Guards
 from policies.engines.engine import Engine
 from policies.engines.host import Host, Loads
@@ -96,12 +95,11 @@ def test_an_answer_waits_for_a_context_that_can_hold_it():
     assert (job.state, job.agent) == ("running", "again")
 
 
-def test_an_engine_whose_first_request_was_slow_is_soon_tried_again(monkeypatch):
-    monkeypatch.setattr(dispatch, "_is_loaded", lambda machine: True)  # it doesn't say that it loads
+def test_an_engine_whose_first_request_was_slow_is_soon_tried_again():
     loads_first = SimulatedEngine(slots=4, machine="m", load=8)
     engines = {"other": [loads_first], "n": [loads_first, SimulatedEngine(slots=4)]}
     asks = [Ask(0, 200, 30), Ask(0, 200, 30), *(Ask(10 + 0.1 * number, 200) for number in range(150))]
-    done = play(engines, asks, checked=False)
+    done = play(engines, asks, checked=False, facts={"loaded": True})  # it doesn't say that it loads
     assert max(one.first_token for one in done[:2]) > 8
     assert sum(one.starts[0][1] == 1 for one in done) > 50
 

@@ -1,21 +1,27 @@
-"""Runs simulated engines on a virtual clock, and keeps the record of every request."""
+"""Simulated engines, and the record of every request that is sent to them."""
 
 import heapq
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol
 
 from dispatcher.config.network import SimulatedEngine
+from dispatcher.core.jobs.job import Job
 from dispatcher.protocol.messages import Ending
+from dispatcher.protocol.prompt import BYTES_PER_TOKEN, Prompt
 from dispatcher.replay.arrivals import Arrivals
+from dispatcher.replay.dispatch import payload
+from dispatcher.replay.loop import Front, play
 from dispatcher.replay.on_engines.host import Host
 from dispatcher.replay.planner import Fraction
 from dispatcher.simulation.engine import Batcher, Generation
 from dispatcher.traces.recording import Recording
 from dispatcher.traces.sessions import ENDINGS
 from dispatcher.traces.trace import NONE
+
+_PATIENCE = 100_000  # slots
+_LEAST_DELAY = 1e-9  # an engine has begun its next step before a client can send its next call
 
 
 @dataclass(slots=True, eq=False)
@@ -39,7 +45,6 @@ class Request:
     buffered_at: float = 0.0  # the end of its wait in the backlog
     finished_at: float | None = None
     preemptions: int = 0
-    refused: bool = False
 
 
 class Machine:
@@ -52,6 +57,9 @@ class Machine:
         self.stepping = False  # or loading
         self.busy = 0.0  # seconds
         self.completed = 0
+        # Told at the end of each step whether it was eventful, and which requests it ended. An eventful step
+        # writes some request's first token or its last, or loads the model.
+        self.on_step: Callable[[bool, Sequence[Generation], float], None] = lambda eventful, ended, now: None
 
     @property
     def open(self) -> int:
@@ -65,26 +73,24 @@ class Machine:
         )
 
 
-class Front(Protocol):
-    """What stands between the users and the engines."""
-
-    def arrive(self, requests: Sequence[Request], now: float) -> None:
-        """It marks those that it turns away as `refused`."""
-
-    def stepped(self, machine: Machine, eventful: bool, now: float) -> None:
-        """A step has ended. It was `eventful` if it wrote some request's first token or its last.
-
-        The loading of a model is such a step too.
-        """
-
-    def next_tick(self, now: float) -> float:
-        """When it next wants `tick` to be called, if ever."""
-
-    def tick(self, now: float) -> None: ...
-
-
 class Cluster:
-    def __init__(self, engines: Mapping[str, Sequence[SimulatedEngine]]) -> None:
+    """A `World`, whose requests are these `rows` of a recording."""
+
+    def __init__(
+        self,
+        engines: Mapping[str, Sequence[SimulatedEngine]],
+        recording: Recording,
+        rows: Sequence[int],
+        slot: float,
+        progress: Fraction = lambda done: None,
+    ) -> None:
+        self.requests: list[Request] = []
+        self.open: dict[str, Request] = {}  # by job
+        self.patience = _PATIENCE * slot
+        self._recording = recording
+        self._rows = rows
+        self._slot = slot
+        self._progress = progress
         self.machines = [
             Machine(network, number, settings)
             for network, each in engines.items()
@@ -118,32 +124,36 @@ class Cluster:
             machine.host.waiting.remove((machine, generation))
         self._woken[machine] = None
 
-    def play(
-        self, recording: Recording, rows: Sequence[int], slot: float, front: Front, progress: Fraction
-    ) -> list[Request]:
+    def play(self, front: Front) -> list[Request]:
         """Until every request that was let in has finished."""
-        arrivals = _arrivals(recording, rows, slot)
-        requests: list[Request] = []
-        tick = math.inf
-        while (
-            now := min(arrivals.next_time, tick, self._step_ends[0][0] if self._step_ends else math.inf)
-        ) < math.inf:
-            if now == arrivals.next_time:
-                arrived = [self._request(recording, row, now) for row in arrivals.take(now)]
-                requests += arrived
-                progress(len(requests) / len(rows))
-                front.arrive(arrived, now)
-                for request in arrived:
-                    if request.refused:
-                        arrivals.ended(request.row, now)
-                tick = min(tick, front.next_tick(now))
-            elif now == tick:
-                front.tick(now)
-                tick = front.next_tick(now)
-            else:
-                self._end_step(self.machines[heapq.heappop(self._step_ends)[1]], front, arrivals, now)
-            self._begin_steps(now)
-        return requests
+        play(_arrivals(self._recording, self._rows, self._slot), self, front)
+        return self.requests
+
+    @property
+    def is_empty(self) -> bool:
+        return not self.open
+
+    def arrive(self, row: int, now: float) -> Job:
+        request = self.open[str(row)] = self._request(self._recording, row, now)
+        self.requests.append(request)
+        self._progress(len(self.requests) / len(self._rows))
+        job = Job(str(row), request.user, request.network, payload(request.pausable), now)
+        size, block_size = request.prompt * BYTES_PER_TOKEN, request.block_tokens * BYTES_PER_TOKEN
+        job.prompt = Prompt(size, request.blocks, block_size)
+        return job
+
+    def refuse(self, job: Job, now: float) -> None:
+        del self.open[job.id]
+
+    def advance(self, now: float) -> list[int]:
+        finished: list[int] = []
+        while self._step_ends and self._step_ends[0][0] <= now:
+            finished += self._end_step(self.machines[heapq.heappop(self._step_ends)[1]], now)
+        return finished
+
+    def next_event(self, now: float) -> float:
+        self._begin_steps(now)
+        return self._step_ends[0][0] if self._step_ends else math.inf
 
     def _request(self, recording: Recording, row: int, now: float) -> Request:
         buffer = int(recording.buffer[row])
@@ -172,24 +182,27 @@ class Cluster:
             buffered_at=now,
         )
 
-    def _end_step(self, machine: Machine, front: Front, arrivals: Arrivals[int], now: float) -> None:
+    def _end_step(self, machine: Machine, now: float) -> list[int]:
+        """Returns the rows that have finished."""
+        machine.stepping, self._woken[machine] = False, None
         if machine.host.loading is machine:
             machine.host.end_load()
-            machine.stepping, self._woken[machine] = False, None
-            front.stepped(machine, True, now)
-            return
+            machine.on_step(True, (), now)
+            return []
         began, ended = machine.batcher.end_step()
         for generation in began:
             request = machine.requests[generation]
             if request.first_token_at is None:
                 request.first_token_at, request.cached = now, generation.cached
+        machine.on_step(bool(began or ended), ended, now)
+        rows = []
         for generation in ended:
             request = machine.requests.pop(generation)
             request.finished_at, request.blocks = now, ()
             machine.completed += 1
-            arrivals.ended(request.row, now)
-        machine.stepping, self._woken[machine] = False, None
-        front.stepped(machine, bool(began or ended), now)
+            del self.open[str(request.row)]
+            rows.append(request.row)
+        return rows
 
     @staticmethod
     def _add(machine: Machine, generation: Generation) -> None:
@@ -219,7 +232,7 @@ def _arrivals(recording: Recording, rows: Sequence[int], slot: float) -> Arrival
     return Arrivals(
         ((recording.time.item(row) * slot, row) for row in rows if recording.follows[row] == NONE),
         lambda ended: [
-            (recording.delay.item(row) * slot, row)
+            (max(recording.delay.item(row) * slot, _LEAST_DELAY), row)
             for row in recording.followers.get(ended, ())
             if row in chosen
         ],

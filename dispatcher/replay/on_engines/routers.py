@@ -4,7 +4,8 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 
-from dispatcher.replay.on_engines.cluster import Cluster, Machine, Request
+from dispatcher.core.jobs.job import Job
+from dispatcher.replay.on_engines.cluster import Cluster, Machine
 from dispatcher.simulation.engine import Generation
 
 _Rule = Callable[[Sequence[Machine], Generation, int], int]  # given the request's number; returns an engine's
@@ -64,17 +65,12 @@ class Router:
             self._networks.setdefault(machine.network, []).append(machine)
         self._numbers = {network: itertools.count() for network in self._networks}
 
-    def arrive(self, requests: Sequence[Request], now: float) -> None:
-        for request in requests:
-            machines, number = self._networks[request.network], next(self._numbers[request.network])
-            chosen = self._rule(machines, Machine.generation_for(request), number)
-            self._cluster.send(machines[chosen], request)
+    def submit(self, job: Job, now: float) -> bool:
+        request = self._cluster.open[job.id]
+        machines, number = self._networks[request.network], next(self._numbers[request.network])
+        chosen = self._rule(machines, Machine.generation_for(request), number)
+        self._cluster.send(machines[chosen], request)
+        return True
 
-    def stepped(self, machine: Machine, eventful: bool, now: float) -> None:
-        pass
-
-    def next_tick(self, now: float) -> float:
+    def decide(self, now: float) -> float:
         return math.inf
-
-    def tick(self, now: float) -> None:
-        pass

@@ -8,9 +8,9 @@ import numpy as np
 
 from dispatcher.config.network import SimulatedEngine
 from dispatcher.replay import workload
-from dispatcher.replay.ledger import Ledger
-from dispatcher.replay.machines import Task
-from dispatcher.replay.on_engines.cluster import Cluster, Front, Request
+from dispatcher.replay.ledger import Ledger, Task
+from dispatcher.replay.loop import Front
+from dispatcher.replay.on_engines.cluster import Cluster, Request
 from dispatcher.replay.planner import Fraction
 from dispatcher.replay.result import EngineFigures, EngineUse, Result
 from dispatcher.traces.recording import Recording
@@ -33,8 +33,8 @@ def run_engines(
     """Replays the requests of the first `slots`, each to its end."""
     rows = np.lexsort((recording.row, recording.file, recording.time))
     rows = rows[recording.slot[rows] < slots]
-    cluster = Cluster(engines)
-    requests = cluster.play(recording, rows.tolist(), slot, make_front(cluster), progress)
+    cluster = Cluster(engines, recording, rows.tolist(), slot, progress)
+    requests = cluster.play(make_front(cluster))
     users = [
         spec.networks[name].users.get(user, spec.networks[name].default_user)
         for name, user in recording.buffers
@@ -49,7 +49,7 @@ def run_engines(
             continue
         left = max(born + 1, math.ceil(request.finished_at / slot - 1e-9))
         buffered = int(request.buffered_at / slot + 1e-9)
-        ledger.leave(Task("", request.buffer, born, 0, buffered=buffered), left)
+        ledger.leave(Task(request.buffer, born, buffered), left)
         end = max(end, left)
     return replace(
         ledger.close(end, (), np.empty(0, dtype=np.int64), weight, len(cluster.machines)),
