@@ -34,6 +34,8 @@ class Stream(NamedTuple):
 
 def tcp_stream(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> Stream:
     async def send(data: bytes) -> None:
+        if writer.is_closing():  # uvloop would raise RuntimeError
+            raise Closed("the connection was closed")
         writer.write(data)
         await writer.drain()
 

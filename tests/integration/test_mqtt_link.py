@@ -6,6 +6,7 @@ import socket
 import psutil
 import pytest
 import trustme
+import uvloop
 from paho.mqtt import publish
 
 from dispatcher.config.mqtt import Mqtt
@@ -85,6 +86,20 @@ async def test_it_subscribes_again_after_a_restart_and_keeps_nothing_from_betwee
         await until(lambda: listener.connections == 2)
         await listener.echoes()
     assert listener.payloads == [b"echo"]
+
+
+def test_a_broker_that_dies_under_a_writer_ends_only_the_connection_on_uvloop(broker):
+    async def write_through_deaths():
+        async with Listener(url=broker.url).connected() as listener:
+            for connections in range(2, 6):
+                broker.kill()
+                while listener.link.connected:
+                    listener.link.publish("test/a", b"late")
+                    await asyncio.sleep(0)
+                broker.start()
+                await until(lambda count=connections: listener.connections == count, timeout=5)
+
+    uvloop.run(write_through_deaths())
 
 
 async def test_a_failing_handler_is_logged_once_and_costs_no_connection(broker, caplog):
