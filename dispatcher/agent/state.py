@@ -120,17 +120,17 @@ class AgentState:
             self._report_at = _AT_ONCE
 
     def frame(self, frame: Frame, data: bytes, now: float) -> bytes | None:
-        """Returns the command that it completes, if any."""
+        """Returns the command or question that it completes, if any."""
         if frame.boot != self.boot:
             return None
         self.tick(now)
-        command = self._channel.receive(frame, data, now)
+        message = self._channel.receive(frame, data, now)
         for job in self.jobs.values():
             if isinstance(frame, Part) and job.loading == frame.parcel:
                 self._load(job, now)
             elif isinstance(frame, Receipt) and job.parcel and self._channel.has_arrived(job.parcel):
                 self._report_at = _AT_ONCE
-        return command
+        return message
 
     # From the backends
 
@@ -200,6 +200,8 @@ class AgentState:
         self.tick(now)
         pausing = self.jobs[job_id].fate == "paused"
         if job := self._ended(job_id, now):
+            if pausing and job.mode == "atomic" and error is None:  # it declined when it was too late
+                error, blameless = "it had to be stopped, and couldn't be paused", True
             job.error = error
             job.blameless |= blameless or (job.suspended and not (pausing and error is None))
             job.become("paused" if pausing and error is None else "lost", now)
@@ -298,7 +300,7 @@ class AgentState:
         return report
 
     def outgoing(self, report: bytes | None, now: float) -> list[bytes]:
-        """The messages to publish now: the encoded report, if there is one, and parts."""
+        """The messages to publish now: the encoded report, if there is one, replies and parts."""
         if report:
             self._channel.send(report, now)
         return self._channel.flush(now) if self._online else []

@@ -52,13 +52,16 @@ class Entry:
         return self.stored_attempt > 0
 
     @property
+    def is_accepted(self) -> bool:
+        return self.durable or self.job.lifetime == "connected"
+
+    @property
     def awaits_store(self) -> bool:
         """An attempt is stored before it runs, so that no later daemon takes an earlier one for current.
 
-        A request that dies with its connection starts while it is being written: no later daemon will run it.
+        A connected request needn't wait, since no later daemon will run it from the store.
         """
-        job = self.job
-        return self.stored_attempt != job.attempt and not (job.lifetime == "connected" and job.attempt == 1)
+        return self.stored_attempt != self.job.attempt and self.job.lifetime == "durable"
 
     @property
     def may_start(self) -> bool:
@@ -114,6 +117,13 @@ class Health:
         return self.rest > 0
 
 
+class Crowdings(NamedTuple):
+    """How often a job has joined another."""
+
+    engine: int
+    machine: int
+
+
 class Choice(NamedTuple):
     """Why a generation went to its engine."""
 
@@ -141,7 +151,7 @@ class Assignment:
     unpausable: str = ""
     resume_cost: float = 0.0
     overhead: float = 0.0
-    crowdings: int = -1  # its offer's count from before it took its place
+    crowdings: Crowdings | None = None  # its offer's, from before it took its place
     choice: Choice | None = None
     slot: int | None = None  # of its engine, where we name it
 
@@ -153,9 +163,10 @@ class Assignment:
     def is_confirmed(self) -> bool:
         return self.reported_at > -math.inf
 
-    @property
-    def ran_alone(self) -> bool:
-        return self.crowdings == self.offer.crowdings
+    def ran_alone(self, on_machine: bool) -> bool:
+        """On its engine, or on its whole machine."""
+        then, now = self.crowdings, self.offer.crowdings
+        return then is not None and (then.machine == now.machine if on_machine else then.engine == now.engine)
 
 
 @dataclass(slots=True, eq=False)
@@ -236,14 +247,13 @@ class Offer:
     refusal: Refusal | None = None
     lent: int = 0  # its engine's places that other offers use
     lent_alike: int = 0  # those of them that run the same model
-    nearby: int = 0  # its machine's places that other offers use
     offered: int = 0  # the places that it adds to its network's pool
     usable: bool = False  # it would carry out an order now
     pooled: bool = False  # usable, and neither draining nor resting
     health: Health = field(default_factory=Health)
-    limit: float = math.inf  # on its machine's places, while a suspect is confined to it
-    most_used: int = 0  # of its machine's places
-    crowdings: int = 0  # how often a job has joined another on its machine
+    limit: float = math.inf  # on its engine's places, while a suspect is confined to its machine
+    most_used: int = 0  # of its engine's places
+    crowdings: Crowdings = field(default_factory=lambda: Crowdings(0, 0))
     assignments: dict[str, Assignment] = field(default_factory=dict)
 
     @property
@@ -262,7 +272,7 @@ class Offer:
     @property
     def places(self) -> int:
         on_engine = min(self.told.slots - self.lent, self.ceiling - self.lent_alike, self.enrolled)
-        return max(0, int(min(on_engine, self.limit - self.nearby, self.health.limit)))
+        return max(0, int(min(on_engine, self.limit - self.lent, self.health.limit)))
 
     @property
     def ceiling(self) -> int:

@@ -65,7 +65,9 @@ def _check_places(state: Lifecycle) -> None:
     for offer in fleet.offers:
         count = sum(assignment.occupies for assignment in offer.assignments.values()) + offer.ghost
         assert (offer in offer.network.idle) == (offer.pooled and count < offer.places)
-        assert offer.nearby == sum(places.used[one.group] for one in offer.machine) - count
+        beside = [one for one in offer.machine if one.engine_key == offer.engine_key]
+        lent = sum(places.used[one.group] for one in beside) - count
+        assert offer.lent == lent or any(one.ghost for one in beside)
         assert offer.agent.ghost or not offer.ghost
         assert not offer.usable or (offer.network.name and offer.agent.accepting and not offer.refusal)
         assert all(offer.assignments[job_id].occupies for job_id in offer.engine.runs)

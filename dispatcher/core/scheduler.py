@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 
 from dispatcher.core.decision.placement import Placement
 from dispatcher.core.decision.preemption import Preemption
 from dispatcher.core.decision.survey import Survey
 from dispatcher.core.effects import AgentId, Effect, Enrolment, NetworkModel, Save
-from dispatcher.core.jobs.job import Job
+from dispatcher.core.jobs.job import Job, unrecoverable
 from dispatcher.core.jobs.lifecycle import Lifecycle, record
 from dispatcher.core.jobs.refusal import Refused
 from dispatcher.core.machines.admission import Admission, Rule
@@ -21,6 +20,7 @@ from policies.learning import Learner
 from policies.system import Profile, System
 
 _ARRIVAL_OF_REMOVED_USER = 0.1
+_UNSTORABLE = "the store can't hold its record; the daemon's log has the cause"
 
 
 class Scheduler:
@@ -55,8 +55,15 @@ class Scheduler:
     # Users
 
     def submit(self, job: Job, now: float) -> None:
-        """Give the job its place, or raise `Refused`. It is accepted once it has been `stored`."""
+        """Give the job its place, or raise `Refused`. A durable one is accepted once it is `stored`.
+
+        If its data makes this raise anything else, the core is as it was.
+        """
         state = self.state
+        try:
+            job.check_numbers()
+        except ValueError as error:
+            raise Refused("invalid_request", f"the job can't be scheduled: {error}") from None
         profile = state.buffers.admit(job, state.ranking.plan.system, state.settings)
         record(job, now, "submitted")
         entry = state.enter(job, profile, now)
@@ -98,23 +105,56 @@ class Scheduler:
             del self.state.entries[job_id]
             if entry.outcome is None:
                 self.state.take_back(entry, now)
-            elif entry.assignment:
-                self.state.release(entry.assignment)
             self._may_fill = True
 
+    def unstorable(self, record: Job, now: float) -> None:
+        """The store will never take this record of an accepted job. A bare one with an outcome replaces it.
+
+        A durable job fails, since its record is all that its user would get. A connected one goes on.
+        """
+        state, entry = self.state, self.state.entries.get(record.id)
+        if not record.finished and (entry is None or entry.outcome or record.lifetime == "connected"):
+            return  # a later record will replace it
+        if record.history and record.history[-1][2] == _UNSTORABLE:
+            self.stored([record])  # not even the bare one, and yet the job must end
+            return
+        bare = Job(record.id, record.user, record.network, b"null", record.submitted_at, record.source)
+        bare.state = record.state if record.lifetime == "connected" else "failed"
+        bare.finished_at, bare.error = now, _UNSTORABLE if bare.state == "failed" else None
+        bare.history = [(now, bare.state, _UNSTORABLE)]
+        if entry and entry.outcome is None:
+            state.finish(entry, now, "failed", error=_UNSTORABLE)
+            self._may_fill = True
+        if entry:
+            entry.outcome = bare
+        state.effects.append(Save(bare))
+
     def recover(self, jobs: Iterable[Job], agents: Iterable[Enrolment], now: float, grace: float) -> None:
-        """Take over from an earlier daemon, which may have renewed leases until `grace` from now."""
-        state = self.state
+        """Take over from an earlier daemon, which may have renewed leases until `grace` from now.
+
+        A job that can't be taken over is `finished` afterwards. So may one be beforehand, if it is damaged.
+        """
         for known in agents:
             self._leases.recover(known, now, grace)
-        system = state.ranking.plan.system
         for job in jobs:
-            if job.network not in system.spec.networks:
-                error = f"network {job.network!r} is no longer in the config"
-                state.effects.append(Save(replace(job, state="failed", finished_at=now, error=error)))
-                continue
+            if error := job.error if job.finished else self._take_over(job, now):
+                job.state, job.finished_at, job.error, job.output = "failed", now, error, []
+                record(job, now, "failed", error)
+                self.state.effects.append(Save(job))
+
+    def _take_over(self, job: Job, now: float) -> str | None:
+        """Returns why the job must fail, if it must."""
+        system = self.state.ranking.plan.system
+        if job.network not in system.spec.networks:
+            return f"network {job.network!r} is no longer in the config"
+        try:
+            job.check_numbers()
             job.stand_by()
-            self._reconciler.recovery.recovered(state.enter(job, _profile(system, job, weight=1.0), now), now)
+            entry = self.state.enter(job, _profile(system, job, weight=1.0), now)
+        except Exception as error:
+            return unrecoverable(error)
+        self._reconciler.recovery.recovered(entry, now)
+        return None
 
     def keep_apart(self, until: dict[str, float]) -> None:
         """An earlier daemon's last `KeptApart`."""

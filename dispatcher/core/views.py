@@ -119,8 +119,8 @@ class Views:
         entry = self._state.entries.get(job_id)
         return entry.job if entry else None
 
-    def jobs(self, durable_only: bool = False) -> Iterator[Job]:
-        return (entry.job for entry in self._state.entries.values() if entry.durable or not durable_only)
+    def jobs(self, accepted_only: bool = False) -> Iterator[Job]:
+        return (entry.job for entry in self._state.entries.values() if entry.is_accepted or not accepted_only)
 
     def ranked_from(self, job_id: str) -> float | None:
         """When an open job got a buffer, or None while it is in the backlog."""

@@ -13,7 +13,7 @@ from psycopg import errors
 from psycopg.conninfo import conninfo_to_dict
 
 from dispatcher.store._rows import Row
-from dispatcher.store.base import StoreError, StoreUnusable
+from dispatcher.store.base import StoreError, StoreUnusable, Unstorable
 
 Connection = psycopg.AsyncConnection[Row]
 _T = TypeVar("_T")
@@ -22,6 +22,7 @@ _CONNECT_SECONDS = 5  # for each host in the URL
 _POOLER_TRIALS = 5
 _OLDEST_SERVER = 14_00_00  # the first with idle_session_timeout
 _CORRUPT = (errors.UndefinedTable, errors.UndefinedColumn, errors.DataCorrupted, errors.IndexCorrupted)
+_BAD_VALUE = (psycopg.DataError, psycopg.IntegrityError, errors.ProgramLimitExceeded)
 
 # Plans must walk an index even if they were made while the tables were small, or from stale statistics.
 _SETTINGS = """
@@ -179,6 +180,9 @@ class Session:
     def _explain(self, error: psycopg.Error) -> StoreError:
         # The server's detail and context lines can quote a job's payload.
         cause = error.diag.message_primary or " ".join(str(error).partition("\n")[0].split())
+        is_unadaptable = isinstance(error, psycopg.ProgrammingError) and cause.startswith("cannot adapt")
+        if is_unadaptable or isinstance(error, _BAD_VALUE):
+            return Unstorable(f"{self._address}: {cause}")
         if isinstance(error, _CORRUPT):
             return StoreUnusable(f"{self._address} is corrupt or not a store: {cause}")
         return StoreError(f"{self._address}: {cause}")

@@ -12,14 +12,14 @@ of the released format to `tests/data/store/`, where the tests open it.
 import json
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import msgspec
 
-from dispatcher.core.jobs.job import Job, Usage
+from dispatcher.core.jobs.job import Job, Source, State, Usage
 from dispatcher.protocol.prompt import Prompt
-from dispatcher.store.base import StoreUnusable
+from dispatcher.store.base import StoreError, Unstorable
 
 Row = tuple[Any, ...]
 
@@ -46,6 +46,8 @@ SUMMARY = COLUMNS[:-3]
 # that piece on gives way to `output`.
 CHANGE = (*COLUMNS, "payload", "output_from", "output")
 
+_DAMAGE = (ValueError, TypeError, RecursionError, msgspec.DecodeError)
+
 _BULKY = tuple(CHANGE.index(name) for name in ("error", "usage", "history", "result", "payload", "output"))
 
 # Python's strings can hold NUL and lone surrogates, and a database's can't.
@@ -59,6 +61,27 @@ class _Hashes(msgspec.Struct, array_like=True):
     size: int
     blocks: list[int]
     block_size: int
+
+
+class _Summary(msgspec.Struct, array_like=True):
+    """`SUMMARY`, less `usage`. A SQLite column can hold anything, and a default replaces what is damaged."""
+
+    id: str = "?"
+    user: str = "?"
+    network: str = "?"
+    submitted_at: float = 0.0
+    source: Source = "http"
+    deadline: float | None = None
+    size_limit: float | None = None
+    state: State = "failed"
+    attempt: int = 1
+    failures: int = 0
+    preemptions: int = 0
+    processed: float = 0.0
+    agent: str | None = None
+    started_at: float | None = None
+    finished_at: float | None = None
+    error: str | None = None
 
 
 _decode_pieces = msgspec.msgpack.Decoder(list[bytes]).decode
@@ -76,46 +99,67 @@ def unescape(text: str) -> str:
 
 
 def summary(row: Row) -> Job:
-    """The job in a row that starts with `SUMMARY`."""
+    """The job in a row that starts with `SUMMARY`. Of a damaged row, it has what can still be read."""
     try:
-        usage, prompt = _decode_usage(row[16]) if row[16] else (None, None)
-    except msgspec.DecodeError:
-        raise StoreUnusable(f"the store is corrupt: job {unescape(row[0])} can't be decoded") from None
-    return Job(
-        id=unescape(row[0]),
-        user=unescape(row[1]),
-        network=unescape(row[2]),
-        payload=b"",
-        submitted_at=row[3],
-        source=row[4],
-        deadline=row[5],
-        size_limit=row[6],
-        state=row[7],
-        attempt=row[8],
-        failures=row[9],
-        preemptions=row[10],
-        processed=row[11],
-        agent=row[12] and unescape(row[12]),
-        started_at=row[13],
-        finished_at=row[14],
-        error=row[15] and unescape(row[15]),
-        usage=usage,
-        prompt=Prompt(prompt.size, prompt.blocks, prompt.block_size) if prompt else None,
-    )
+        return _summary(row)
+    except _DAMAGE:
+        return _salvaged(row)
 
 
 def whole(row: Row, output: Iterable[bytes]) -> Job:
-    """The job in a row that starts with `COLUMNS` and the payload."""
-    job = summary(row)
-    history, job.result, job.route, job.payload = row[len(SUMMARY) : len(COLUMNS) + 1]
-    if job.payload is None:
-        raise StoreUnusable(f"the store is corrupt: job {job.id} has lost its payload")
+    """The job in a row that starts with `COLUMNS` and the payload. A damaged one that was open has failed."""
+    history, result, route, payload = row[len(SUMMARY) : len(COLUMNS) + 1]
     try:
-        job.history = [(time, event, detail) for time, event, detail in json.loads(history)]
+        if not (isinstance(result, bytes | None) and isinstance(route, str) and isinstance(payload, bytes)):
+            raise TypeError
+        job = _summary(row)
+        job.result, job.route, job.payload = result, route, payload
+        job.history = [(float(time), event, detail) for time, event, detail in json.loads(history)]
         job.output = [piece for run in output for piece in _decode_pieces(run)]
-    except (ValueError, TypeError, msgspec.DecodeError):
-        raise StoreUnusable(f"the store is corrupt: job {job.id} can't be decoded") from None
+    except _DAMAGE:
+        job = _salvaged(row)
+        job.result = result if isinstance(result, bytes) else None
+        job.payload = payload if isinstance(payload, bytes) else b"null"
+        if not job.finished:
+            job.state, job.error = "failed", "its record in the store is damaged"
     return job
+
+
+def _summary(row: Row) -> Job:
+    job = _job(msgspec.convert(row, _Summary))
+    job.usage, prompt = _decode_usage(row[16]) if row[16] else (None, None)
+    job.prompt = Prompt(prompt.size, prompt.blocks, prompt.block_size) if prompt else None
+    return job
+
+
+def _salvaged(row: Row) -> Job:
+    columns = _Summary()
+    for column, value in zip(msgspec.structs.fields(_Summary), row, strict=False):
+        with suppress(msgspec.ValidationError):
+            setattr(columns, column.name, msgspec.convert(value, column.type))
+    return _job(columns)
+
+
+def _job(row: _Summary) -> Job:
+    return Job(
+        id=unescape(row.id),
+        user=unescape(row.user),
+        network=unescape(row.network),
+        payload=b"",
+        submitted_at=row.submitted_at,
+        source=row.source,
+        deadline=row.deadline,
+        size_limit=row.size_limit,
+        state=row.state,
+        attempt=row.attempt,
+        failures=row.failures,
+        preemptions=row.preemptions,
+        processed=row.processed,
+        agent=row.agent and unescape(row.agent),
+        started_at=row.started_at,
+        finished_at=row.finished_at,
+        error=row.error and unescape(row.error),
+    )
 
 
 def size(change: Row) -> int:
@@ -157,7 +201,12 @@ class Ledger:
             if job.id not in latest or not latest[job.id].finished:
                 latest[job.id] = job
         stored = {job.id: (job.output, len(job.output)) for job in latest.values() if not job.finished}
-        yield [self._change(job) for job in latest.values()]
+        try:
+            yield [self._change(job) for job in latest.values()]
+        except StoreError:
+            raise
+        except Exception as error:  # from encoding a value, here or in the driver. Its message may quote that
+            raise Unstorable(f"a job's record can't be encoded ({type(error).__name__})") from error
         self._outputs.update(stored)
 
     def _change(self, job: Job) -> Row:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from dispatcher.store import _sql
 from dispatcher.store._sqlite_schema import MIGRATIONS, read_format
-from dispatcher.store.base import Fenced, StoreError, StoreUnusable
+from dispatcher.store.base import Fenced, StoreError, StoreUnusable, Unstorable
 
 FENCED = "another daemon has taken over the store"
 
@@ -16,6 +16,8 @@ _OLDEST_SQLITE = (3, 32)  # the first to take 32,766 parameters
 _BUSY_SECONDS = 5.0
 # Checking reads every page, which would hold up the start of a larger store.
 _CHECKED_BYTES = 128 * 2**20
+
+_BAD_VALUE = (sqlite3.SQLITE_TOOBIG, sqlite3.SQLITE_CONSTRAINT, sqlite3.SQLITE_MISMATCH)
 
 _WRITER_SETTINGS = (
     "journal_mode = WAL",
@@ -36,6 +38,8 @@ def explained(path: Path) -> Iterator[None]:
         code = getattr(error, "sqlite_errorcode", 0) & 0xFF
         if str(error) == FENCED:
             raise Fenced(FENCED) from None
+        if code in _BAD_VALUE or "binding parameter" in str(error):
+            raise Unstorable(f"{path}: {error}") from error
         if code in (sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_ERROR):
             raise StoreUnusable(f"{path} is corrupt or not a store: {error}") from error
         raise StoreError(f"{path}: {error}") from error
@@ -55,6 +59,7 @@ def open_reader(path: Path) -> sqlite3.Connection:
         db = _connect(path, "ro", on_failure)
         _sql.require_current(str(path), read_format(db, str(path)), MIGRATIONS)
         db.execute("PRAGMA temp_store = MEMORY")
+        db.text_factory = lambda text: text.decode(errors="replace")  # or one damaged row would hide all
         on_failure.pop_all()
     return db
 

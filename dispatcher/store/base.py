@@ -20,6 +20,10 @@ class StoreUnusable(StoreError):
     """Trying again won't help: another daemon has the file, or it isn't a store that we can read."""
 
 
+class Unstorable(StoreError):
+    """Nothing was written, because of what one of the jobs holds. The others could be written without it."""
+
+
 class Fenced(StoreError):
     """This daemon is no longer the leader."""
 
@@ -56,12 +60,12 @@ class Store(ABC):
         """Insert or update jobs, and set or delete metadata, in one durable transaction.
 
         The jobs are read before the first suspension. A finished job is never changed again.
-        One write runs at a time.
+        One write runs at a time. Raises `Unstorable` if the fault lies in one of the jobs.
         """
 
     @abstractmethod
     async def open_jobs(self) -> list[Job]:
-        """Every unfinished job, oldest first."""
+        """Every unfinished job, oldest first. One with a damaged row comes as `failed`, to be written so."""
 
     @abstractmethod
     async def metadata(self) -> dict[str, bytes]:

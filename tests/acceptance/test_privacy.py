@@ -83,7 +83,7 @@ def test_a_connected_request_leaves_its_history_but_no_text_unless_prompts_are_k
         assert daemon.request("POST", "/v1/reload").status == 200
         kept = daemon.request("POST", CHAT, chat(SECRET, seed=987654321))
         assert daemon.job(kept.headers["X-Request-Id"])["result"]["choices"] == kept.json["choices"]
-        assert b"987654321" in stored()
+        eventually(lambda: b"987654321" in stored())
 
 
 def test_an_export_still_shows_which_prompts_extend_others(tmp_path, engine):
@@ -91,6 +91,7 @@ def test_an_export_still_shows_which_prompts_extend_others(tmp_path, engine):
         daemon.wait_for_agents(1)
         for size in (2000, 3000):
             assert daemon.request("POST", CHAT, chat("x" * size, max_tokens=2)).status == 200
+        assert daemon.stop() == 0
     command = [sys.executable, "-m", "dispatcher", "export", "--config", daemon.config_path]
     longer, shorter = csv.DictReader(subprocess.check_output(command, cwd=tmp_path, text=True).splitlines())
     assert json.loads(longer["hash_ids"])[:3] == json.loads(shorter["hash_ids"])

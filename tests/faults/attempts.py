@@ -18,8 +18,8 @@ class Attempts:
         self._given = defaultdict(dict)  # by daemon and agent: the jobs that it last knew to run there
         self._heard_at = {}
         self._stalled = set()
-        self._spoilt = defaultdict(list)  # by daemon and machine: when
-        self._sick_for = defaultdict(set)  # by job: the agents that have spoilt it
+        self._spoilt = defaultdict(list)  # by daemon and model: when
+        self._sick_for = defaultdict(set)  # by job: the offers that have spoilt it
 
     def struck(self, job):
         self._strikes[job] += 1
@@ -47,28 +47,28 @@ class Attempts:
     def spoilt(self, leader, execution):
         """A sick machine has failed or lost a job."""
         machine, now, tried = execution.machine, self._timeline.now, self._sick_for[execution.job]
-        agents = leader.core.state.fleet.agents
+        model, agents = execution.model, leader.core.state.fleet.agents
         healthy = [
             offer
             for offer in leader.core.state.fleet.offers
             if offer.pooled
-            and offer.network.name == machine.network
+            and offer.network.name == model.network
             and not (self.machines[offer.agent.id].sickness or offer.health.failures)
         ]
         # Its first loss is an accident like any other. After that the daemon should know better.
         entry = leader.core.state.entries.get(execution.job)
         others = [offer for offer in healthy if offer.name not in tried and entry and suits(offer, entry)]
-        if machine.name not in tried or not others:
+        if model.name not in tried or not others:
             self.struck(execution.job)
-        tried.add(machine.name)
-        recent = self._spoilt[leader, machine]
+        tried.add(model.name)
+        recent = self._spoilt[leader, model]
         heard = machine.id in agents and machine.state.applied[0] == leader.epoch
         recent[:] = [at for at in recent if at > now - 2] + [now] if healthy and heard else []
         if len(recent) > _MOST_SPOILT:
             raise Violation(f"sick agent: {machine} has drawn {len(recent)} jobs beside a healthy agent")
 
-    def gave_up(self, row):
-        healthy = not msgspec.json.decode(row.payload)["end"].startswith("kills")
+    def gave_up(self, row, payload):
+        healthy = not msgspec.json.decode(payload)["end"].startswith("kills")
         if healthy and row.failures > self._strikes[row.id]:
             raise Violation(
                 f"healthy job: {row.id} spent {row.failures} attempts on {self._strikes[row.id]} accidents"

@@ -15,6 +15,7 @@ class Broker:
         self.down_until = 0.0
         self.settled_at = 0.0  # when the last delayed message arrives
         self.published = 0
+        self.longest = 0
         self._timeline = timeline
         self._scenario = scenario
 
@@ -74,6 +75,7 @@ class Broker:
 
     def _publish(self, sender, receivers, name, payload, wait=0.0):
         self.published += not is_frame(payload)
+        self.longest = max(self.longest, len(payload))
         self._timeline.say(sender, "sends", payload.partition(b"\n")[0])
         if sender.connected and self._timeline.now >= sender.mute_until:
             self._fan_out(receivers, name, payload, wait)

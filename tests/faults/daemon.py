@@ -75,7 +75,7 @@ class Loop:
 def _with_prompt(job):
     """Only some of the prompt's tokens show in its size, so that it may be sent where it doesn't fit."""
     payload = msgspec.json.decode(job.payload)
-    if tokens := payload.get("prompt"):
+    if tokens := payload and payload.get("prompt"):
         first = 1000 * payload["session"]
         job.prompt = Prompt(3 * tokens, range(first, first + 3 * tokens // 512))
     return job
@@ -105,19 +105,21 @@ class Daemon(Process):
         self.driver.acceptances.wake = self.truth.acknowledged.setdefault
         self.driver.led_at = self.clock()
         saved = saved_state.read(self._store.metadata, SLOT)
-        self.core.recover(
-            map(_with_prompt, self._store.open_jobs()), saved.agents, self.clock(), grace=LEADER_SECONDS
-        )
+        jobs = list(map(_with_prompt, self._store.open_jobs()))
+        self.core.recover(jobs, saved.agents, self.clock(), grace=LEADER_SECONDS)
+        self.core.keep_models(saved.models, self.clock() + scenario.lease + LEADER_SECONDS)
         for name in world.draining:
             self.drain(name, True)
         self.truth.took_over(self)
+        self.cancel_orphans(jobs)
         self._broker.daemons.append(self)
         self.handle(self._broker.connect, self)
         self.later(SLOT, self._tick)
 
     @property
     def idle(self):
-        return not (self._writing or self.driver.unacknowledged or self.core.state.entries)
+        unwritten = self._writing or self.driver.unacknowledged or self.driver.journal.unwritten_outcomes()
+        return not (unwritten or self.core.state.entries)
 
     def die(self):
         if self.alive:
@@ -129,13 +131,16 @@ class Daemon(Process):
     def submit(self, job_id, user, network, payload, deadline):
         now = self.clock()
         job = _with_prompt(Job(job_id, user, network, payload, now, deadline=deadline and now + deadline))
+        if msgspec.json.decode(payload).get("connected"):
+            job.source = "openai"
         try:
             self.core.submit(job, now)
         except Refused as refusal:
             self.timeline.reach(f"refused: {refusal.code}", self, job_id)
             return
         self.timeline.say(self, "admits", job_id, user, network, payload)
-        self.driver.unacknowledged.add(job_id)
+        if job.lifetime == "durable":
+            self.driver.unacknowledged.add(job_id)
         self.truth.admitted(self, job)
         self.driver.wake()
 
@@ -148,6 +153,13 @@ class Daemon(Process):
         self.timeline.say(self, "cancels", job_id)
         self.truth.cancelled.add(job_id)
         self.core.cancel(job_id, self.clock())
+        self.driver.wake()
+
+    def cancel_orphans(self, jobs):
+        for job in jobs:
+            if job.lifetime == "connected":
+                self.timeline.reach("connection ended with its daemon", self, job.id)
+                self.core.cancel(job.id, self.clock())
         self.driver.wake()
 
     def drain(self, name, draining):
@@ -242,6 +254,8 @@ class Daemon(Process):
                 self._tempt_fate()
             case effects.SetAside(name, failures):
                 self.timeline.reach("agent set aside" if failures else "agent restored", self, name)
+            case effects.Judged(refusal=effects.Refusal(cause)):
+                self.timeline.reach(f"offer refused: {cause}", self, effect.name)
             case effects.AgentGone(agent, cause):
                 self.timeline.reach(f"agent gone: {cause}", self, *agent)
                 self.truth.dismissed(self, agent)

@@ -18,6 +18,12 @@ def _machine(world):
     return world.timeline.random.choice([one for one in machines if one.state.jobs] or machines)
 
 
+def _model(world, machine):
+    """One that has work, if there is one."""
+    busy = [execution.model for execution in machine.executions.values()]
+    return world.timeline.random.choice(busy or [*machine.models.values()] or machine.by_number)
+
+
 def _client(world):
     return world.leader if world.timeline.random.random() < 0.25 else _machine(world)
 
@@ -34,7 +40,7 @@ def agent_goes_deaf(world):
     """It goes on reporting, and nobody mends it until all jobs have finished. Another takes its place."""
     machine = _machine(world)
     machine.deaf_until = math.inf
-    world.boot(machine.name, machine.network, machine.slots)
+    world.boot(machine.name)
     return (machine,)
 
 
@@ -117,7 +123,7 @@ def agent_starts_twice(world):
     """A second process under the same name, until the first is stopped."""
     machine, seconds = _machine(world), _seconds(world)
     world.lasting(seconds)
-    world.boot(machine.name, machine.network, machine.slots)
+    world.boot(machine.name)
     machine.later(seconds, machine.leave, 0)
     return (machine,)
 
@@ -132,8 +138,62 @@ def agent_leaves(world):
 def engine_dies(world):
     machine, seconds = _machine(world), _seconds(world)
     world.lasting(seconds)
-    machine.lose_engine(seconds)
+    machine.lose_engine(_model(world, machine), seconds)
     return machine, seconds
+
+
+def agent_retires(world):
+    machine = _machine(world)
+    machine.handle(lambda: machine.state.retire(machine.clock()))
+    return (machine,)
+
+
+def model_goes_and_comes_back(world):
+    machine, seconds = _machine(world), _seconds(world)
+    model, grace = _model(world, machine), world.timeline.random.choice((0, 0.3, 3))
+    world.lasting(seconds + grace)
+    machine.handle(machine.withdraw, model, grace)
+    machine.later(seconds, machine.add, model.served)
+    return machine, model.name, seconds
+
+
+def idle_models_are_unloaded(world):
+    machine = _machine(world)
+    for model in set(machine.by_number) - {execution.model for execution in machine.executions.values()}:
+        model.change(loaded=False)
+    machine.handle(machine.describe)
+    return (machine,)
+
+
+def other_weights_are_loaded(world):
+    """For a while. The offer is refused meanwhile, unless it is the network's only one."""
+    machine, seconds = _machine(world), _seconds(world)
+    model = _model(world, machine)
+
+    def load(weights):
+        model.change(model=weights)
+        machine.describe()
+
+    world.lasting(seconds)
+    machine.handle(load, "other")
+    machine.later(seconds, load, model.network)
+    return machine, model.name, seconds
+
+
+def slots_change(world):
+    """Of an engine, or an agent's own. Agents that name one machine must agree on its slots."""
+    machine, slots = _machine(world), world.timeline.random.randint(1, 4)
+    model = _model(world, machine)
+
+    def change():
+        for one in machine.beside(model):
+            one.slots = slots
+        world.truth.resized(model.engine, slots)
+        machine.describe()
+
+    if not model.served.machine:
+        machine.handle(change)
+    return machine, model.name, slots
 
 
 def agent_falls_sick(world):
@@ -141,7 +201,7 @@ def agent_falls_sick(world):
     machine, seconds = _machine(world), world.timeline.random.uniform(5, 30)
     machine.sickness = world.timeline.random.choice(("failed", "lost"))
     machine.sick_until = world.lasting(seconds)
-    world.submit_burst(machine.network)
+    world.submit_burst(_model(world, machine).network)
     return machine, machine.sickness, seconds
 
 
@@ -162,6 +222,7 @@ def daemon_clock_jumps(world):
 
 
 def user_cancels(world):
+    """Or the client of a connected request hangs up."""
     leader = world.leader
     if jobs := list(leader.core.state.entries):
         leader.handle(leader.cancel, world.timeline.random.choice(jobs))
@@ -205,6 +266,11 @@ FAULTS = (
     agent_starts_twice,
     agent_leaves,
     engine_dies,
+    agent_retires,
+    model_goes_and_comes_back,
+    idle_models_are_unloaded,
+    other_weights_are_loaded,
+    slots_change,
     agent_falls_sick,
     agent_clock_jumps,
     daemon_clock_jumps,

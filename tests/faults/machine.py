@@ -3,6 +3,7 @@
 import math
 
 import msgspec
+from msgspec.structs import replace
 
 from dispatcher.agent.backend import Counts
 from dispatcher.agent.instructions import Freeze, Pause, Renew, Start, Stop, Thaw
@@ -14,8 +15,36 @@ from tests.faults.scenario import AGENT_DRIFT, KILL_TIME
 from tests.faults.timeline import Process
 
 _ENGINE_SIZES = (0, 1000, 4000), (0, 1500), (0, 1, 2), (False, True)  # context, memory, batch, slotted
+_LOAD_SECONDS = 0.3
 _encode = msgspec.json.encode
 _commands = msgspec.json.Decoder(Command)
+
+
+class Model:
+    """One offer of an agent, from when it is added until it is withdrawn."""
+
+    def __init__(self, world, machine, number, served):
+        self.number, self.served = number, served
+        self.network, self.slots = served.network, served.slots
+        self.name = f"{served.name}@{machine.name}" if served.name else machine.name
+        # Whose slots it uses. An engine outlives its agent.
+        self.engine = served.machine or ((machine.name, served.engine) if served.engine else machine)
+        self.trouble = ""
+        self.facts = None
+        chance = world.timeline.random
+        if world.scenario.engines and chance.random() < 0.9:
+            context, *others = (chance.choice(sizes) for sizes in _ENGINE_SIZES)
+            # It keeps its context, since an answer that has begun rightly waits for one that holds it.
+            context = world.contexts.setdefault(self.name, context)
+            self.facts = EngineFacts(served.network, context, *others, continues=True)
+        for other in world.broker.machines:  # or a long job would rightly wait for the one that it replaces
+            if other.name == machine.name and other.deaf_until == math.inf and served.name in other.models:
+                self.facts = other.models[served.name].facts and replace(
+                    other.models[served.name].facts, model=served.network
+                )
+
+    def change(self, **facts):
+        self.facts = self.facts and replace(self.facts, **facts)
 
 
 class Execution:
@@ -23,9 +52,11 @@ class Execution:
 
     def __init__(self, machine, start, number):
         self.machine = machine
+        self.model = machine.by_number[start.offer]
         self.number = number
         self.job, self.attempt, self.payload = start.job, start.attempt, start.payload
         self.log = list(start.output)
+        self.checkpoint = math.inf  # once it has committed: the pieces from which another could go on
         self.unlogged = 0  # steps of a generation that is answered whole
         self.stint = 0  # rises whenever it halts, which voids the step under way
         self.stopping = False
@@ -37,13 +68,12 @@ class Execution:
 
 
 class Machine(Process):
-    def __init__(self, world, name, network, slots):
+    def __init__(self, world, name):
         timeline, chance = world.timeline, world.timeline.random
         boot = f"b{next(world.boots)}"
         rate = 1 + AGENT_DRIFT * chance.choice((-1, -1, 0, 1))
         super().__init__(timeline, f"{name}/{boot}", chance.uniform(0, 1000), rate)
-        self.name, self.network, self.slots = name, network, slots
-        self.host = "shared" if name in world.scenario.sharing else None
+        self.name = name
         self.state = AgentState(boot)
         self.id = AgentId(name, boot)
         self.will = b""
@@ -51,24 +81,43 @@ class Machine(Process):
         self.sickness = None  # how it ends every job: "failed" or "lost"
         self.sick_until = 0.0
         self.ordered = {}  # by job: the command that last set it going
-        self.engine = None
-        if world.scenario.engines and chance.random() < 0.9:
-            context, *others = (chance.choice(sizes) for sizes in _ENGINE_SIZES)
-            # It keeps its context, since an answer that has begun rightly waits for one that holds it.
-            self.engine = EngineFacts("m", world.contexts.setdefault(name, context), *others)
-        for other in world.broker.machines:  # or a long job would rightly wait for the one that it replaces
-            if other.name == name and other.deaf_until == math.inf:
-                self.engine = other.engine
-        self._describe("")
+        self.models = {}  # by name, those that it offers
+        self.by_number = []  # all that it ever has
         self.executions = {}  # until the agent has heard of their end
         self._world, self._broker, self._truth = world, world.broker, world.truth
         self._lease = world.scenario.lease
         self._timer_at = math.inf
         self._kill_at = -math.inf
         self._guarding = False
+        for served in world.scenario.agents[name]:
+            self.add(served)
         self._broker.machines.append(self)
         self._truth.attempts.machines[self.id] = self
         self.handle(self._broker.connect, self)
+
+    # Models
+
+    def add(self, served):
+        if served.name not in self.models:
+            model = self.models[served.name] = Model(self._world, self, len(self.by_number), served)
+            self.by_number.append(model)
+            self.describe()
+
+    def withdraw(self, model, grace):
+        if self.models.get(model.served.name) is model:
+            del self.models[model.served.name]
+            self.state.withdraw(model.number, self.clock(), grace)
+
+    def describe(self):
+        for model in self.models.values():
+            name, network, _, engine, machine = model.served
+            told = OfferReport(model.number, model.slots, name, network, engine=engine, machine=machine)
+            self.state.offer(
+                replace(told, facts=model.facts, trouble=model.trouble), lambda payload: payload["mode"]
+            )
+
+    def beside(self, model):
+        return [other for other in self.by_number if other.engine == model.engine]
 
     # Faults
 
@@ -80,23 +129,23 @@ class Machine(Process):
     def leave(self, grace):
         self.state.leave(self.clock(), grace)
 
-    def lose_engine(self, seconds, poisoned=False):
+    def lose_engine(self, model, seconds, poisoned=False):
         for execution in list(self.executions.values()):
-            if not poisoned:
-                self._truth.attempts.struck(execution.job)
-            self._end(execution, self._stopped, "the engine went away")
-        self.handle(self._describe, "the engine is down")
-        self.later(seconds, self._describe, "")
+            if execution.model.engine == model.engine:
+                if not poisoned:
+                    self._truth.attempts.struck(execution.job)
+                self._end(execution, self._stopped, "the engine went away")
+        self.handle(self._set_trouble, model, "the engine is down")
+        self.later(seconds, self._set_trouble, model, "")
 
     def jump_clock(self, seconds):
         super().jump_clock(seconds)
         self.handle(self._on_timer)
 
-    def _describe(self, trouble):
-        told = OfferReport(
-            0, self.slots, network=self.network, machine=self.host or "", facts=self.engine, trouble=trouble
-        )
-        self.state.offer(told, lambda payload: payload["mode"])
+    def _set_trouble(self, model, trouble):
+        for one in self.beside(model):
+            one.trouble = trouble
+        self.describe()
 
     def _exit(self):
         self.alive = self.connected = False
@@ -158,12 +207,13 @@ class Machine(Process):
                 case Start(job):
                     assert job not in self.executions, f"{self} starts {job} twice"
                     self.executions[job] = execution = self._truth.begun(self, instruction)
-                    self._work(execution)
+                    self._work(execution, self._load(execution.model))
                 case _ if instruction.job not in self.executions:
                     pass
-                case Stop(job) | Pause(job):
-                    self.executions[job].stopping = True
-                    self.timeline.after(self._delay(), self._end, self.executions[job], self._stopped, None)
+                case Stop(job):
+                    self._stop(self.executions[job])
+                case Pause(job):
+                    self.later(self._delay(), self._prepare_pause, self.executions[job])
                 case Freeze(job):
                     self.timeline.after(self._delay(), self._freeze, self.executions[job])
                 case Thaw(job):
@@ -177,11 +227,40 @@ class Machine(Process):
             return self._lease * self.timeline.random.random() ** 2
         return 0.002
 
-    def _work(self, execution):
+    def _load(self, model):
+        """The seconds until it is loaded. That pushes out its engine's idle models."""
+        if model.facts is None or model.facts.loaded:
+            return 0.0
+        self.timeline.reach("model loaded", self, model.name)
+        busy = {execution.model for execution in self.executions.values()}
+        for other in self.beside(model):
+            other.change(loaded=other is model or (other in busy and other.facts and other.facts.loaded))
+        self.describe()
+        return _LOAD_SECONDS
+
+    def _prepare_pause(self, execution):
+        """As in the real agent, the backend may decline even after it has been told to stop."""
+        if self.executions.get(execution.job) is not execution or execution.ended:
+            return
+        if execution.payload.get("declines") and execution.log:
+            self.timeline.reach("pause declined", self, execution.job)
+            self._commit(execution)
+        elif self.state.jobs[execution.job].may_decline:
+            self._stop(execution)
+
+    def _commit(self, execution):
+        execution.checkpoint = min(execution.checkpoint, len(execution.log))
+        self.handle(self.state.committed, execution.job, "it wouldn't go on alike")
+
+    def _stop(self, execution):
+        execution.stopping = True
+        self.timeline.after(self._delay(), self._end, execution, self._stopped, None)
+
+    def _work(self, execution, wait=0.0):
         if execution.ended:
             return
         self._truth.running(execution)
-        self.timeline.after(execution.payload["pace"], self._advance, execution, execution.stint)
+        self.timeline.after(wait + execution.payload["pace"], self._advance, execution, execution.stint)
         if not self._guarding:
             self._guard_later()
 
@@ -192,7 +271,7 @@ class Machine(Process):
         if self.sickness and self.timeline.now < self.sick_until:
             self._spoil(execution)
             return
-        if self.engine and 0 < self.engine.context <= payload.get("prompt", 0):
+        if (facts := execution.model.facts) and 0 < facts.context <= payload.get("prompt", 0):
             self.timeline.reach("prompt too long", self, execution.job)
             execution.outcome = "failed", _encode({"execution": execution.number, "log": log}), True
             self._end(execution, self._finished, execution.outcome)
@@ -202,6 +281,8 @@ class Machine(Process):
             if payload["mode"] == "atomic" and not payload.get("streams", True):
                 execution.unlogged += 1
             else:
+                if len(log) == payload.get("commits_at"):  # as at a tool call
+                    self._commit(execution)
                 log.append([execution.number, len(log), "x" * payload.get("piece_bytes", 0)])
                 self.handle(self.state.emitted, execution.job, _encode(log[-1]))
         if len(log) + execution.unlogged < payload["steps"]:
@@ -211,7 +292,7 @@ class Machine(Process):
                 self.timeline.reach("poison killed its agent", self, execution.job)
                 self.crash(poisoned=True)
         elif payload["end"] == "kills its engine":
-            self.lose_engine(0.3, poisoned=True)
+            self.lose_engine(execution.model, 0.3, poisoned=True)
         elif not execution.ended:
             result = {
                 "execution": execution.number,

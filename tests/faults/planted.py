@@ -5,18 +5,22 @@ from dataclasses import replace
 import msgspec
 
 from dispatcher.agent.lease import Lease
+from dispatcher.agent.offers import Offers
 from dispatcher.agent.state import AgentState
 from dispatcher.core.decision.survey import Survey
+from dispatcher.core.effects import Enrol
 from dispatcher.core.jobs.buffers import Buffers
 from dispatcher.core.jobs.lifecycle import Lifecycle
 from dispatcher.core.jobs.recovery import Recovery
 from dispatcher.core.jobs.refusal import Refused
+from dispatcher.core.machines.admission import Admission
 from dispatcher.core.machines.blame import Blame
 from dispatcher.core.machines.fleet import Fleet
 from dispatcher.core.machines.health import HealthWatch
 from dispatcher.core.machines.leases import Leases
 from dispatcher.core.machines.reconciler import Reconciler
 from dispatcher.core.scheduler import Scheduler
+from dispatcher.daemon.loop.journal import Journal
 from dispatcher.protocol.parts import Channel, Window
 from policies.system import NetworkSpec
 
@@ -59,7 +63,7 @@ def a_last_will_frees_an_agents_jobs(real, leases, agent_id, connection):
         agent.expires_at = 0
 
 
-@plant(Scheduler, "expire", breaks={"lease"})
+@plant(Scheduler, "expire", breaks={"lease"}, first_seed=229)
 def a_replaced_daemon_gives_leases_away(real, core, now, led_at, connected):
     real(core, now, connected=connected)
 
@@ -88,10 +92,11 @@ def a_restart_forgets_jobs_that_had_started(real, core, jobs, agents, now, grace
 @plant(Lifecycle, "finish", breaks={"one outcome"})
 def an_outcome_is_shown_before_it_is_stored(real, state, entry, *details, **named):
     real(state, entry, *details, **named)
-    state.close(entry, entry.outcome)
+    if entry.job.lifetime == "durable":
+        state.close(entry, entry.outcome)
 
 
-@plant(Leases, "report", breaks={"superseded"}, first_seed=974)
+@plant(Leases, "report", breaks={"superseded"})
 def any_attempts_result_is_accepted(real, reconciler, agent_id, report, now):
     for held in report.jobs:
         entry = reconciler._jobs.entries.get(held.job)
@@ -127,7 +132,7 @@ def a_user_gets_a_buffer_too_many(real, network, user):
     return real(network, user) + 1
 
 
-@plant(Survey, "_may_stop", breaks={"restart"})
+@plant(Survey, "_may_stop", breaks={"restart"}, first_seed=169)
 def a_stream_that_has_begun_is_restarted(real, survey, entry, now):
     output, entry.job.output = entry.job.output, []
     may_stop = real(survey, entry, now)
@@ -172,7 +177,7 @@ def a_lost_part_is_never_sent_again(real, channel, receipt, now):
         parcel.sent = sent[number]
 
 
-@plant(AgentState, "suspend", breaks={"capacity", "one place", "lease"})
+@plant(AgentState, "suspend", breaks={"capacity", "one place", "lease"}, first_seed=409)
 def work_that_is_kept_runs_on(real, state, now, stalled=False):
     pinned = [job for job in state.jobs.values() if job.mode == "pinned" and job.state == "running"]
     for job in pinned:
@@ -213,7 +218,7 @@ def neighbours_share_the_blame(real, blame, entry, assignment, ran, silent):
     real(blame, entry, assignment, ran, silent)
 
 
-@plant(Blame, "confine", breaks={"all finish"}, first_seed=191)
+@plant(Blame, "confine", breaks={"all finish"})
 def suspects_are_not_run_apart(real, blame):
     for record in blame._records.values():
         record.is_suspect = False
@@ -228,3 +233,44 @@ def a_sick_agent_is_never_set_aside(real, watch, assignment, user, now, admitted
 @plant(HealthWatch, "review", breaks={"all empty", "all finish"})
 def an_agent_that_was_set_aside_is_never_probed(real, watch, now):
     pass
+
+
+@plant(Fleet, "add", breaks={"capacity"})
+def an_engines_slots_are_not_shared(real, fleet, agent, told, now):
+    offer = real(fleet, agent, told, now)
+    offer.engine_key, offer.lent, offer.lent_alike = offer.group, 0, 0
+    return offer
+
+
+@plant(Admission, "_enrol_if_changed", breaks={"enrolment"})
+def an_offer_that_comes_later_is_not_written_down(real, admission, agent):
+    is_first = not agent.enrolment
+    real(admission, agent)
+    effects = admission._jobs.effects
+    if not is_first and effects and isinstance(effects[-1], Enrol):
+        admission.enrolled(effects.pop().enrolment.agent)
+
+
+@plant(Offers, "add_news", breaks={"all finish", "all empty"})
+def a_change_of_offers_is_told_only_once(real, offers, report):
+    real(offers, report)
+    if offers.known and report.offers:
+        offers._offers[report.offers[0].id].version = offers.known
+
+
+@plant(Offers, "add_news", breaks={"quiet"})
+def every_report_repeats_the_offers(real, offers, report):
+    offers.known = 0
+    real(offers, report)
+
+
+@plant(AgentState, "committed", breaks={"progress"})
+def a_job_stays_portable_past_its_last_checkpoint(real, state, job_id, reason=""):
+    real(state, job_id, reason)
+    state.jobs[job_id].mode = "portable"
+
+
+@plant(Journal, "save", breaks={"connected"})
+def a_connected_requests_text_is_stored(real, journal, record):
+    journal.keeps_prompts = True
+    real(journal, record)

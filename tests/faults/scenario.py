@@ -3,6 +3,7 @@
 import random
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import NamedTuple
 
 from dispatcher.core.settings import Plan
 from policies.base import Guards, PolicySpec
@@ -26,13 +27,24 @@ _PLANS = 48  # for each set of networks; few enough to build once and share betw
 _MODES = ("portable", "pinned", "atomic")
 
 
+class Served(NamedTuple):
+    """One of an agent's offers, as it is set up."""
+
+    name: str  # empty if it is the agent's only one
+    network: str
+    slots: int
+    engine: str = ""
+    machine: str = ""
+
+
 @dataclass(frozen=True)
 class Scenario:
     networks: tuple[str, ...]
-    agents: tuple[tuple[str, str, int], ...]  # name, network, slots
-    sharing: tuple[str, ...]  # the agents that share one machine
+    agents: dict[str, tuple[Served, ...]]
     modes: tuple[str, ...]
     engines: bool  # most jobs are generations, and most agents count tokens
+    connected: float  # the share of generations that live with their connection
+    commits: float  # the share of portable jobs that decline a pause, or pass their last checkpoint
     lease: float
     max_attempts: int
     storm_seconds: float
@@ -53,16 +65,13 @@ def draw_scenario(chance):
         chance.choices(networks, k=chance.randint(len(networks) == 1, 3 - len(networks)))
     )
     engines = chance.random() < 0.5
-    agents = [(f"m{n}", network, chance.choice((1, 1, 2, 3))) for n, network in enumerate(served)]
-    sharing = ("m0", "m1") if len(networks) > 1 and chance.random() < 0.3 else ()
-    if sharing:
-        agents[1] = *agents[1][:2], agents[0][2]
     return Scenario(
         networks=networks,
-        agents=tuple(agents),
-        sharing=sharing,
+        agents=_draw_agents(chance, networks, served),
         modes=chance.choice((_MODES, _MODES, _MODES[:1], _MODES[:1], _MODES[2:] if engines else _MODES[1:2])),
         engines=engines,
+        commits=chance.choice((0, 0.3, 0.9)),
+        connected=chance.choice((0, 0.5, 1)),
         lease=chance.choice((3.0, 3.0, 5.0, 10.0)),
         max_attempts=chance.choice((1, 2, 3, 5)),
         storm_seconds=chance.uniform(6, 20),
@@ -76,6 +85,27 @@ def draw_scenario(chance):
         bulk=chance.choice((0, 0, 0.15)),
         link_rate=chance.choice((1e9, 250_000, 60_000)),
     )
+
+
+def _draw_agents(chance, networks, served):
+    agents = {
+        f"m{n}": (Served("", network, chance.choice((1, 1, 2, 3))),) for n, network in enumerate(served)
+    }
+    (first,), (second,) = agents["m0"], agents["m1"]
+    if len(networks) > 1 and chance.random() < 0.25:  # two agents on one machine
+        agents["m0"] = (first._replace(machine="shared"),)
+        agents["m1"] = (second._replace(machine="shared", slots=first.slots),)
+    elif chance.random() < 0.5:  # one agent for several models, on one engine or two
+        slots = {"e0": first.slots, "e1": chance.choice((1, 2))}
+        models = [(first.network, "e0")]
+        models += [
+            (chance.choice(networks), chance.choice(("e0", "e0", "e1"))) for _ in range(chance.randint(1, 3))
+        ]
+        agents["m0"] = tuple(
+            Served(f"{network}-{engine}", network, slots[engine], engine)
+            for network, engine in dict.fromkeys(models)
+        )
+    return agents
 
 
 def draw_plan(chance, scenario):

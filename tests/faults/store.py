@@ -2,6 +2,9 @@
 
 from dataclasses import replace
 
+from dispatcher.daemon import saved_state
+from tests.faults.scenario import SLOT
+
 
 def snapshot(job):
     return replace(job, output=job.output.copy(), history=job.history.copy())
@@ -57,7 +60,7 @@ class Store:
             else:
                 self.metadata[key] = value
         if metadata:
-            self._truth.enrolments_changed(set(self.metadata))
+            self._truth.enrolments_changed(saved_state.read(self.metadata, SLOT).agents)
 
     def _delay(self):
         if self._timeline.mishap(self._scenario.slowness):

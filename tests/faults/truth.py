@@ -2,18 +2,20 @@
 
 A failure begins with one of these names, or with `crash` for an exception or a broken invariant of the core.
 
-- `capacity`: running work never exceeds an agent's, a network's or the server's capacity. A lowered one
+- `capacity`: running work never exceeds an engine's, a network's or the server's capacity. A lowered one
   binds from the next placement, once no earlier daemon's agent is unheard.
 - `one place`: a job never runs in two places at once.
 - `lease`: a daemon that may still give orders never gives up on an agent whose work runs.
-- `enrolment`: the store knows of every agent that runs a job.
+- `enrolment`: the store knows of every offer that runs a job.
 - `never lost`: each new daemon knows every acknowledged open job, and each gets an outcome.
 - `one outcome`: an outcome is shown only once stored, and a stored one never changes.
+- `connected`: a request that lives with its connection is stored without its text, with the outcome that its
+  client got, and no later daemon runs it. If its daemon went before storing that, it is cancelled.
 - `real outcome`: a result comes from a finished execution of that job; a cancellation was asked for; a
   deadline did pass.
 - `superseded`: the result comes from the job's last execution, at its current attempt.
 - `attempts`, `progress`: attempts never fall. Within one, each execution carries on from the last. Only
-  portable jobs inherit progress.
+  portable jobs inherit progress, and only up to their last checkpoint.
 - `age`: a job keeps its arrival time, and each slot's weighted age follows from those times.
 - `log`: a log only grows, was written by a real chain of executions, and equals the result. Only a job that
   can't move may start over.
@@ -28,7 +30,7 @@ A failure begins with one of these names, or with `crash` for an exception or a 
 - `sick agent`: beside a healthy agent, a sick one draws at most 8 jobs in 2 s.
 - `kept work`: frozen work or a result is dropped only if the job has ended or been given to another.
 - `size`, `link`: no message passes 256 KiB, or queues on a link for 0.4 of the lease.
-- `quiet`: then only heartbeats and their answers are sent.
+- `quiet`: then only heartbeats and their answers are sent, and none repeats an offer.
 """
 
 import math
@@ -36,7 +38,6 @@ from collections import Counter
 
 import msgspec
 
-from dispatcher.daemon.saved_state import agent_key
 from tests.faults.attempts import Attempts
 from tests.faults.machine import Execution
 from tests.faults.scenario import SLOT
@@ -50,6 +51,7 @@ class Leadership:
 
     def __init__(self, recovered):
         self.open = {job.id: job for job in recovered}  # in the order of arrival
+        self.recovered = set(self.open)
         self.logs = {}  # by job: the list that a client follows, and what it has read
         self.running = set()
         self.competing = set()
@@ -61,6 +63,7 @@ class Truth:
         self.acknowledged = {}
         self.cancelled = set()
         self.refused = set()
+        self.orphaned = set()  # connected requests that a later daemon found in the store
         self.outcomes = {}
         self.executions = []
         self.at_work = {}  # by job: its execution, and the command that set it going
@@ -72,6 +75,8 @@ class Truth:
         self._highest = Counter()  # each capacity's, so far
         self._placed_under = {}  # by daemon and job: those when it was last given a place
         self._terms = {}
+        self._most_slots = Counter()  # by engine
+        self._answered = {}  # by connected request: the outcome that its client got
         self._enrolled = set()
 
     # Work
@@ -79,6 +84,8 @@ class Truth:
     def commanded(self, daemon, send):
         self.attempts.commanded(daemon, send)
         for order in send.command.orders:
+            if order.action == "start" and order.job in self._terms[daemon].recovered & self.orphaned:
+                raise Violation(f"connected: {daemon} starts {order.job}, whose client has gone")
             if order.action in ("start", "resume"):
                 command = daemon.epoch, send.command.seq
                 self._capacities[command] = (
@@ -133,26 +140,34 @@ class Truth:
             raise Violation(f"progress: {execution} can't resume, but was given earlier progress")
         if start.output:
             self._check_log(start.job, start.output)
+            if len(start.output) > self.executions[start.output[-1][0]].checkpoint:
+                raise Violation(f"progress: {execution} goes on from a piece that is no checkpoint")
             if self.executions[start.output[-1][0]].machine is not machine:
                 self._timeline.reach("job moved with its log", machine, start.job)
         return execution
 
+    def resized(self, engine, slots):
+        self._most_slots[engine] = max(self._most_slots[engine], slots)
+
     def running(self, execution):
-        machine = execution.machine
+        machine, model = execution.machine, execution.model
         self._timeline.say(machine, "runs", execution)
         if other := self.at_work.get(execution.job):
             raise Violation(f"one place: {execution} runs beside {other[0]}")
         self.at_work[execution.job] = execution, machine.ordered[execution.job]
         self._check_enrolled(execution)
         everywhere = list(self.at_work.values())
-        in_network = [pair for pair in everywhere if pair[0].machine.network == machine.network]
-        beside = [
-            one for one, _ in everywhere if (one.machine.host or one.machine) == (machine.host or machine)
-        ]
-        if len(beside) > machine.slots:
-            raise Violation(f"capacity: {machine} runs more than {machine.slots} jobs")
-        if len(in_network) > self._system_of(in_network)[machine.network]:
-            raise Violation(f"capacity: network {machine.network} runs {len(in_network)} jobs")
+        in_network = [pair for pair in everywhere if pair[0].model.network == model.network]
+        beside = [one for one, _ in everywhere if one.model.engine == model.engine]
+        # An engine's slots may have been lowered since another agent of it was given a job.
+        self.resized(model.engine, model.slots)
+        if (
+            sum(one.machine is machine for one in beside) > model.slots
+            or len(beside) > self._most_slots[model.engine]
+        ):
+            raise Violation(f"capacity: the engine of {model.name} runs {len(beside)} jobs")
+        if len(in_network) > self._system_of(in_network)[model.network]:
+            raise Violation(f"capacity: network {model.network} runs {len(in_network)} jobs")
         if len(everywhere) > self._system_of(everywhere)[None]:
             raise Violation(f"capacity: the server runs {len(everywhere)} jobs")
 
@@ -171,13 +186,13 @@ class Truth:
             if execution.machine.id == agent and self._timeline.now < daemon.leads_until:
                 raise Violation(f"lease: {daemon} gives away the place of {execution}, which still runs")
 
-    def enrolments_changed(self, keys):
-        self._enrolled = keys
+    def enrolments_changed(self, enrolments):
+        self._enrolled = {(one.agent, offer.id) for one in enrolments for offer in one.offers}
         for execution, _ in self.at_work.values():
             self._check_enrolled(execution)
 
     def _check_enrolled(self, execution):
-        if agent_key(execution.machine.id) not in self._enrolled:
+        if (execution.machine.id, execution.model.number) not in self._enrolled:
             raise Violation(f"enrolment: a later daemon wouldn't know to wait for {execution}")
 
     # Buffers and ages
@@ -189,6 +204,8 @@ class Truth:
             if job_id not in self.outcomes and daemon.core.views.job(job_id) is None:
                 raise Violation(f"never lost: {daemon} doesn't know {job_id}")
         for job in jobs:
+            if job.lifetime == "connected":
+                self.orphaned.add(job.id)
             if job.id in self.refused:
                 self._timeline.reach("refused job recovered", daemon, job.id)
 
@@ -238,7 +255,11 @@ class Truth:
 
     def _buffered(self, daemon):
         entries = daemon.core.state.entries
-        return [job for job in self._terms[daemon].open.values() if entries[job.id].outcome is None]
+        return [
+            job
+            for job in self._terms[daemon].open.values()
+            if job.id in entries and not entries[job.id].outcome
+        ]
 
     # What clients see
 
@@ -254,7 +275,8 @@ class Truth:
         logs = self._terms[daemon].logs
         followed, read = logs.get(job.id, (job.output, []))
         if followed is not job.output:
-            if _decode(job.payload)["mode"] == "portable":
+            has_committed = any(one.job == job.id and one.checkpoint < math.inf for one in self.executions)
+            if _decode(job.payload)["mode"] == "portable" and not has_committed:
                 raise Violation(f"log: that of {job.id} was thrown away, though it can be resumed")
             if job.history[-1][1] == "preempted":
                 raise Violation(f"restart: {job.id} was made to begin again after its client had read some")
@@ -273,7 +295,11 @@ class Truth:
         del term.open[job.id]
         if job.id in term.running:
             raise Violation(f"timeline: {job.id} finished and never stopped")
-        if row is None or (row.state, row.result, row.error) != (job.state, job.result, job.error):
+        if job.lifetime == "connected":
+            if job.id not in term.recovered:
+                self._timeline.reach(f"answer: {self._explain(job)}", daemon, job.id)
+                self._answered[job.id] = job.state
+        elif row is None or (row.state, row.result, row.error) != (job.state, job.result, job.error):
             raise Violation(f"one outcome: {daemon} shows one for {job.id} that isn't stored")
         if job.state == "completed":
             log = term.logs.get(job.id, (None, []))[1] or job.output
@@ -285,14 +311,24 @@ class Truth:
     # What is stored
 
     def committed(self, row, earlier):
-        if (row.submitted_at, row.payload) != self._submissions[row.id]:
+        if row.lifetime == "connected":
+            self._check_connected(row)
+        elif (row.submitted_at, row.payload) != self._submissions[row.id]:
             raise Violation(f"age: {row.id} was stored with another arrival time or payload")
         if earlier and earlier.finished:
             if (earlier.state, earlier.result, earlier.error) != (row.state, row.result, row.error):
                 raise Violation(f"one outcome: {row.id} was {earlier.state}, and is now {row.state}")
-        elif row.finished:
+        elif row.finished and row.lifetime == "durable":
             self._timeline.reach(f"outcome: {self._explain(row)}", "store", row.id)
             self.outcomes[row.id] = row.state
+
+    def _check_connected(self, row):
+        if row.payload != b"null" or row.output or row.result:
+            raise Violation(f"connected: the text of {row.id} is stored")
+        if row.finished and row.state != (
+            "cancelled" if row.id in self.orphaned else self._answered.get(row.id)
+        ):
+            raise Violation(f"connected: {row.id} is stored as {row.state}, which its client never saw")
 
     def _explain(self, row):
         """Why the job may have this outcome."""
@@ -301,7 +337,8 @@ class Truth:
         if row.error == "the deadline passed" and row.deadline <= row.finished_at:
             return "deadline"
         if row.state == "failed" and row.error.startswith("gave up"):
-            self.attempts.gave_up(row)
+            # A connected request's outcome is shown before we hear that its agent has gone.
+            self._timeline.after(0, self.attempts.gave_up, row, self._submissions[row.id][1])
             return "gave up"
         result = _decode(row.result or b"null")
         execution = result and self.executions[result["execution"]]

@@ -1,8 +1,10 @@
 """One run: a storm of faults, then calm, in which everything must finish and fall quiet.
 
 A seed picks 1 to 3 networks, 2 or 3 agents of 1 to 3 slots, a policy with guards, buffers and backlogs, a
-lease of 3 to 10 s, and 4 to 14 jobs. Each piece of a job's log names the execution that wrote it, so a log
-that was joined from two executions shows. The faults are these:
+lease of 3 to 10 s, and 4 to 14 jobs. One agent may offer up to four models, on two engines. Jobs are commands
+or generations, and a generation may live only with its connection. A backend may decline a pause, or pass
+its last checkpoint midway. Each piece of a job's log names the execution that wrote it, so a log that was
+joined from two executions shows. The faults are these:
 
 - Messages: lost, repeated, reordered, and delayed by up to 1.5 leases.
 - Links: as slow as 60 kB/s, under payloads, logs and results of up to 300 kB. Cut one way or both. An agent
@@ -12,8 +14,9 @@ that was joined from two executions shows. The faults are these:
 - Leadership: a leader that freezes and wakes after a takeover, or loses its lock while it still gives
   orders.
 - Store: slow, stalled, failing and fenced writes, and writes that fail but did commit.
-- Agents: crash, freeze, leave, restart, run twice under one name, lose their engine, stop work slowly, or
-  fail or lose every job of a burst.
+- Agents: crash, freeze, leave, retire, restart, run twice under one name, lose an engine, stop work slowly,
+  or fail or lose every job of a burst.
+- Models: go and come back, are unloaded, push each other out, change their slots, or have other weights.
 - Clocks: an agent's runs 8% slow or fast and jumps forward. The daemon's is up to 3% off, jumps forward by
   5% of a lease, and starts 20 s early or late.
 - People: cancel jobs, drain agents, and reload users, capacities and the policy.
@@ -39,7 +42,7 @@ from tests.faults.truth import Truth
 _ENDS = {"completed": 88, "failed": 6, "kills its agent": 3, "kills its engine": 3}
 _SIZES = (3_000, 20_000, 300_000)
 _PATIENCE = 900  # seconds; each poison job can take a lease for each of its attempts
-_QUIET_HEARTBEATS = 2
+_QUIET_HEARTBEATS, _QUIET_BYTES = 2, 200
 
 
 class World:
@@ -51,7 +54,7 @@ class World:
         self.broker = Broker(timeline, self.scenario)
         self.store = Store(timeline, self.scenario, self.truth)
         self.boots = itertools.count()
-        self.contexts = {}  # by machine
+        self.contexts = {}  # by offer
         self.draining = set()
         self.leader = None
         self._calm_at = 0.0
@@ -64,8 +67,8 @@ class World:
         self.timeline.say("world", self.scenario)
         self.timeline.say("world", describe(self.plan))
         self.leader = Daemon(self)
-        for agent in self.scenario.agents:
-            self.boot(*agent)
+        for name in self.scenario.agents:
+            self.boot(name)
         logging.disable()  # the story tells more
         try:
             self._storm()
@@ -95,8 +98,8 @@ class World:
                     0.1 * number, self._submit, f"burst{number}", USERS[number % 4], network, payload
                 )
 
-    def boot(self, name, network, slots):
-        Machine(self, name, network, slots)
+    def boot(self, name):
+        Machine(self, name)
 
     def replace(self, machine):
         """As a service manager would."""
@@ -105,7 +108,7 @@ class World:
             if all(
                 other.name != machine.name or other.deaf_until == math.inf for other in self.broker.machines
             ):
-                self.boot(machine.name, machine.network, machine.slots)
+                self.boot(machine.name)
 
         seconds = self.timeline.random.choice((0.05, 0.5, self.scenario.lease))
         self.lasting(seconds)
@@ -166,6 +169,9 @@ class World:
         if self.scenario.engines and payload["mode"] != "pinned" and chance.random() < 0.9:
             payload |= {"prompt": chance.choice((20, 900, 1100, 3000)), "streams": chance.random() < 0.5}
             payload["session"] = chance.randrange(6)
+            payload["connected"] = chance.random() < self.scenario.connected
+        if payload["mode"] == "portable" and chance.random() < self.scenario.commits:
+            payload |= chance.choice(({"declines": True}, {"commits_at": chance.randrange(4)}))
         if chance.random() < self.scenario.bulk:
             payload["padding"] = "x" * chance.choice(_SIZES)
         if chance.random() < self.scenario.bulk:
@@ -225,6 +231,9 @@ class World:
             "places": any(fleet.places.used) or fleet.pausing,
             "holds": any(agent.assignments or agent.orders for agent in fleet.agents.values()),
             "enrolments": self.leader.core._admission.enrolling,
+            "unknown or dead offers": sorted(offer.name for offer in fleet.offers)
+            != sorted(model.name for machine in machines for model in machine.models.values()),
+            "withdrawn offers": any(len(one.state.offers) != len(one.models) for one in machines),
             "unusable agents": not all(offer.pooled and offer.limit == math.inf for offer in fleet.offers),
             "unknown or dead agents": live != fleet.agents.keys() or live != enrolled,
             "agents' jobs": any(machine.state.jobs or machine.executions for machine in machines),
@@ -240,9 +249,11 @@ class World:
         return ", ".join(name for name, present in leftovers.items() if present)
 
     def _check_quiet(self):
-        before = self.broker.published
+        before, self.broker.longest = self.broker.published, 0
         self.timeline.run(_QUIET_HEARTBEATS * self.scenario.lease / 5)
         # A report and its answer; one more pair allows for a fast clock.
         heartbeats = 2 * (_QUIET_HEARTBEATS + 1) * len(self.broker.machines)
         if (count := self.broker.published - before) > heartbeats:
             raise Violation(f"quiet: {count} messages were sent, and heartbeats explain {heartbeats}")
+        if self.broker.longest > _QUIET_BYTES:
+            raise Violation(f"quiet: a heartbeat or its answer has {self.broker.longest} bytes")

@@ -67,17 +67,6 @@ def report(boot, **told):
     return msgspec.json.encode(rig.report(boot, offer=OfferReport(0, 1, network="chat", **told)))
 
 
-async def test_an_openai_client_that_goes_during_the_commit_leaves_no_job(tmp_path):
-    async with leading(tmp_path) as (leader, disk):
-        disk.clear()
-        waiting = asyncio.create_task(leader.intake.submit(request("openai")))
-        await until(lambda: leader.driver.unacknowledged)
-        waiting.cancel()
-        disk.set()
-        await until(lambda: not leader.driver.core.state.entries)
-        assert (await leader.intake.submit(request())).state == "queued"
-
-
 async def test_a_store_that_hangs_gives_refusals_and_a_retry_finds_the_job(tmp_path, monkeypatch):
     monkeypatch.setattr(journal, "_STALL_SECONDS", 0.05)
     async with leading(tmp_path) as (leader, disk):
@@ -99,10 +88,11 @@ async def test_a_stop_waits_for_openai_clients_and_the_next_daemon_cancels_what_
         await leader.intake.cancel(job)
         await stopping
         left = await leader.intake.submit(request("openai"))
+        await leader.save()
     with pytest.raises(Refused, match="has stopped"):
         await leader.intake.submit(Submission("late", "chat", b"1"))
     async with leading(tmp_path) as (leader, _):
-        await until(lambda: not leader.driver.core.state.entries)
+        await leader.save()
         assert (await leader.intake.get(left.id)).state == "cancelled"
 
 

@@ -475,7 +475,7 @@ def test_the_end_of_the_lease_waits_for_no_backend_to_agree(agent):
     assert agent.work() == [Stop("a")]
     agent.state.committed("a")
     agent.state.stopped("a", agent.now + 10)
-    assert agent.state.jobs["a"].state != "running"
+    assert (agent.state.jobs["a"].state, agent.state.jobs["a"].blameless) == ("lost", True)
 
 
 def test_the_slot_goes_to_the_backend_and_the_ending_to_the_daemon(agent):

@@ -167,6 +167,17 @@ def test_a_job_beside_another_engines_spends_no_attempt_when_their_agent_dies():
     assert [(job.state, job.failures) for job in jobs] == [("queued", 0)] * 2
 
 
+def test_a_job_that_keeps_losing_its_engine_spends_its_attempts_and_leaves_the_other_engine_alone():
+    rig = Rig(networks("a", "b"), max_attempts=3)
+    machine = rig.machine("gpu", model(0, "a"), model(1, "b", engine="llama"))
+    beside, poison = rig.submit("ann", "b"), rig.submit("ann", "a")
+    while not poison.finished:
+        if poison.id in machine.held:
+            machine.held[poison.id].state = "lost"
+        rig.run()
+    assert (poison.failures, beside.state, beside.preemptions) == (3, "running", 0)
+
+
 def test_news_that_follows_a_version_which_the_daemon_lacks_draws_a_poll():
     rig = Rig(networks("a"))
     late = report(offers=[model(1, "a")], since=5, unchanged=[0])

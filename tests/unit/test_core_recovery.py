@@ -110,16 +110,18 @@ def test_a_submission_that_cannot_be_written_never_runs_and_frees_its_buffer():
     assert not machine.held and not rig.core.state.buffers.queues
 
 
-def test_a_connected_request_starts_while_it_is_written_and_stops_if_that_fails():
+def test_a_connected_request_starts_moves_and_ends_without_the_store():
     rig, machine, _ = two_machines()
     rig.disk_works = False
     job = rig.submit("ann", "chat", source="openai")
-    assert job.id in machine.held and not list(rig.core.views.jobs(durable_only=True))
-    rig.core.withdraw(job.id, rig.now)
+    assert job.id in machine.held and list(rig.core.views.jobs(accepted_only=True)) == [job]
+    machine.held[job.id].state = "lost"
+    rig.report(machine)
     rig.settle()
-    assert (
-        not machine.held and not rig.core.state.buffers.queues and not any(rig.core.state.fleet.places.used)
-    )
+    other = next(one for one in rig.machines.values() if job.id in one.held and one.held[job.id].attempt == 2)
+    other.held[job.id].state = "completed"
+    rig.report(other)
+    assert job.state == "completed" and not rig.core.state.entries
 
 
 def test_after_deadlines_pass_every_structure_is_empty():
@@ -293,6 +295,18 @@ def test_checkpoints_share_the_log_so_that_the_store_writes_only_new_pieces():
     machine.held[job.id].output = [b"1"]
     rig.run()
     assert rig.rows[job.id] is not job and rig.rows[job.id].output is job.output
+
+
+def test_a_log_that_has_passed_its_last_checkpoint_is_not_stored():
+    rig, machine, _ = two_machines()
+    job = rig.submit("ann", "chat")
+    held = machine.held[job.id]
+    held.output = [b"1"]
+    rig.run()
+    held.mode, held.output = "atomic", [b"1", b'"no checkpoint"']
+    rig.report(machine)
+    rig.settle()
+    assert (len(job.output), rig.rows[job.id].output) == (2, [])
 
 
 def test_a_job_found_running_keeps_when_it_started():

@@ -9,11 +9,13 @@ from dispatcher.protocol.prompt import Prompt
 State = Literal["queued", "running", "preempted", "completed", "failed", "cancelled"]
 Source = Literal["http", "mqtt", "openai", "demo"]
 # A durable job outlives its client and its daemon. A connected one is a request to the model routes: it is
-# cancelled when either goes, so it starts before it is written, and its text isn't stored.
+# cancelled when either goes, so it never waits for the store, and its text isn't stored.
 Lifetime = Literal["durable", "connected"]
 
 OPEN: tuple[State, ...] = ("queued", "running", "preempted")
 FINISHED: tuple[State, ...] = ("completed", "failed", "cancelled")
+
+_LARGEST = 2**53  # whole numbers up to this are exact as floats
 
 
 class Usage(NamedTuple):
@@ -71,6 +73,12 @@ class Job:
         """It no longer runs."""
         self.state = "preempted" if self.processed or self.output else "queued"
 
+    def check_numbers(self) -> None:
+        """Raise `ValueError` unless they are safe for arithmetic. The ranking reads nothing else of a job."""
+        for value in (*_numbers(self), *(self.prompt or ()), *(self.usage or ())):
+            if isinstance(value, int | float) and not -_LARGEST < value < _LARGEST:
+                raise ValueError("one of its sizes, limits or times is far out of range")
+
     @property
     def finished(self) -> bool:
         return self.state in FINISHED
@@ -80,4 +88,10 @@ class Job:
         return "connected" if self.source == "openai" else "durable"
 
 
+def unrecoverable(error: Exception) -> str:
+    """The `error` of a job whose data raised this. The message is left out, since it may quote a prompt."""
+    return f"the daemon can't take it over from the store ({type(error).__name__})"
+
+
 _values = attrgetter(*(column.name for column in fields(Job)))
+_numbers = attrgetter("submitted_at", "deadline", "size_limit", "attempt", "processed", "started_at")

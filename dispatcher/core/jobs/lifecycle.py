@@ -47,20 +47,26 @@ class Lifecycle:
         self._continuity = Continuity(self.fleet.networks)
 
     def enter(self, job: Job, profile: Profile, now: float) -> Entry:
-        entry = self.entries[job.id] = Entry(job, profile, next(self._orders), now, job.submitted_at)
+        """Whatever this raises, the job is left out and all else is as it was."""
+        entry = Entry(job, profile, next(self._orders), now, job.submitted_at)
         if job.prompt:
             entry.demand = Demand(job.prompt, written=len(job.output))
             self._continuity.arrive(entry, now)
         self.open_age.add(profile.weight, job.submitted_at, now)
-        if job.deadline is not None:
-            heapq.heappush(self.deadlines, (job.deadline, job.id))
         network = self.ranking.plan.system.spec.networks[job.network]
         queue = self.buffers.push(entry, listed=job.user in network.users)
-        if len(queue.backlog) == 1 and len(queue.competing) < network.buffers(job.user):
-            self._promote(entry)
-            idle = self.buffers.take_idle_time((job.network, job.user), now)
-            if idle is not None:
-                self.learner.observe_idle(job.network, job.user, int(idle / self.settings.slot + 1e-4))
+        try:
+            if len(queue.backlog) == 1 and len(queue.competing) < network.buffers(job.user):
+                self._promote(entry)
+                idle = self.buffers.take_idle_time((job.network, job.user), now)
+                if idle is not None:
+                    self.learner.observe_idle(job.network, job.user, int(idle / self.settings.slot + 1e-4))
+        except Exception:
+            self._vacate(entry, now)
+            raise
+        if job.deadline is not None:
+            heapq.heappush(self.deadlines, (job.deadline, job.id))
+        self.entries[job.id] = entry
         return entry
 
     def fill_buffers(self, queue: Queue, now: float) -> None:
@@ -298,7 +304,7 @@ class Lifecycle:
     def finish(
         self, entry: Entry, now: float, state: Outcome, result: bytes | None = None, error: str | None = None
     ) -> None:
-        """Settle the outcome. Nobody sees it, and the agent keeps its copy, until it is durable."""
+        """Settle the outcome. A durable job's is hidden, and its agent keeps a copy, until it is stored."""
         job = entry.job
         record(job, now, state, error or "")
         if entry.demand:
@@ -309,6 +315,8 @@ class Lifecycle:
         self.effects.append(Save(outcome))
         self._learn_size(job, state == "completed")
         self.give_up_place(entry, now, state)
+        if job.lifetime == "connected":
+            self.close(entry, outcome)
 
     def give_up_place(self, entry: Entry, now: float, state: Outcome) -> None:
         job, assignment = entry.job, entry.assignment

@@ -18,8 +18,8 @@ class OpenAge:
         """A negative weight takes a job out again."""
         self._advance(now)
         units = int(weight * _WEIGHT_UNITS)
-        self._weight += units
         self._weighted_birth += units * int(born * _TIME_UNITS)
+        self._weight += units
 
     def take(self, now: float) -> float:
         """What has been added since the last call."""

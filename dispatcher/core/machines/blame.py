@@ -106,8 +106,7 @@ class Blame:
             offer = self._machine_for(entry, record, limits) if record.is_suspect else None
             if offer:
                 ranking.suspects.append(entry)
-                for one in offer.machine:
-                    limits[one] = min(limits.get(one, math.inf), record.company)
+                _limit_company(offer, record, limits)
             if offer is not record.confined_to:
                 record.confined_to = offer
                 self._jobs.refresh(entry)
@@ -149,12 +148,13 @@ class Blame:
         offer, record = assignment.offer, self._record(entry)
         # A second loss on one machine proves nothing new while there is another to try.
         repeats = offer.name in record.tried and self._has_untried(entry, offer)
-        loss = Loss(offer.agent.id, offer.name, silent, charged=assignment.ran_alone and not repeats)
+        was_alone = assignment.ran_alone(on_machine=silent)
+        loss = Loss(offer.agent.id, offer.name, silent, charged=was_alone and not repeats)
         entry.job.failures += loss.charged
         record.losses.append(loss)
         record.longest = max(record.longest, ran)
         if len(record.losses) >= _LOSSES_OF_A_SUSPECT:
-            company = 1 if assignment.ran_alone else min(record.company, offer.most_used)
+            company = 1 if was_alone else min(record.company, offer.most_used)
             record.company, record.is_suspect, self.stale = max(1, company // _NARROWING), True, True
 
     def _pardon(self, entry: Entry, record: Suspicion, loss: Loss) -> None:
@@ -196,6 +196,21 @@ class Blame:
         self._records = {entry: record for entry, record in self._records.items() if entry.outcome is None}
         self._doubted = {entry: run for entry, run in self._doubted.items() if entry.outcome is None}
         return list(self._records.items())
+
+
+def _limit_company(offer: Offer, record: Suspicion, limits: dict[Offer, float]) -> None:
+    """A suspect that has only ever lost its engine leaves the machine's other engines alone.
+
+    One whose agent went silent may have brought the whole machine down, so the others take no jobs. If two
+    such suspects are on different engines, the later waits for its turn.
+    """
+    needs_machine = record.company < math.inf and any(loss.silent for loss in record.losses)
+    has_turn = limits.get(offer) != 0
+    for one in offer.machine:
+        if one.engine_key == offer.engine_key:
+            limits[one] = min(limits.get(one, math.inf), record.company)
+        elif needs_machine and has_turn:
+            limits[one] = 0
 
 
 def _work_at_stake(offer: Offer) -> float:

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator
 
 from dispatcher.core.effects import AgentId
-from dispatcher.core.entities import Agent, Assignment, Network, Offer
+from dispatcher.core.entities import Agent, Assignment, Crowdings, Network, Offer
 from dispatcher.core.machines.places import NOWHERE, SERVER, Places
 from dispatcher.core.transitions import (
     OCCUPYING,
@@ -89,7 +89,9 @@ class Fleet:
         """It takes no jobs in its new network until it is enrolled there."""
         offer.enrolled = offer.most_slots = 0
         self.review(offer)
-        self._set_ghost(offer, 0)
+        if offer.ghost:
+            self._set_ghost(offer, 0)
+            self.share(offer.machine, offer.machine)
         del offer.network.offers[offer]
         offer.network, network.offers[offer] = network, None
         self.places.move(offer.group, network.group)
@@ -125,19 +127,18 @@ class Fleet:
 
     def share(self, machine: list[Offer], offers: Iterable[Offer]) -> None:
         """A place that one of an engine's offers takes is lost to the others. Tell `offers` of that."""
-        used, total, haunted = self.places.used, 0, set()
+        used, haunted = self.places.used, set()
         on_engine: dict[Hashable, int] = {}
         of_model: dict[Hashable, int] = {}
         for one in machine:
             if count := used[one.group]:
-                total += count
                 on_engine[one.engine_key] = on_engine.get(one.engine_key, 0) + count
                 of_model[one.engine_key, one.model] = of_model.get((one.engine_key, one.model), 0) + count
                 if one.ghost:
                     haunted.add(one.engine_key)
         for one in offers:
             own = used[one.group]
-            one.nearby, one.lent = total - own, on_engine.get(one.engine_key, 0) - own
+            one.lent = on_engine.get(one.engine_key, 0) - own
             if haunted and one.engine_key in haunted:
                 one.lent = max(0, min(one.lent, one.told.slots - one.found))
             one.lent_alike = one.lent and min(one.lent, of_model.get((one.engine_key, one.model), 0) - own)
@@ -242,10 +243,16 @@ class Fleet:
             self.share(offer.machine, offer.machine)
         self._note_idleness(offer)
         if change > 0:
-            assignment.crowdings = offer.crowdings
-            if (taken := self.places.used[offer.group] + offer.nearby) > 1:
-                for one in offer.machine:
-                    one.crowdings, one.most_used = one.crowdings + 1, max(one.most_used, taken)
+            self._note_company(assignment)
+
+    def _note_company(self, assignment: Assignment) -> None:
+        offer, used = assignment.offer, self.places.used
+        assignment.crowdings, on_engine = offer.crowdings, used[offer.group] + offer.lent
+        if on_engine > 1 or sum(used[one.group] for one in offer.machine) > 1:
+            for one in offer.machine:
+                is_crowded = on_engine > 1 and one.engine_key == offer.engine_key
+                one.crowdings = Crowdings(one.crowdings.engine + is_crowded, one.crowdings.machine + 1)
+                one.most_used = max(one.most_used, on_engine * is_crowded)
 
 
 def _machine_key(agent: Agent, told: OfferReport) -> Hashable:

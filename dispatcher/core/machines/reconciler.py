@@ -116,6 +116,7 @@ class Reconciler:
         before = assignment.state
         # For all we know, one that was told to resume never did.
         was_frozen = before == "frozen" or (assignment.mode != "portable" and not assignment.is_confirmed)
+        has_committed = assignment.mode == "portable" != reported.mode
         assignment.mode, assignment.unpausable = reported.mode, reported.unpausable
         self._fleet.observe(assignment, _sighting(reported), now)
         # What a restarting job still sends must not reach its client.
@@ -123,6 +124,9 @@ class Reconciler:
             return
         if before == "starting" or (before == "pausing" and not assignment.occupies):
             self._time_order(assignment, now)
+        if has_committed and entry.job.output:
+            # A checkpoint that is still unwritten shares the log, which is about to stop being one.
+            self._jobs.checkpoint(entry)
         has_all_output = self._take_progress(entry, assignment, reported, now)
 
         if reported.state == "lost":

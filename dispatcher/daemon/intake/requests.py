@@ -45,24 +45,19 @@ class Intake:
         else:
             job_id = _keyed_id(submission.user, submission.key)
             job = await self._earlier_job(job_id, submission) or self._admit(job_id, submission)
-        try:
-            if job.id in self._driver.unacknowledged:
-                await self._driver.acceptances.wait(job.id)
-        except BaseException:
-            if job.lifetime == "connected":  # its client will never learn of it
-                self.abandon(job)
-            raise
+        if job.id in self._driver.unacknowledged:
+            await self._driver.acceptances.wait(job.id)
         return job
 
     def _admit(self, job_id: str, submission: Submission) -> Job:
-        if self._driver.journal.stalled:
-            raise Refused(
-                "unavailable", "the job wasn't accepted: the store isn't answering", retry_after=1.0
-            )
         now = self._driver.clock.now()
         job = Job(job_id, submission.user, submission.network, submission.payload, now, submission.source)
         if is_connected := job.lifetime == "connected":
             self._connected.admit(job.network)
+        elif self._driver.journal.stalled:
+            raise Refused(
+                "unavailable", "the job wasn't accepted: the store isn't answering", retry_after=1.0
+            )
         if submission.deadline is not None:
             job.deadline = now + submission.deadline
         job.route = submission.route
@@ -82,7 +77,9 @@ class Intake:
             raise
         if is_connected:
             self._connected.add(job)
-        self._driver.unacknowledged.add(job_id)
+            self._metrics.network(job.network).accepted.inc()
+        else:
+            self._driver.unacknowledged.add(job_id)
         self._driver.wake()
         return job
 
@@ -101,7 +98,7 @@ class Intake:
         return job
 
     async def get(self, job_id: str) -> Job | None:
-        if job := self._core.views.job(job_id):
+        if job := self._core.views.job(job_id) or self._driver.journal.unwritten_outcome(job_id):
             return job
         job = await _reading(self._store.get(job_id)) if _JOB_ID.fullmatch(job_id) else None
         # An open job that only the store has was refused after a write that seemed to fail.
@@ -110,10 +107,11 @@ class Intake:
     async def find(self, query: Query) -> list[Job]:
         """Open jobs come from the core, since the store hears of their state only now and then."""
         _check_names(user=query.user, network=query.network)
-        matching = (job for job in self._core.views.jobs(durable_only=True) if _matches(job, query))
+        matching = (job for job in self._core.views.jobs(accepted_only=True) if _matches(job, query))
         jobs = {job.id: job for job in heapq.nlargest(query.limit, matching, key=_position)}
         states = [state for state in query.states or FINISHED if state in FINISHED]
         if states:
+            jobs |= {job.id: job for job in self._driver.journal.unwritten_outcomes() if _matches(job, query)}
             stored = self._store.find(Query(query.user, query.network, states, query.before, query.limit))
             jobs |= {job.id: job for job in await _reading(stored)}
         return heapq.nlargest(query.limit, jobs.values(), key=_position)

@@ -38,8 +38,16 @@ class Waiters:
     def wake(self, job_id: str) -> None:
         if futures := self._by_job.get(job_id):
             for future, handle in futures.items():
-                if not future.done() and not (handle and handle()):
-                    future.set_result(True)
+                try:
+                    if not future.done() and not (handle and handle()):
+                        future.set_result(True)
+                except Exception as error:  # it belongs to the one who waits, and not to the slot loop
+                    future.set_exception(error)
+
+    def refuse(self, job_id: str, refusal: Refused) -> None:
+        for future in self._by_job.pop(job_id, ()):
+            if not future.done():
+                future.set_exception(refusal)
 
     def close(self, message: str) -> None:
         """Refuse those who wait, and those who come later."""
@@ -47,11 +55,8 @@ class Waiters:
         self.refuse_all(message)
 
     def refuse_all(self, message: str) -> None:
-        waiting, self._by_job = self._by_job, {}
-        for futures in waiting.values():
-            for future in futures:
-                if not future.done():
-                    future.set_exception(Refused("unavailable", message, retry_after=1.0))
+        for job_id in list(self._by_job):
+            self.refuse(job_id, Refused("unavailable", message, retry_after=1.0))
 
 
 def _time_out(future: asyncio.Future[bool]) -> None:

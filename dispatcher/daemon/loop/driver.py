@@ -38,7 +38,7 @@ class Driver:
     ) -> None:
         self.core = core
         self.clock = clock
-        self.journal = Journal(store, metrics, self._stored, self._write_failed)
+        self.journal = Journal(store, metrics, self._stored, self._write_failed, self._unstorable)
         self.activity = Activity(core.views.settings.slot)
         self.unacknowledged: set[str] = set()  # submissions on their way to the store
         self.acceptances = Waiters()
@@ -74,6 +74,7 @@ class Driver:
         now = self.clock.now()
         self.core.expire(now, self.led_at, connected)
         self.channels.tend(now)
+        self.journal.tend()
         self.wake()
         if self.journal.stalled:
             self.acceptances.refuse_all(
@@ -183,7 +184,10 @@ class Driver:
             log.log(level, "job_finished", extra=details)
         self.changes.wake(job.id)
         for listener in self.on_finished:
-            listener(job)
+            try:
+                listener(job)
+            except Exception:  # it reads the job's result, and that must cost no other job anything
+                log.exception("job_not_announced", extra={"job": job.id})
 
     def _enrol(self, enrolment: effects.Enrolment) -> None:
         def enrolled() -> None:
@@ -245,6 +249,20 @@ class Driver:
         self.acceptances.refuse_all(f"the job couldn't be written: {reason}")
         # Leaves something to write, which shows when the store works again.
         self.journal.save_metadata(saved_state.CLOCK, saved_state.encode(self.clock.reading()))
+        self.wake()
+
+    def _unstorable(self, record: Job, reason: str) -> None:
+        log.error("job_unstorable", extra={"job": record.id, "reason": reason})
+        if record.id in self.unacknowledged:
+            self.unacknowledged.remove(record.id)
+            self._carry_out()
+            self.core.withdraw(record.id, self.clock.now())
+            self.journal.forget(record.id)
+            self.acceptances.refuse(
+                record.id, Refused("invalid_request", f"the job can't be stored: {reason}")
+            )
+        else:
+            self.core.unstorable(record, self.clock.now())
         self.wake()
 
     def _warn_once(self, event: str, agent: str, **details: str) -> None:

@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 from dispatcher.core.jobs.job import Job
 from dispatcher.daemon.observation.metrics import Metrics
-from dispatcher.store.base import Fenced, Store, StoreError
+from dispatcher.store.base import Fenced, Store, StoreError, Unstorable
 from dispatcher.store.redaction import without_text
 
 log = logging.getLogger(__name__)
 
 RETRY_SECONDS = 0.2
 _STALL_SECONDS = 10.0
+_MOST_UNWRITTEN = 20_000  # records; beyond that, those of connected requests are left out
 
 
 class Batch(NamedTuple):
@@ -24,7 +25,10 @@ class Batch(NamedTuple):
 
 
 class Journal:
-    """A failed write is tried again, less the records that `on_failure` has `forget` called for."""
+    """A failed write is tried again, less the records that `on_failure` has `forget` called for.
+
+    A record that the store can never take goes to `on_unstorable` instead, and holds up no other.
+    """
 
     def __init__(
         self,
@@ -32,12 +36,15 @@ class Journal:
         metrics: Metrics,
         on_stored: Callable[[Collection[Job]], None],
         on_failure: Callable[[str], None],
+        on_unstorable: Callable[[Job, str], None],
     ) -> None:
         self._store = store
         self._metrics = metrics
         self._on_stored = on_stored
         self._on_failure = on_failure
+        self._on_unstorable = on_unstorable
         self._jobs: dict[str, Job] = {}
+        self._taken: dict[str, Job] = {}  # those of the batch that is being written
         self._metadata: dict[str, bytes | None] = {}
         self._callbacks: list[Callable[[], None]] = []
         self._work = asyncio.Event()
@@ -50,8 +57,27 @@ class Journal:
         return self._writing_since is not None and time.monotonic() - self._writing_since > _STALL_SECONDS
 
     def save(self, record: Job) -> None:
-        self._jobs[record.id] = record
-        self._work.set()
+        if record.lifetime == "durable":
+            self._jobs[record.id] = record
+            self._work.set()
+        elif record.id in self._jobs or len(self._jobs) < _MOST_UNWRITTEN:
+            # Nobody waits for it, so it goes with the next write, which keeps the store's thread out of
+            # the way of a first token. Requests go on while the store fails, so their text mustn't pile up.
+            is_kept = self.keeps_prompts and not (self.failing or self.stalled)
+            self._jobs[record.id] = record if is_kept else without_text(record)
+
+    def tend(self) -> None:
+        """Call it several times a second."""
+        if self._jobs:
+            self._work.set()
+
+    def unwritten_outcome(self, job_id: str) -> Job | None:
+        """A connected request leaves the core as soon as it ends, and the store may not have it yet."""
+        job = self._jobs.get(job_id) or self._taken.get(job_id)
+        return job if job and job.finished and job.lifetime == "connected" else None
+
+    def unwritten_outcomes(self) -> list[Job]:
+        return list(filter(None, map(self.unwritten_outcome, self._taken | self._jobs)))
 
     def forget(self, job_id: str) -> None:
         self._jobs.pop(job_id, None)
@@ -79,17 +105,18 @@ class Journal:
             return None
         self._work.clear()
         batch = Batch(self._jobs, self._metadata, self._callbacks)
-        self._jobs, self._metadata, self._callbacks = {}, {}, []
+        self._taken, self._jobs, self._metadata, self._callbacks = self._jobs, {}, {}, []
         return batch
 
     def committed(self, batch: Batch) -> None:
+        self._taken = {}
         self._on_stored(batch.jobs.values())
         for callback in batch.callbacks:
             callback()
 
     def failed(self, batch: Batch, reason: str) -> None:
         self._jobs, self._metadata = batch.jobs | self._jobs, batch.metadata | self._metadata
-        self._callbacks[:0] = batch.callbacks
+        self._callbacks[:0], self._taken = batch.callbacks, {}
         self._work.set()
         self._on_failure(reason)
 
@@ -112,12 +139,13 @@ class Journal:
         if not jobs and not metadata:
             return
         began = self._writing_since = time.monotonic()
-        records = [
-            without_text(job) if job.lifetime == "connected" and not self.keeps_prompts else job
-            for job in jobs.values()
-        ]
         try:
-            await self._store.write(records, metadata)
+            try:
+                await self._store.write(list(jobs.values()), metadata)
+            except Unstorable:
+                # The jobs go first: a later daemon must know what an agent left before it forgets the agent.
+                await self._sift(list(jobs.values()), jobs)
+                await self._store.write([], metadata)
         except StoreError as error:
             self._metrics.store_errors.inc()
             if not self.failing:
@@ -130,3 +158,14 @@ class Journal:
         if self.failing:
             log.info("store_recovered")
         self.failing = False
+
+    async def _sift(self, records: list[Job], batch: dict[str, Job]) -> None:
+        """Write them in ever smaller halves, and take those that fail alone out of the batch."""
+        try:
+            await self._store.write(records, {})
+        except Unstorable as error:
+            if len(records) == 1:
+                self._on_unstorable(batch.pop(records[0].id), str(error))
+            elif records:
+                await self._sift(records[: len(records) // 2], batch)
+                await self._sift(records[len(records) // 2 :], batch)
