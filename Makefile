@@ -103,7 +103,7 @@ $(VLLM_HOME)/.installed:
 	  printf 'Metadata-Version: 2.1\nName: vllm\nVersion: 0.32.0+cpu\n' > vllm-0.32.0+cpu.dist-info/METADATA
 	@touch $@
 
-$(VLLM_HOME)/model/config.json: tests/support/engines_vllm_model.py tests/support/engines_reciter.py $(VLLM_HOME)/.installed
+$(VLLM_HOME)/model/config.json: tests/support/engines_vllm_model.py tests/support/reciter.py $(VLLM_HOME)/.installed
 	$(VLLM_HOME)/bin/python -m tests.support.engines_vllm_model $(VLLM_HOME)
 
 # Qwen Code needs Node.js 22. If the one on the PATH is older, conda-forge's is installed.

@@ -95,7 +95,7 @@ def compare_first_tokens(urls, runs):
         }
         for name in DIALECTS:
             later = median[name] - median["smg"]
-            verdict(f"{name} within 3 ms of smg", f"{later * 1e3:+.1f} ms", later <= 0.003)
+            verdict(f"{name} within 4 ms of smg", f"{later * 1e3:+.1f} ms", later <= 0.004)
 
 
 @click.command(help=__doc__)

@@ -10,7 +10,7 @@ import uvloop
 from aiohttp import web
 
 from benchmarks.stand_in import MODEL
-from dispatcher.protocol.apis.base import event_of
+from dispatcher.model_apis.base import event_of
 
 CONTEXT = 2**21
 

@@ -41,6 +41,7 @@ class StandIn(Server):
 class Asked(msgspec.Struct):
     max_tokens: int = 1
     stream: bool = False
+    stream_options: dict[str, bool] | None = None
     tools: list[msgspec.Raw] = []
 
 
@@ -48,18 +49,19 @@ def chunk(data):
     return b"%x\r\n%b\r\n" % (len(data), data)
 
 
-def answer(chat, prompt, tokens, tools):
+def answer(chat, prompt, tokens, tools, counts):
     call_at = tokens // 2 + 1 if tools else tokens + 1
     for count in range(1, tokens + 1):
         usage = _USAGE % (prompt, prompt + count, count)
+        counted = usage if counts else b'"usage":null}\n\n'
         end = b'"logprobs":null,"finish_reason":%b}]' % (b'"length"' if count == tokens else b"null")
         if count >= call_at:
             call = _CALL % (_NAMED if count == call_at else _UNNAMED, count)
-            event = b'%b{"index":0,"delta":{%b},%b}\n\n' % (_CHAT, call, end)
+            event = b'%b{"index":0,"delta":{%b},%b,%b' % (_CHAT, call, end, counted)
         elif chat:
-            event = b'%b{"index":0,"delta":{"content":" w%d"},%b}\n\n' % (_CHAT, count, end)
+            event = b'%b{"index":0,"delta":{"content":" w%d"},%b,%b' % (_CHAT, count, end, counted)
         else:
-            event = b'%b{"index":0,"text":" w%d","token_ids":[%d],%b,%b' % (_TEXT, count, count, end, usage)
+            event = b'%b{"index":0,"text":" w%d",%b,%b' % (_TEXT, count, end, counted)
         if count < tokens:
             yield chunk(event)
     last = (_CHAT if chat else _TEXT) + b"]," + usage
@@ -88,7 +90,8 @@ class Connection(asyncio.Protocol):
     def _serve(self, path, body):
         status, prompt = b"200 OK", len(body) // 4
         if path.endswith(b"completions") and (asked := msgspec.json.decode(body, type=Asked)).stream:
-            events = answer(b"chat" in path, prompt, asked.max_tokens, asked.tools)
+            counts = (asked.stream_options or {}).get("continuous_usage_stats")
+            events = answer(b"chat" in path, prompt, asked.max_tokens, asked.tools, counts)
             self._writing[self._transport] = self._and_close(events) if self._closes else events
             self._transport.write(_STREAM + next(events))
             return

@@ -6,7 +6,8 @@ import logging
 from collections.abc import Callable
 
 from dispatcher.agent import registry
-from dispatcher.agent.dialects.discovery import DEFAULT_SLOTS, EngineDown, Found, NoEngine, discover
+from dispatcher.agent.backend import JobLost
+from dispatcher.agent.discovery import DEFAULT_SLOTS, Found, discover
 from dispatcher.agent.runner import Agent
 from dispatcher.agent.simulate import run_machines
 from dispatcher.config.agent import AgentConfig, BackendSettings
@@ -78,7 +79,7 @@ async def _when_up(name: str, engine: AttachedEngine, stop: asyncio.Event) -> Fo
     while not stop.is_set():
         try:
             return await discover(engine.url, engine.api_key.get_secret_value() if engine.api_key else None)
-        except (EngineDown, NoEngine) as trouble:
+        except JobLost as trouble:
             if str(trouble) != said:
                 said = str(trouble)
                 log.warning("engine_unavailable", extra={"agent": name, "reason": said})

@@ -13,8 +13,8 @@ _GROUP = "age_dispatcher.backends"
 _BUILT_IN = {
     "simulated": "dispatcher.agent.backends.simulated:Simulated",
     "process": "dispatcher.agent.backends.process:Process",
-    "llamacpp": "dispatcher.agent.dialects.llamacpp:LlamaCpp",
-    "openai": "dispatcher.agent.backends.openai:OpenAI",
+    "llamacpp": "dispatcher.agent.backends.llm:LlamaCpp",
+    "openai": "dispatcher.agent.backends.llm:OpenAI",
 }
 
 

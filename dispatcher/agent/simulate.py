@@ -5,7 +5,7 @@ import contextlib
 
 from dispatcher.agent.backend import Backend
 from dispatcher.agent.backends.simulated import Simulated, SimulatedOptions
-from dispatcher.agent.dialects.simulated import SimulatedLlm
+from dispatcher.agent.engines.simulated import SimulatedLlm
 from dispatcher.agent.offering import Terms
 from dispatcher.agent.runner import Agent
 from dispatcher.config.daemon import Config

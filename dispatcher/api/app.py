@@ -5,7 +5,7 @@ import logging
 from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
 
-from dispatcher.api import cors, jobs, llm, machines, openapi, operations, page
+from dispatcher.api import bodies, cors, jobs, llm, machines, openapi, operations, page
 from dispatcher.api.auth import CALLER, Gate
 from dispatcher.api.bodies import json_response
 from dispatcher.api.errors import error_body, refusal_response
@@ -20,6 +20,7 @@ log = logging.getLogger(__name__)
 def build_app(daemon: Daemon) -> web.Application:
     app = web.Application()
     app[DAEMON] = daemon
+    bodies.set_up(app)
     keyless = [*operations.public, *machines.public, *page.routes, *openapi.routes]
     public = {route.handler for route in app.add_routes(keyless)}
     app.add_routes([*jobs.routes, *llm.routes(), *operations.routes, *machines.routes])

@@ -7,7 +7,8 @@ from aiohttp import web
 
 from dispatcher.api.bodies import json_response
 from dispatcher.core.jobs.refusal import Code, Refused
-from dispatcher.protocol.generation import MESSAGE, TOO_LONG
+from dispatcher.model_apis.request import TOO_LONG
+from dispatcher.model_apis.routes import MESSAGE
 
 _STATUS: dict[Code, int] = {
     "invalid_request": 400,

@@ -216,29 +216,39 @@ paths:
       operationId: countMessageTokens
       summary: Count a message's tokens
 
-  /v1/embeddings:
-    post:
-      <<: *relayed
-      operationId: createEmbeddings
-      summary: Embed texts
+  /v1/embeddings: {post: {<<: *relayed, operationId: createEmbeddings, summary: Embed texts}}
+  /v1/rerank: {post: {<<: *relayed, operationId: rerank, summary: Rank documents for a query}}
+  /tokenize: {post: {<<: *relayed, operationId: tokenize, summary: Turn text into token ids}}
+  /detokenize: {post: {<<: *relayed, operationId: detokenize, summary: Turn token ids into text}}
+  /apply-template: {post: {<<: *relayed, operationId: applyTemplate, summary: Render a chat}}
+  /v1/chat/completions/input_tokens: {post: {<<: *relayed, operationId: countChat, summary: Count a chat}}
+  /v1/responses/input_tokens: {post: {<<: *relayed, operationId: countResponse, summary: Count an input}}
+  /v1/chat/completions/batch: {post: {<<: *relayed, operationId: chatBatch, summary: Answer several chats}}
+  /v1/reranking: {post: {<<: *relayed, operationId: reranking, summary: Rank documents}}
+  /v2/rerank: {post: {<<: *relayed, operationId: rerankV2, summary: Rank documents}}
+  /v2/embed: {post: {<<: *relayed, operationId: embedV2, summary: Embed texts}}
+  /v1/score: {post: {<<: *relayed, operationId: score, summary: Score pairs of texts}}
+  /generative_scoring: {post: {<<: *relayed, operationId: generativeScoring, summary: Score labels}}
+  /v1/classify: {post: {<<: *relayed, operationId: classifyV1, summary: Classify texts}}
+  /classify: {post: {<<: *relayed, operationId: classify, summary: Classify texts}}
+  /pooling: {post: {<<: *relayed, operationId: pooling, summary: Pool hidden states}}
+  /v1/images/generations: {post: {<<: *relayed, operationId: createImage, summary: Make an image}}
 
-  /v1/rerank:
-    post:
+  /v1/audio/transcriptions:
+    post: &media
       <<: *relayed
-      operationId: rerank
-      summary: Rank documents for a query
-
-  /tokenize:
-    post:
-      <<: *relayed
-      operationId: tokenize
-      summary: Turn text into token ids
-
-  /detokenize:
-    post:
-      <<: *relayed
-      operationId: detokenize
-      summary: Turn token ids into text
+      operationId: createTranscription
+      summary: Turn speech into text
+      requestBody:
+        required: true
+        content: {multipart/form-data: {schema: {type: object}}, application/json: {schema: {type: object}}}
+      responses:
+        "200": {<<: *engines-answer, content: {application/json: {schema: {type: object}}, "*/*": {}}}
+        <<: [*guarded, *generation-failures]
+  /v1/audio/translations: {post: {<<: *media, operationId: createTranslation, summary: Translate speech}}
+  /v1/audio/speech: {post: {<<: *media, operationId: createSpeech, summary: Turn text into speech}}
+  /v1/images/edits: {post: {<<: *media, operationId: editImage, summary: Change an image}}
+  /v1/images/variations: {post: {<<: *media, operationId: varyImage, summary: Vary an image}}
 
   /completion:
     post: &llama-cpp
@@ -253,6 +263,9 @@ paths:
 
   /infill:
     post: {<<: *llama-cpp, operationId: llamaCppInfill, summary: Fill a gap in a text on llama.cpp}
+
+  /embedding:
+    post: {<<: *llama-cpp, operationId: llamaCppEmbedding, summary: Embed texts on llama.cpp}
 
   /props:
     get:
@@ -598,7 +611,7 @@ paths:
         "503": {description: "It is starting, stopping or a standby, or its store is failing.", content: *readiness}
 
   /health:
-    get:
+    get: &engine-health
       operationId: getEngineStyleHealth
       tags: [public]
       summary: As `/readyz`, under the name that engines use
@@ -610,6 +623,7 @@ paths:
             application/json:
               schema: {type: object, properties: {ready: {type: boolean}, status: {enum: [ok, unavailable]}}}
         "503": {description: Not ready., content: *health}
+  /v1/health: {get: {<<: *engine-health, operationId: getEngineStyleHealthV1}}
 
   /:
     get:
@@ -863,6 +877,7 @@ components:
         created: {type: integer, description: "When it was submitted, in Unix time."}
         model: {type: string}
         system_fingerprint: {type: string}
+        timings: {type: object, description: "llama.cpp's own."}
         usage:
           type: [object, "null"]
           description: In a stream, only the last chunk has it, and only with `include_usage`.

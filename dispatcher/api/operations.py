@@ -15,12 +15,15 @@ async def healthz(request: web.Request) -> web.Response:
     return json_response({"alive": True})
 
 
-@public.get("/health")  # the name under which engines answer it
+@public.get("/health")  # the names under which engines answer it
+@public.get("/v1/health")
 @public.get("/readyz")
 async def readyz(request: web.Request) -> web.Response:
     ready = request.app[DAEMON].ready
     body = {"ready": ready, "status": "ok" if ready else "unavailable"}
-    return json_response(body if request.path == "/health" else {"ready": ready}, 200 if ready else 503)
+    return json_response(
+        body if request.path.endswith("/health") else {"ready": ready}, 200 if ready else 503
+    )
 
 
 @routes.get("/metrics")

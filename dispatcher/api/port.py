@@ -10,7 +10,7 @@ from dispatcher.api.tls import Certificate
 from dispatcher.config.daemon import Config
 from dispatcher.core.jobs.job import Job, Source, State
 from dispatcher.core.jobs.refusal import Code, Refused
-from dispatcher.protocol.generation import Kind
+from dispatcher.model_apis.routes import Route
 from dispatcher.protocol.joining import Admission
 from dispatcher.protocol.packets import Stream
 from dispatcher.protocol.prompt import Prompt
@@ -109,7 +109,7 @@ class Daemon(Protocol):
     def may_be_too_long(self, job: Job) -> bool:
         """Whether an engine may yet refuse its prompt for its length, within a moment."""
 
-    async def look_up(self, network: str, kind: Kind, payload: bytes) -> LookedUp | None:
+    async def look_up(self, network: str, route: Route, payload: bytes) -> LookedUp | None:
         """Have an agent answer a request that needs no slot. None if it must be submitted as a job."""
 
     def may_speak(self, network: str, engine: str) -> bool:

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import socket
 import ssl
 import time
@@ -23,6 +24,7 @@ from dispatcher.core.jobs.refusal import Refused
 
 _IDLE_SECONDS = 75
 _HANDSHAKE_SECONDS = 10
+_STALL_SECONDS = 60.0  # a client that takes nothing for this long is dropped
 _POLL_SECONDS = 0.1
 
 # aiohttp logs what it can't parse, and that can be a key or a prompt.
@@ -153,9 +155,11 @@ class _Connection(asyncio.Protocol):
         self._handlers = handlers
         self._admitted = admitted
         self._handler = asyncio.Protocol()
+        self._stall: asyncio.TimerHandle | None = None
         self.made = False
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
         self.made, limit = True, self._daemon.config.limits.connections
         if len(self._admitted) < limit:
             self._admitted.add(self)
@@ -167,16 +171,28 @@ class _Connection(asyncio.Protocol):
 
     def connection_lost(self, error: Exception | None) -> None:
         self._admitted.discard(self)
+        if self._stall:
+            self._stall.cancel()
         self._handler.connection_lost(error)
 
     def data_received(self, data: bytes) -> None:
         self._handler.data_received(data)
 
     def pause_writing(self) -> None:
+        self._watch_reader(math.inf)
         self._handler.pause_writing()
 
     def resume_writing(self) -> None:
+        if self._stall:
+            self._stall.cancel()
         self._handler.resume_writing()
+
+    def _watch_reader(self, unsent_before: float) -> None:
+        """A client that hangs would keep its answer in memory for ever."""
+        if (unsent := self._transport.get_write_buffer_size()) >= unsent_before:
+            self._transport.abort()
+        else:
+            self._stall = asyncio.get_running_loop().call_later(_STALL_SECONDS, self._watch_reader, unsent)
 
 
 class _TurnAway(asyncio.Protocol):

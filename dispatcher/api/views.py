@@ -8,7 +8,7 @@ from msgspec import Meta, Raw, Struct
 from dispatcher.api.port import Daemon, Submission
 from dispatcher.core.jobs.job import Job, Source
 from dispatcher.core.jobs.refusal import Refused
-from dispatcher.protocol.generation import prompt_of, request_in, routed
+from dispatcher.model_apis.request import prompt_of, request_in, routed
 
 T = TypeVar("T")
 

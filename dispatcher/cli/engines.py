@@ -5,14 +5,9 @@ import os
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
-from dispatcher.agent.dialects.discovery import (
-    DEFAULT_SLOTS,
-    EngineDown,
-    Found,
-    KeyRefused,
-    NoEngine,
-    discover,
-)
+from dispatcher.agent.backend import JobLost
+from dispatcher.agent.discovery import DEFAULT_SLOTS, Found, discover
+from dispatcher.agent.engines.errors import KeyRefused, Unusable
 from dispatcher.cli.options import OneLine
 from dispatcher.common.printable import printable
 from dispatcher.config.engine import check_url, plain_name, root_of
@@ -48,7 +43,7 @@ class Engines:
                     f"check ${self._key_variable}" if self._key else "name its variable with --engine-key-env"
                 )
                 raise OneLine(f"--engine {url}: {trouble}; {remedy}.")
-            if isinstance(trouble, NoEngine):
+            if isinstance(trouble, Unusable):
                 raise OneLine(f"--engine {url}: {trouble}.")
 
     async def look(self) -> dict[str, Exception]:
@@ -57,7 +52,7 @@ class Engines:
         async def ask(url: str) -> Found | Exception:
             try:
                 return await discover(url, self._key)
-            except (EngineDown, NoEngine) as trouble:
+            except JobLost as trouble:
                 return trouble
 
         answers = dict(zip(self.urls, await asyncio.gather(*map(ask, self.urls)), strict=True))

@@ -129,6 +129,10 @@ class Http(Section):
     keepalive: Annotated[Duration, at_least(0.01, "10ms")] = Field(
         default=10.0, description="The time between signs of life on a silent stream."
     )
+    status_timeout: Annotated[Duration, at_least(0.01, "10ms")] = Field(
+        default=50.0,
+        description="How long the status of an answer that isn't streamed waits for its outcome.",
+    )
     no_machine_timeout: Annotated[Duration, at_least(0.5, "500ms")] = Field(
         default=20.0,
         description="Model requests end once their network has had no healthy machine this long.",

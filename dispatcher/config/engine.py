@@ -15,14 +15,13 @@ def check_url(url: str) -> str:
     parts = urlsplit(url)
     if parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0 or parts.query:
         raise ValueError("must be the engine's address, such as http://127.0.0.1:8081")
-    if parts.username is not None:
-        raise ValueError("must not hold a password; use api_key")
     return url
 
 
 def root_of(url: str) -> str:
-    """People give an engine's address with or without the `/v1` that clients need."""
-    return url.rstrip("/").removesuffix("/v1")
+    """People give an engine's address with or without the `/v1` that clients need. It keeps no password."""
+    parts = urlsplit(url)
+    return parts._replace(netloc=parts.netloc.rpartition("@")[2]).geturl().rstrip("/").removesuffix("/v1")
 
 
 def plain_name(model: str) -> str:
@@ -33,11 +32,12 @@ def plain_name(model: str) -> str:
 class EngineOptions(Section):
     url: Annotated[str, AfterValidator(check_url)]
     api_key: Secret | None = None
-    resume: bool = True  # false: every job runs to its end, on the engine's own OpenAI routes
+    resume: bool = True  # false: every job runs to its end
     media_urls: bool = False  # whether requests may have the engine fetch http(s) addresses
     timeout: Annotated[Duration, Field(gt=0)] = 600.0  # without a token, after which a job moves
     context_tokens: Count | None = None  # this and the next are for an engine that doesn't tell
     memory_tokens: Count | None = None
+    largest_context: Count | None = None  # that Ollama's `num_ctx` may ask for; left out: the model's own
     model: str | None = None  # the engine's name for it; left out: the only one that it lists
 
 

@@ -26,8 +26,8 @@ from dispatcher.daemon.machines.service import MachineService
 from dispatcher.daemon.mqtt.client import MqttClient, Receiver
 from dispatcher.daemon.observation.metrics import Metrics
 from dispatcher.daemon.planning.planner import Planner, first_plan
+from dispatcher.model_apis.request import prompt_of, request_in
 from dispatcher.protocol.direct import Direct
-from dispatcher.protocol.generation import prompt_of, request_in
 from dispatcher.protocol.messages import Hello, Report
 from dispatcher.protocol.questions import REPLY_PREFIX
 from dispatcher.store.base import LEADER_SECONDS, Fenced, Store, StoreError

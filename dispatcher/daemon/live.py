@@ -23,7 +23,7 @@ from dispatcher.daemon.observation.gauges import Gauges
 from dispatcher.daemon.observation.metrics import Metrics
 from dispatcher.daemon.observation.status import status
 from dispatcher.daemon.reload import needing_restart
-from dispatcher.protocol.generation import Kind
+from dispatcher.model_apis.routes import Route
 from dispatcher.store.base import Query
 from policies.base import PolicyError
 
@@ -141,9 +141,9 @@ class LiveDaemon:
     def may_be_too_long(self, job: Job) -> bool:
         return self.leader is not None and self.leader.connected.may_be_too_long(job)
 
-    async def look_up(self, network: str, kind: Kind, payload: bytes) -> LookedUp | None:
+    async def look_up(self, network: str, route: Route, payload: bytes) -> LookedUp | None:
         with self._calling() as leader:
-            return await leader.connected.look_up(network, kind, payload)
+            return await leader.connected.look_up(network, route, payload)
 
     def may_speak(self, network: str, engine: str) -> bool:
         if not engine or any(one.engine == engine for one in self.config.networks[network].engines):

@@ -4,6 +4,8 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Raw, Struct
 
+from dispatcher.protocol.identity import Weights
+
 Count = Annotated[int, Meta(ge=0, lt=2**53)]
 Seconds = Annotated[float, Meta(ge=0, le=1e9)]
 Token = Annotated[str, Meta(min_length=1, max_length=256)]
@@ -36,6 +38,7 @@ class EngineFacts(Struct, omit_defaults=True, frozen=True):
     continues: bool = False  # it can go on with an answer that an engine parsed, as one with tools is
     busy: bool = False  # it takes connections but answers no check, and may be working on its jobs
     largest_context: Count = 0  # that a request may ask for. More than `context` loads the model again
+    weights: Weights | None = None  # what tells its model from another of that name
 
 
 class OfferReport(Struct, omit_defaults=True, frozen=True):

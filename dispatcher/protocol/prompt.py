@@ -3,6 +3,7 @@
 import zlib
 from array import array
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import msgspec
@@ -21,7 +22,8 @@ _FIELDS = (
 # Clients move or renew these from one call to the next, and no template reads them. Without `type`, a string
 # equals a list of one block.
 _UNREAD = frozenset({"type", "id", "status", "cache_control", "signature", "encrypted_content"})
-_MEDIA = frozenset({"data", "images", "multimodal_data"})
+_MEDIA = frozenset({"data", "images", "multimodal_data", "base64"})
+_HOLD_TEXT = frozenset({str, list, dict})
 _BILLING = b"x-anthropic-billing-header:"
 
 
@@ -31,7 +33,8 @@ class Prompt(NamedTuple):
     blocks: Sequence[int] = ()
     block_size: int = BLOCK_BYTES
     limit: int | None = None  # the most tokens that the answer can have
-    counted_at_end: bool = False  # the engine answers in one piece, so no token shows before the last
+    # It isn't streamed, so unless it can be paused no token shows before the last.
+    counted_at_end: bool = False
     machine: str | None = None  # the name of the one agent that can serve it
     salted: bool = False  # its `cache_salt` asks that it be kept apart from other prompts
     engine: str = ""  # the one kind of engine that can serve it
@@ -70,11 +73,20 @@ def _gather(value: Any, name: str, texts: list[bytes]) -> None:
         for key in sorted(value):
             if key not in _UNREAD:
                 _gather(value[key], key, texts)
-    elif kind is list and value and type(value[0]) is int and all(type(one) is int for one in value):
-        texts.append(array("I", [token % 2**32 for token in value]).tobytes())  # ids, at four bytes each
+    elif kind is list and value and type(value[0]) is int and (ids := _as_ids(value)):
+        texts.append(ids)
     elif kind is list:
-        for inner in value:
+        # There may be millions of numbers, too many to look at in turn.
+        for inner in compress(value, map(_HOLD_TEXT.__contains__, map(type, value))):
             _gather(inner, name, texts)
+
+
+def _as_ids(values: list[Any]) -> bytes:
+    """At four bytes each. Empty unless all are tokens' ids."""
+    try:
+        return array("I", values).tobytes()
+    except (TypeError, OverflowError):
+        return b""
 
 
 def _as_json(value: Any) -> bytes:

@@ -14,7 +14,8 @@ import msgspec
 from aiohttp import web
 
 from dispatcher.config.network import SimulatedEngine
-from dispatcher.protocol.generation import BadRequest, Request, parse_request, prompt_count
+from dispatcher.model_apis.request import BadRequest, Request, parse_request
+from dispatcher.model_apis.routes import CHAT
 from dispatcher.protocol.prompt import BLOCK_BYTES, BYTES_PER_TOKEN, Prompt, measure
 from dispatcher.simulation.engine import BLOCK_TOKENS, Batcher, Generation
 
@@ -80,7 +81,7 @@ class _Server:
     async def generate(self, http: web.Request) -> web.StreamResponse:
         try:
             request = parse_request(http.path, msgspec.json.decode(await http.read()))
-            if request.body.get("n", 1) * prompt_count(request) > 1:
+            if request.answers > 1:
                 raise BadRequest("a simulated engine writes one answer for each request")
         except (BadRequest, msgspec.DecodeError) as error:
             return web.json_response({"error": {"message": str(error)}}, status=400)
@@ -107,7 +108,8 @@ class _Server:
                 await response.write(_frame(_shape(request, token, None)))
             last = _shape(request, "", finish)
             counts = _frame(last | {"choices": [], "usage": _usage(generation)})
-            await response.write(_frame(last) + counts * request.include_usage + b"data: [DONE]\n\n")
+            has_counts = bool(request.stream_options.get("include_usage"))
+            await response.write(_frame(last) + counts * has_counts + b"data: [DONE]\n\n")
         return response
 
     async def _tokens(self, generation: Generation) -> AsyncIterator[str]:
@@ -123,10 +125,10 @@ class _Server:
 def _plan(request: Request) -> tuple[Generation, str]:
     """An answer is as long as its prompt asks ("in 50 words"), or else has a length drawn from the prompt."""
     body, carried = request.body, 0
-    if request.chat and body.get("continue_final_message") and len(body["messages"]) > 1:
+    if request.route is CHAT and body.get("continue_final_message") and len(body["messages"]) > 1:
         carried = len(str(body["messages"][-1].get("content")).split())
         body = body | {"messages": body["messages"][:-1]}
-    question = msgspec.json.encode(body["messages"][-1] if request.chat else body["prompt"])
+    question = msgspec.json.encode(body["messages"][-1] if request.route is CHAT else body.get("prompt"))
     asked = _ASKED_LENGTH.findall(question)
     length = int(asked[-1]) if asked else random.Random(zlib.crc32(question)).randint(20, 120)
     output = length if request.limit is None else min(length, carried + request.limit)
@@ -138,8 +140,8 @@ def _plan(request: Request) -> tuple[Generation, str]:
 
 def _shape(request: Request, text: str, finish: str | None) -> dict[str, Any]:
     message = {"delta" if request.stream else "message": {"role": "assistant", "content": text}}
-    choice = {"index": 0, **(message if request.chat else {"text": text}), "finish_reason": finish}
-    kind = "chat.completion" + ".chunk" * request.stream if request.chat else "text_completion"
+    choice = {"index": 0, **(message if request.route is CHAT else {"text": text}), "finish_reason": finish}
+    kind = "chat.completion" + ".chunk" * request.stream if request.route is CHAT else "text_completion"
     return {"id": MODEL, "object": kind, "created": 0, "model": MODEL, "choices": [choice]}
 
 

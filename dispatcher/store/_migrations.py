@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 import msgspec
 
-from dispatcher.protocol.generation import routed
+from dispatcher.model_apis.request import routed
 
 # A connected request's job never runs again, so its payload is left as it is.
 DURABLE = "source != 'openai'"

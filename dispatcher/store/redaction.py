@@ -5,7 +5,7 @@ from contextlib import suppress
 import msgspec
 
 from dispatcher.core.jobs.job import Job
-from dispatcher.protocol.generation import TOO_LONG
+from dispatcher.model_apis.request import TOO_LONG
 
 _QUOTE_NOTHING = (TOO_LONG, "unavailable")
 

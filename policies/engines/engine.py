@@ -42,6 +42,8 @@ class Facts(Protocol):
     def loaded(self) -> bool: ...
     @property
     def holds(self) -> int: ...
+    @property
+    def continues(self) -> bool: ...
 
 
 @dataclass(slots=True, eq=False)
@@ -238,7 +240,7 @@ class Engine:
             self.host.begin_load(self, now)
         if self.unseen:
             self.unseen = dict.fromkeys(self.unseen, False)
-        if demand.prompt.counted_at_end:
+        if demand.prompt.counted_at_end and not (self.facts and self.facts.continues):
             self.unseen[run], self._span = len(self.runs) == 1, None
         elif self.facts:
             if not demand.written:

@@ -13,11 +13,13 @@ import pytest
 import yaml
 from click.testing import CliRunner
 
-from dispatcher.agent.dialects.discovery import NoEngine, discover
+from dispatcher.agent.discovery import discover
+from dispatcher.agent.engines.errors import Unusable
+from dispatcher.agent.engines.server import Server
 from dispatcher.cli.main import main
 from dispatcher.simulation.server import answer
 from tests.support.daemon import Daemon, Front
-from tests.support.engines import KINDS, ScriptedEngine
+from tests.support.engines import ScriptedEngine
 from tests.support.programs import eventually, free_port
 from tests.support.standalone import SimulatedEngine
 
@@ -68,7 +70,7 @@ def web_server(pages):
     return serving(Handler)
 
 
-@pytest.mark.parametrize("kind", KINDS[:3])
+@pytest.mark.parametrize("kind", FACTS)
 async def test_an_engines_kind_models_and_slots_are_found(kind):
     with ScriptedEngine(kind) as engine:
         engine.facts = FACTS[kind]
@@ -76,11 +78,17 @@ async def test_an_engines_kind_models_and_slots_are_found(kind):
     assert (found.kind, found.models, found.slots) == (kind, ("parrot",), None if kind == "vllm" else 3)
 
 
-@pytest.mark.parametrize(("pages", "kind"), [({"/api/tags": {"models": []}}, "ollama"), ({}, "other")])
+@pytest.mark.parametrize(
+    ("pages", "kind"),
+    [({path: {"models": []} for path in ("/api/tags", "/api/ps")}, "ollama"), ({}, "other")],
+)
 async def test_ollama_is_told_from_a_server_that_answers_any_path(pages, kind):
     with web_server({"/v1/models": {"data": [{"id": "a:latest"}, {"id": "b"}, 7]}, **pages}) as url:
-        found = await discover(url, None)
-    assert (found.kind, found.models) == (kind, ("a:latest", "b"))
+        await (server := Server(url)).refresh()
+        listed = list(server.models)
+        await server.close()
+    assert (server.kind, server.trouble) == (kind, None)
+    assert listed == (["a:latest", "b"] if kind == "other" else [])
 
 
 async def test_a_server_that_does_not_speak_http_is_no_engine():
@@ -89,7 +97,7 @@ async def test_a_server_that_does_not_speak_http_is_no_engine():
             self.request.recv(4096)
             self.request.sendall(b"SSH-2.0-OpenSSH\r\n\r\n")
 
-    with serving(Handler) as url, pytest.raises(NoEngine, match="HTTP"):
+    with serving(Handler) as url, pytest.raises(Unusable, match="HTTP"):
         await discover(url, None)
 
 
@@ -155,10 +163,9 @@ def test_a_reload_adds_and_removes_engines(tmp_path):
     ("arguments", "cause"),
     [
         ("--engine {web}", "it is no LLM engine"),
-        ("--engine {locked}", "needs an API key; name its variable with --engine-key-env"),
-        ("--engine {locked} --engine-key-env KEY", "refused the API key; check $KEY"),
+        ("--engine {locked}", "needs a key or a password; name its variable with --engine-key-env"),
+        ("--engine {locked} --engine-key-env KEY", "refused the key or password; check $KEY"),
         ("--engine {locked} --engine-key-env sk-secret", "unset or empty"),
-        ("--engine http://me:sk-secret@127.0.0.1:1", "must not hold a password"),
         ("--engine ftp://127.0.0.1", "must be the engine's address"),
         ("--engine {web} --config c.yaml", "not both"),
         ("--engine {web} --listen 0.0.0.0:{port}", "--allow-unauthenticated"),

@@ -6,8 +6,9 @@ import urllib.request
 
 import pytest
 
-from tests.support import engines_driver as driver
-from tests.support import engines_reciter as reciter
+from dispatcher.model_apis.base import add_up
+from tests.support import reciter
+from tests.support.answers import events_in
 from tests.support.daemon import Front
 from tests.support.engines_driver import connected, for_client, relayed, run, run_pausing
 from tests.support.engines_real import RealEngine
@@ -37,6 +38,8 @@ def read(text):
     events = re.findall(r"^data: (\{.*)$", text, re.MULTILINE)
     whole = list(map(json.loads, events)) if events else json.loads(text)
     answers = sorted(whole if isinstance(whole, list) else [whole], key=lambda one: one.get("index", 0))
+    if len({one.get("index", 0) for one in answers}) == 1 and len(answers) > 1:  # events may be joined
+        answers = [add_up(answers[:-1]), answers[-1]]
     return [{name: one[name] for name in one.keys() - PASSING} for one in answers]
 
 
@@ -61,7 +64,7 @@ def test_a_client_gets_what_the_server_gives(engine, front, path, body, stream):
     reply = front.request("POST", path, body)
     assert read(reply.body.decode()) == expected
     usage = front.job(reply.headers["X-Request-Id"])["usage"]
-    assert usage["prompt_tokens"] and usage["output_tokens"]
+    assert "response_fields" in body or (usage["prompt_tokens"] and usage["output_tokens"])
 
 
 def test_its_properties_are_the_servers_and_too_long_a_prompt_is_refused(engine, front):
@@ -75,11 +78,10 @@ def test_its_properties_are_the_servers_and_too_long_a_prompt_is_refused(engine,
 async def test_paused_after_every_token_a_completion_is_the_same(engine, ending):
     payload, log = relayed("/completion", prompt=reciter.OPENING, temperature=0, stream=True, **ending), []
     async with connected(engine) as backend:
-        assert driver.mode(backend, payload) == "portable"
         whole = await run(backend, payload)
         paused = await run_pausing(backend, payload, log)
     for name in ("content", "stop_type", "stopping_word", "tokens_predicted", "tokens_evaluated"):
         assert paused[name] == whole[name]
-    events = read(for_client(payload, log, paused).decode())
+    events = events_in(for_client(payload, log, paused))
     assert "".join(event["content"] for event in events) == whole["content"]
     assert len(events) > 10 and [event["stop"] for event in events].count(True) == 1

@@ -34,7 +34,7 @@ def running(tmp_path_factory):
             engine,
             network=network,
             networks=networks,
-            http={"keepalive": "200ms"},
+            http={"keepalive": "200ms", "status_timeout": "500ms"},
         ) as up,
     ):
         yield up, engine
@@ -75,7 +75,7 @@ def test_a_whole_answer_has_its_usage_and_finish(up):
     )
     assert answer.choices[0].message.content == TEXT
     assert answer.usage.prompt_tokens == len(tokenize(f"{TEXT}=>"))
-    assert (cut.choices[0].text, cut.choices[0].finish_reason) == ("abcdefghijk", "length")
+    assert (cut.choices[0].text, cut.choices[0].finish_reason) == ("abcdef", "length")
     assert (cut.object, cut.usage.completion_tokens) == ("text_completion", 6)
     assert up.daemon.job(answer.id.removeprefix("chatcmpl-"))["user"] == "anonymous"
 
@@ -90,7 +90,7 @@ def test_a_stream_adds_up_to_the_whole_answer(up):
     assert (message.role, message.content, added.choices[0].finish_reason) == ("assistant", TEXT, "stop")
     assert added.usage == whole.usage
 
-    chunks = list(up.client.completions.create(model="chat", prompt=f"{TEXT}=>", stream=True))
+    chunks = list(up.client.completions.create(model="chat", prompt=f"{TEXT}=>", max_tokens=99, stream=True))
     assert "".join(chunk.choices[0].text for chunk in chunks) == TEXT
     assert [chunk.choices[0].finish_reason for chunk in chunks][-2:] == [None, "stop"]
 
@@ -120,7 +120,7 @@ def test_the_same_body_runs_as_a_batch_job(up):
         ({"user": "stranger"}, openai.PermissionDeniedError, "stranger"),
         ({"user": 7}, openai.BadRequestError, "`user`"),
         ({"messages": []}, openai.BadRequestError, "`messages`"),
-        ({"max_tokens": "many"}, openai.BadRequestError, "`max_tokens`"),
+        ({"temperature": "hot"}, openai.BadRequestError, "temperature must be a number"),
     ],
 )
 def test_a_refusal_has_its_status_and_cause(up, stream, change, error, cause):

@@ -182,7 +182,7 @@ def test_a_prompt_that_is_too_long_gets_400_while_every_place_is_taken(up, engin
 def test_a_busy_engine_costs_no_attempt(tmp_path):
     with ScriptedEngine() as engine, cluster(tmp_path, engine, jobs={"max_attempts": 1}) as up:
         refusals = [None, (503, {}), (429, {})]
-        engine.routes["/completion"] = lambda _: refusals.pop()
+        engine.routes[CHAT] = lambda _: refusals.pop()
         reply = up.daemon.request("POST", CHAT, chat("hi", user="light", stream=True))
     lines = reply.body.split(b"\n\n")
     assert json.loads(lines[0].removeprefix(b"data: "))["choices"][0]["delta"]["content"] == "h"

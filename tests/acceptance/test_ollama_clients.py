@@ -7,8 +7,8 @@ from types import SimpleNamespace
 import ollama
 import pytest
 
-from tests.support import engines_driver as driver
-from tests.support import engines_reciter as reciter
+from dispatcher.model_apis.base import add_up
+from tests.support import reciter
 from tests.support.daemon import Daemon, Front
 from tests.support.engines_cluster import USERS
 from tests.support.engines_driver import connected, for_client, relayed, run, run_pausing
@@ -53,9 +53,9 @@ def clients(engine, front):
 
 
 def lasting(answer):
-    """The events of a stream, or a whole answer as one, less what differs from call to call."""
+    """What the events of a stream add up to, or a whole answer, less what differs from call to call."""
     events = [answer] if hasattr(answer, "model_dump") else answer
-    return [event.model_dump(exclude=PASSING) for event in events]
+    return add_up(event.model_dump(exclude=PASSING | {"model"}) for event in events)
 
 
 @pytest.mark.parametrize("stream", [False, True])
@@ -89,9 +89,9 @@ def test_thinking_and_tool_calls_come_through(clients, stream):
 
     direct, ours = map(ask, clients)
     assert ours == direct
-    calls = [call["function"] for event in ours for call in event["message"]["tool_calls"] or ()]
+    calls = [call["function"] for call in ours["message"]["tool_calls"]]
     assert [(call["name"], call["arguments"]) for call in calls] == reciter.CALLS
-    assert "".join(event["message"]["thinking"] or "" for event in ours).strip() == reciter.REASONING
+    assert ours["message"]["thinking"].strip() == reciter.REASONING
 
 
 def test_models_are_listed_described_and_embedded_with(clients):
@@ -119,7 +119,7 @@ def test_the_command_line_runs_lists_and_is_told_what_it_cannot_change(engine, f
 
 
 def test_errors_are_raised_in_the_packages_own_way(clients):
-    _, ours = clients
+    direct, ours = clients
     long = "The sea is calm today. " * 200
     for status, words, call in [
         (404, "no model 'other'", lambda: ours.chat("other", QUESTION)),
@@ -129,18 +129,33 @@ def test_errors_are_raised_in_the_packages_own_way(clients):
             lambda: list(ours.chat("tiny", QUESTION, think=True, stream=True)),
         ),
         (400, "exceeds the context", lambda: ours.generate("tiny", long)),
-        (400, "exceeds the context", lambda: ours.embed("tiny", long)),
+        (400, "exceeds the context", lambda: ours.embed("tiny", long, truncate=False)),
     ]:
         with pytest.raises(ollama.ResponseError, match=words) as raised:
             call()
         assert raised.value.status_code == status
-    assert ours.embed("tiny", long, truncate=True).embeddings
+    assert ours.embed("tiny", long).embeddings == direct.embed("tiny", long).embeddings
 
 
-def test_no_client_reloads_a_model_in_its_own_way(clients):
+def test_a_larger_context_is_loaded_once_and_smaller_requests_run_in_it(engine, clients):
     direct, ours = clients
-    ours.generate("tiny", "Hi", options=GREEDY | {"num_ctx": 256}, keep_alive=0)
-    assert {one.model: one.context_length for one in direct.ps().models}["tiny:latest"] == 512
+    long = "The sea is calm today. " * 100
+    assert ours.generate("tiny", long, options=GREEDY | {"num_ctx": 1024}).prompt_eval_count > 512
+    loads = engine.loads()
+    ours.generate("tiny", "Hi", options=GREEDY | {"num_ctx": 256})
+    ours.generate("tiny", "Hi", options=GREEDY)
+    assert {one.model: one.context_length for one in direct.ps().models}["tiny:latest"] == 1024
+    assert engine.loads() == loads
+
+
+def test_a_requests_own_template_and_time_to_stay_loaded_are_honoured(clients):
+    direct, ours = clients
+    asked = {"options": GREEDY, "template": "One, two, {{ .Prompt }},"}
+    assert (
+        ours.generate("tiny", "three", **asked).context == direct.generate("tiny", "three", **asked).context
+    )
+    ours.generate("tiny", "Hi", options=GREEDY, keep_alive=0)
+    eventually(lambda: "tiny:latest" not in [one.model for one in direct.ps().models])
 
 
 @pytest.mark.parametrize(
@@ -155,7 +170,6 @@ async def test_paused_after_every_fifth_token_an_answer_is_the_same(engine, path
     payload = relayed(path, options=GREEDY, **asked)
     backend = {"name": "openai", "engine": "ollama", "url": engine.url, "model": "tiny:latest"}
     async with connected(SimpleNamespace(backend=backend)) as backend:
-        assert driver.mode(backend, payload) == "portable"
         await run(backend, payload)
         whole, log = await run(backend, payload), []
         paused = await run_pausing(backend, payload, log, lambda log: len(log) % 5 == 0)

@@ -3,7 +3,6 @@
 import pytest
 
 from dispatcher.agent.backend import JobFailed, JobLost
-from tests.support import engines_driver as driver
 from tests.support.answers import CHAT, MESSAGES, RESPONSES, ROUTES, events_in, read_stream, read_whole, turn
 from tests.support.engines import sse
 from tests.support.engines_driver import (
@@ -13,6 +12,7 @@ from tests.support.engines_driver import (
     run,
     run_pausing,
     run_until,
+    why_unpausable,
     work_on,
 )
 from tests.support.engines_tools import ToolEngine
@@ -44,17 +44,16 @@ async def test_paused_after_every_token_an_answer_is_whole_and_calls_each_tool_o
         [["read", one] for one in CALLS],
     )
     assert (answer.finished, answer.tokens) == (True, (len(SCRIPT.split()), WORDS + 5))
-    assert len(engine.requests) == WORDS + 1
-    assert {body.get("id_slot") for body in engine.requests} == {slot}
-    assert set(engine.paths) == {CHAT if slot and path == MESSAGES else path}
+    assert len(engine.requests) == WORDS  # no pause comes after the last word
+    assert {body.get("id_slot") for body in engine.requests} == {None if path == MESSAGES else slot}
+    assert set(engine.paths) == {path}
 
 
 @pytest.mark.parametrize("path", ROUTES)
 async def test_an_answer_paused_at_its_limit_asks_for_no_more(engine, path):
     payload, log = payload_for(path, turn(path, SCRIPT, 3)), []
     async with connected(engine) as backend:
-        await run_until(backend, payload, log, 3)
-        del log[0]["prompt_tokens"]  # as on an engine that counts the prompt only at the end
+        await run(backend, payload, log)  # its agent was lost before it could report the end
         work = work_on(payload, log)
         result = await backend.run(work)
     assert read_stream(path, for_client(payload, log, result)).tokens == (len(SCRIPT.split()), 3)
@@ -65,13 +64,13 @@ async def test_an_answer_paused_at_its_limit_asks_for_no_more(engine, path):
 async def test_a_job_turns_atomic_before_its_call_is_logged_and_is_never_continued_from_there(engine, path):
     payload, log, committed = payload_for(path, turn(path, SCRIPT)), [], []
     work = work_on(payload, log)
-    work.commit = lambda: committed.append(len(log))
+    work.commit = lambda reason: committed.append(len(log))
     async with connected(engine) as backend:
         await backend.run(work)
-        assert committed == [WORDS] and "call" in log[WORDS]
-        assert log[1] == {"reasoning": "  it"}  # a token costs the log little more than its text
-        with pytest.raises(JobLost, match="can't continue") as refusal:
-            await run(backend, payload, log[: WORDS + 1])
+        [before_call] = committed
+        assert "call" in log[before_call] and not any("call" in piece for piece in log[:before_call])
+        with pytest.raises(JobLost, match="a tool call has begun") as refusal:
+            await run(backend, payload, log[: before_call + 1])
     assert refusal.value.blameless and len(engine.requests) == 1
 
 
@@ -98,37 +97,24 @@ def with_picture(path):
     return ending_in(path, role="user", content=[{"type": "image", "image_url": "data:"}])
 
 
-def misshapen(path):
-    return ending_in(path, content=[7])
-
-
 @pytest.mark.parametrize("path", ROUTES)
-@pytest.mark.parametrize("change", [forced, structured, begun, with_picture, misshapen])
+@pytest.mark.parametrize("change", [forced, structured, begun, with_picture])
 async def test_what_no_engine_could_continue_is_atomic_from_the_start(engine, path, change):
     async with connected(engine) as backend:
-        assert driver.mode(backend, payload_for(path, turn(path, "a"))) == "portable"
-        assert driver.mode(backend, payload_for(path, turn(path, "a") | change(path))) == "atomic"
+        assert not await why_unpausable(backend, payload_for(path, turn(path, "a")))
+        assert await why_unpausable(backend, payload_for(path, turn(path, "a") | change(path)))
 
 
-async def test_a_llamacpp_that_cannot_continue_a_message_is_known_before_any_request(engine):
-    async def abilities():
-        async with connected(engine) as backend:
-            return backend.engine.continues, {
-                driver.mode(backend, payload_for(one, turn(one, "a"))) for one in ROUTES
-            }
-
-    assert await abilities() == (True, {"portable"})
+async def test_a_llamacpp_that_would_stream_a_message_back_is_not_asked_to_continue_one(engine):
     engine.facts["build_info"] = "b8000-abc"
-    assert await abilities() == (False, {"atomic"})
-    engine.facts["build_info"] = "b1-abc"
-    engine.routes["/apply-template"] = lambda _: (200, {"prompt": "it closes every message<|end|>"})
-    assert await abilities() == (False, {"atomic"})
+    async with connected(engine) as backend:
+        assert "older than" in await why_unpausable(backend, turn(CHAT, "a"))
 
 
 async def test_where_only_text_can_be_continued_a_job_turns_atomic_as_it_begins_to_reason(engine):
-    engine.routes["/apply-template"] = lambda body: (200, {"prompt": body["messages"][-1]["content"]})
+    engine.reasons = lambda chat: False
     async with connected(engine) as backend:
-        for script, runs in (("one two three", 4), ("hm hm|one two three", 1)):
+        for script, runs in (("one two three", 3), ("hm hm|one two three", 1)):
             engine.requests.clear()
             result = await run_pausing(backend, turn(CHAT, script), [])
             assert (read_whole(CHAT, result).text, len(engine.requests)) == ("one two three", runs)
@@ -139,7 +125,7 @@ async def test_an_engine_that_refuses_only_the_continuation_does_not_fail_the_re
     async with connected(engine) as backend:
         await run_until(backend, payload, log, 2)
         engine.routes[CHAT] = lambda _: (400, {"error": {"message": "no prefill here"}})
-        with pytest.raises(JobLost, match="can't continue"):
+        with pytest.raises(JobLost, match="refused the rest"):
             await run(backend, payload, log)
 
 

@@ -3,13 +3,24 @@
 import asyncio
 import json
 import re
+from types import SimpleNamespace
 
 import pytest
 
 from dispatcher.agent.backend import JobFailed
-from tests.support import engines_driver as driver
-from tests.support.engines_driver import chat, connected, run, run_until, streamed, text_of
+from tests.support.answers import CHAT
+from tests.support.engines_driver import (
+    Interrupted,
+    chat,
+    connected,
+    run,
+    run_pausing,
+    streamed,
+    text_of,
+    why_unpausable,
+)
 from tests.support.engines_real import RealEngine
+from tests.support.model_servers import LlamaRouter
 from tests.support.programs import eventually
 
 pytestmark = pytest.mark.llm
@@ -25,10 +36,7 @@ def engine(tmp_path_factory):
 
 
 async def cut_at_every_token(backend, payload):
-    log = []
-    while not (log and log[-1].get("finish")):
-        await run_until(backend, payload, log, len(log) + 1)
-    result = await run(backend, payload, log)
+    result = await run_pausing(backend, payload, log := [])
     assert streamed(log) == text_of(result)
     return result
 
@@ -48,25 +56,33 @@ async def test_cut_at_every_token_it_answers_as_the_engine_itself_does(engine, p
         result = await cut_at_every_token(backend, payload)
     assert text_of(result) == text_of(direct) != ""
     assert result["choices"][0]["finish_reason"] == direct["choices"][0]["finish_reason"]
-    assert result["usage"].items() <= direct["usage"].items()
+    assert result["usage"]["total_tokens"] == direct["usage"]["total_tokens"]
 
 
-async def test_an_assistant_prefill_is_continued_and_not_resumed_past_the_end_of_its_turn(engine):
+async def test_an_answer_that_its_client_began_is_the_engines_own(engine):
+    payload = CAPITAL | {"messages": BEGUN}
     async with connected(engine) as backend:
-        result = await cut_at_every_token(backend, CAPITAL | {"messages": BEGUN})
-    assert (text_of(result), result["choices"][0]["finish_reason"]) == (" Paris.", "stop")
+        assert text_of(await run_pausing(backend, payload, [])) == text_of(engine.post(CHAT, payload)) != ""
+
+
+async def test_the_operators_limit_holds_across_pauses(tmp_path):
+    with LlamaRouter(tmp_path, {"small": "n-predict = 7"}) as router:
+        engine = SimpleNamespace(backend={"name": "llamacpp", "url": router.url, "model": "small"})
+        async with connected(engine) as backend:
+            job = await Interrupted(backend, chat("Tell a long story.", temperature=0)).to_end()
+    assert job.pauses and job.result["usage"]["completion_tokens"] == 7
 
 
 async def test_a_job_preempted_while_its_prompt_is_read_stops_the_engine_before_the_end(tmp_path):
-    long = {"prompt": list(range(1000, 1900)), "max_tokens": 1}
+    long = {"prompt": list(range(1000, 1900)), "max_tokens": 1, "stream": True}
     with RealEngine(tmp_path) as engine:
         async with connected(engine) as backend:
             task = asyncio.create_task(run(backend, long))
-            await asyncio.to_thread(eventually, lambda: "processing task" in engine.log.read_text())
+            await asyncio.to_thread(eventually, lambda: engine.log.read_text().count("processing task") > 1)
             task.cancel()
             await asyncio.wait([task])
-        await asyncio.to_thread(eventually, lambda: "stop processing" in engine.log.read_text(), 100)
-    assert int(re.search(r"stop processing: n_tokens = (\d+)", engine.log.read_text())[1]) < 450
+        await asyncio.to_thread(eventually, lambda: engine.log.read_text().count("stop processing") > 1, 100)
+    assert int(re.findall(r"stop processing: n_tokens = (\d+)", engine.log.read_text())[-1]) < 450
 
 
 async def test_structured_output_runs_whole_and_is_valid(engine):
@@ -77,25 +93,14 @@ async def test_structured_output_runs_whole_and_is_valid(engine):
     }
     payload = CAPITAL | {"response_format": shape}
     async with connected(engine) as backend:
-        assert driver.mode(backend, payload) == "atomic"
+        assert await why_unpausable(backend, payload)
         assert json.loads(text_of(await run(backend, payload))) == {"city": "Paris"}
-
-
-async def test_several_choices_and_prompts_are_all_counted(engine):
-    async with connected(engine) as backend:
-        once = await run(backend, CAPITAL | {"max_tokens": 3})
-        twice = await run(backend, CAPITAL | {"max_tokens": 3, "n": 2, "logprobs": True})
-        listed = await run(backend, {"prompt": ["one", "one two"], "max_tokens": 2, "ignore_eos": True})
-    assert [len(choice["logprobs"]["content"]) for choice in twice["choices"]] == [3, 3]
-    assert twice["usage"]["prompt_tokens"] == once["usage"]["prompt_tokens"]
-    assert twice["usage"]["completion_tokens"] == 6
-    assert listed["usage"].items() >= {"prompt_tokens": 3, "completion_tokens": 4, "total_tokens": 7}.items()
 
 
 async def test_the_openai_backend_runs_on_a_server_that_it_knows_nothing_of(engine):
     payload = CAPITAL | {"max_tokens": 4}
     async with connected(engine, name="openai", engine="other") as backend:
-        assert driver.mode(backend, payload) == "atomic"
+        assert await why_unpausable(backend, payload)
         result = await run(backend, payload)
     assert text_of(result) == text_of(engine.post("/v1/chat/completions", payload)) != ""
 

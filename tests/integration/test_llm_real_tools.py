@@ -1,40 +1,44 @@
 """Answers with reasoning and tool calls, cut at every token, on real engines that parse them."""
 
-import json
+import math
 
 import pytest
 
 from dispatcher.agent.backend import JobFailed
-from tests.support import engines_driver as driver
-from tests.support import engines_reciter as reciter
+from tests.support import reciter
 from tests.support.answers import CHAT, MESSAGES, RESPONSES, ROUTES, SCHEMA, read_stream, read_whole, turn
-from tests.support.engines_driver import connected, for_client, payload_for, run, run_pausing, run_until
+from tests.support.engines_driver import (
+    Interrupted,
+    connected,
+    for_client,
+    payload_for,
+    run,
+    run_pausing,
+)
 from tests.support.engines_real import RealEngine, RealVllm
+from tests.support.recitals import Verdict, compare, request
 
 pytestmark = pytest.mark.timeout(1200)
 
-BEFORE_CALLS = 13  # the reciter's tokens that reach a client as reasoning or text, at the least
+VLLM = pytest.param("vllm", marks=pytest.mark.vllm)
 LLAMACPP = pytest.param("llamacpp", marks=pytest.mark.llm)
 only_llamacpp = pytest.mark.parametrize("engine", [LLAMACPP], indirect=True)
 
 
-@pytest.fixture(scope="module", params=[LLAMACPP, pytest.param("vllm", marks=pytest.mark.vllm)])
+@pytest.fixture(scope="module", params=[LLAMACPP, VLLM])
 def engine(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp(request.param)
     if request.param == "vllm":
         started = RealVllm(folder, 8192, reciter=True)
     else:
-        started = RealEngine(folder, 2, 8192, reciter=True)
+        started = RealEngine(folder, 2, 8192, reciter=True, flags=["--similarity=0.1"])
     with started as engine:
         yield engine
 
 
 def own_answer(engine, path, body):
     unstreamed = {name: body[name] for name in body if name not in ("stream", "stream_options")}
-    answer = engine.post(path, unstreamed | {"model": "model"})
-    if path == CHAT and "reasoning" in (message := answer["choices"][0]["message"]):
-        message["reasoning_content"] = message["reasoning"]
-    return trimmed(read_whole(path, answer))
+    return trimmed(read_whole(path, engine.post(path, unstreamed | {"model": "model"})))
 
 
 def trimmed(answer):
@@ -50,38 +54,17 @@ async def streamed(backend, path, body, pauses, slot=None):
 
 
 @pytest.mark.parametrize("path", ROUTES)
-async def test_cut_after_every_token_or_any_one_the_stream_is_the_engines_own(engine, path):
-    body = turn(path, "Fix the test.", temperature=0)
+@pytest.mark.parametrize("stream", [True, False])
+@pytest.mark.parametrize(("tools", "limit"), [(True, 200), (False, 200), (True, 5), (True, 14)])
+@pytest.mark.parametrize("engine", [VLLM], indirect=True)
+async def test_on_vllm_too_an_answer_paused_at_any_token_is_the_engines_own(
+    engine, path, stream, tools, limit
+):
     async with connected(engine) as backend:
-        assert driver.mode(backend, payload_for(path, body)) == "portable"
-        uncut = await streamed(backend, path, body, lambda log: False)
-        cuts = []
-        assert await streamed(backend, path, body, lambda log: not cuts.append(len(log))) == uncut
-        assert len(cuts) >= (BEFORE_CALLS if engine.kind == "llamacpp" else 2)  # vLLM may join tokens
-        for cut in cuts:
-            assert await streamed(backend, path, body, lambda log, cut=cut: len(log) == cut) == uncut, cut
-    assert trimmed(uncut) == own_answer(engine, path, body)
-    assert (uncut.reasoning, uncut.text) == (reciter.REASONING, reciter.TEXT)
-    assert [(name, json.loads(arguments)) for name, arguments in uncut.calls] == reciter.CALLS
-
-
-@pytest.mark.parametrize("path", ROUTES)
-@pytest.mark.parametrize("limit", [5, 14])
-async def test_the_limit_counts_tokens_that_no_event_showed(engine, path, limit):
-    body = turn(path, "Fix the test.", limit, temperature=0)
-    async with connected(engine) as backend:
-        cut = await streamed(backend, path, body, lambda log: True)
-    assert trimmed(cut) == own_answer(engine, path, body)
-    assert cut.tokens[1] == limit
-
-
-@pytest.mark.parametrize("path", ROUTES)
-async def test_an_answer_that_is_not_streamed_pauses_too(engine, path):
-    body, log = turn(path, "Fix the test.", temperature=0, stream=False), []
-    async with connected(engine) as backend:
-        result = await run_pausing(backend, payload_for(path, body), log)
-    assert len(log) >= 2
-    assert trimmed(read_whole(path, result)) == own_answer(engine, path, body)
+        await backend.server.find(None).meeting()
+        body = request(path, tools, stream, limit)
+        await compare(engine, backend, path, body, verdict := Verdict(), cached_within=math.inf)
+    assert not verdict.wrong and bool(verdict.paused_in) == stream, verdict
 
 
 def history(path):
@@ -149,28 +132,17 @@ def history(path):
 @pytest.mark.parametrize("path", [MESSAGES, RESPONSES])
 async def test_a_history_is_resumed_with_the_prompt_that_it_began_with(engine, path):
     """If not, the engine would have to read it all again."""
-    body, log = turn(path, "", temperature=0) | history(path), []
-    payload = payload_for(path, body)
+    body = turn(path, "", temperature=0) | history(path)
     async with connected(engine) as backend:
-        await run_until(backend, payload, log, 1)
-        log[0].pop("prompt_tokens", None)  # so that the next run's own counts show
-        log[0].pop("cached_tokens", None)
-        result = await run_pausing(backend, payload, log, lambda log: False, slot=1)
-    answer, direct = (
-        trimmed(read_stream(path, for_client(payload, log, result))),
-        own_answer(engine, path, body),
-    )
-    assert answer == direct
-    counts = [piece["cached_tokens"] for piece in log if "cached_tokens" in piece]
-    usage = result["usage"]
-    counts.append(usage.get("cache_read_input_tokens") or usage["input_tokens_details"]["cached_tokens"])
-    assert max(counts) > direct.tokens[0] - 64  # vLLM caches whole blocks
+        job = await Interrupted(backend, payload_for(path, body), lambda log: len(log) < 4, slot=1).to_end()
+    assert job.pauses and trimmed(read_stream(path, job.stream)) == own_answer(engine, path, body)
+    assert max(job.unread[1:], default=0) < 64  # vLLM caches whole blocks
 
 
 @only_llamacpp
-async def test_llamacpp_runs_every_route_in_the_slot_that_the_daemon_names(engine):
+async def test_llamacpp_runs_a_chat_or_a_response_in_the_slot_that_the_daemon_names(engine):
     async with connected(engine) as backend:
-        for path in ROUTES:
+        for path in (CHAT, RESPONSES):
             for slot in (1, 1, 0, 0):
                 answer = await streamed(
                     backend, path, turn(path, "Go.", temperature=0), lambda log: False, slot

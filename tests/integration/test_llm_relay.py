@@ -2,19 +2,19 @@
 
 import json
 
-import msgspec
 import pytest
 
 from dispatcher.agent.backend import Counts, JobFailed, JobLost
-from dispatcher.agent.generation.engine import Engine
-from dispatcher.agent.generation.events import Splitter, data_of
-from dispatcher.protocol.generation import KINDS, prompt_of
+from dispatcher.agent.engines.client import Client
+from dispatcher.agent.engines.events import Splitter, data_of
+from dispatcher.model_apis.request import prompt_of
+from dispatcher.model_apis.routes import CHAT, COMPLETION, ROUTES
 from tests.support import engines_driver as driver
 from tests.support.answers import read_stream
 from tests.support.engines import ScriptedEngine, sse
 from tests.support.engines_driver import chat, connected, for_client, relayed, run, text_of, work_on
 
-RELAYED = [path for path, kind in KINDS.items() if kind.relayed and not kind.engine]
+RELAYED = [path for path, route in ROUTES.items() if not route.engine and route not in (CHAT, COMPLETION)]
 RESPONSE_USAGE = {"input_tokens": 9, "output_tokens": 3, "input_tokens_details": {"cached_tokens": 4}}
 STREAMS = {
     "/v1/responses": sse(
@@ -44,10 +44,8 @@ def engine():
 
 async def counted(backend, payload):
     """The result, the log, and each count."""
-    log, counts = [], []
-    work = work_on(payload, log)
-    work.count = counts.append
-    return await backend.run(work), log, counts
+    work = work_on(payload, log := [])
+    return await backend.run(work), log, work.counts
 
 
 @pytest.mark.parametrize("path", STREAMS)
@@ -59,26 +57,17 @@ async def test_a_streams_tokens_are_counted_as_they_come(engine, path):
         result, log, counts = await counted(backend, payload := relayed(path, stream=True))
     answer = read_stream(path, for_client(payload, log, result))
     assert (answer.text, answer.tokens) == ("éb", (9, 3))
-    assert log[0]["text"] == "é"  # until then the log is empty, and the job can start over unnoticed
-    assert [one.written for one in counts if one.written] == [1, 1, 1]
+    assert sum(one.written for one in counts) == 3
     assert (9, 4) in [(one.prompt, one.cached) for one in counts]
 
 
 @pytest.mark.parametrize("path", RELAYED)
 @pytest.mark.parametrize("answer", [b'{ "novel": [1.50, "\\u00e9"] }', b'[{"index": 0}]'])
-async def test_a_whole_answer_comes_back_unchanged_and_reserved_parameters_stay_behind(engine, path, answer):
+async def test_a_whole_answer_comes_back_unchanged(engine, path, answer):
     engine.routes[path] = lambda body: engine.requests.append(body) or answer
-    reserved = {
-        "id_slot": 1,
-        "chat_template": "x",
-        "Priority": -1,
-        "kv_transfer_params": {},
-        "request_id": "x",
-    }
-    async with connected(engine) as backend:
-        result = await run(backend, relayed(path, model="network", novel=1, **reserved))
-    assert msgspec.json.encode(result) == answer
-    assert engine.requests == [{"model": "parrot.gguf", "novel": 1}]
+    async with connected(engine, resume="false") as backend:
+        assert bytes((await counted(backend, relayed(path, model="network", novel=1)))[0]) == answer
+    assert engine.requests == [{"model": "parrot", "novel": 1}]
 
 
 async def test_whole_answers_are_counted_and_described_for_the_scheduler(engine):
@@ -86,7 +75,7 @@ async def test_whole_answers_are_counted_and_described_for_the_scheduler(engine)
     engine.routes["/v1/embeddings"] = lambda _: (200, {"usage": {"prompt_tokens": 7}})
     response = relayed("/v1/responses", input="a" * 600, max_output_tokens=5)
     embedding = relayed("/v1/embeddings", input=["a" * 600])
-    async with connected(engine) as backend:
+    async with connected(engine, resume="false") as backend:
         assert (await counted(backend, response))[2] == [Counts(3, 9, 4)]
         assert (await counted(backend, embedding))[2] == [Counts(0, 7)]
     written, read = (prompt_of(driver.request_for(payload)) for payload in (response, embedding))
@@ -95,11 +84,12 @@ async def test_whole_answers_are_counted_and_described_for_the_scheduler(engine)
 
 
 async def test_a_chat_that_cannot_be_resumed_is_counted_as_it_comes(engine):
+    engine.pace = 0.01
     async with connected(engine, resume="false") as backend:
-        result, _, counts = await counted(backend, chat("abcdefgh"))
+        result, _, counts = await counted(backend, chat("abcdefgh", stream=True))
     written = [one.written for one in counts if one.written]
     assert sum(written) == result["usage"]["completion_tokens"] > 3
-    assert {(type(one), one) for one in written} == {(int, 1)}
+    assert len(written) > 1
 
 
 def part_in(field, part):
@@ -135,7 +125,7 @@ async def test_no_route_makes_the_engine_open_an_address(engine):
         relayed("/v1/responses", **part_in("input", {"text": url, "annotations": [{"url": url}]})),
         relayed("/v1/embeddings", input=[url]),
     ]
-    async with connected(engine) as backend:
+    async with connected(engine, resume="false") as backend:
         for payload in naming(url):
             with pytest.raises(JobFailed, match="must begin with data:"):
                 await run(backend, payload)
@@ -169,7 +159,7 @@ async def test_a_stream_that_breaks_off_is_lost_and_leaves_no_half_event(engine,
     async with connected(engine) as backend:
         with pytest.raises(JobLost):
             await run(backend, relayed("/v1/messages", stream=True), log)
-    assert [piece["text"] for piece in log] == ["é"]
+    assert driver.streamed(log) == "é"
 
 
 @pytest.mark.parametrize("line_end", [b"\n", b"\r\n", b"\r"])
@@ -186,10 +176,11 @@ def test_events_read_the_same_wherever_the_stream_is_split(line_end):
 
 
 async def test_a_backlog_is_handed_on_whole_but_a_little_at_a_time(engine):
-    sent = [b"data: %0200d" % number for number in range(5000)]
-    engine.routes["/v1/completions"] = lambda _: [b"\n\n".join(sent)]
-    client = Engine(engine.backend["url"], None, 10)
-    batches = [batch async for batch in client.events("/v1/completions", {})]
+    sent = [{"number": f"{number:0200d}"} for number in range(5000)]
+    engine.routes["/v1/completions"] = lambda _: [b"".join(sse(*sent))]
+    client = Client(engine.backend["url"], None)
+    async with client.open("/v1/completions", {}) as reply:
+        batches = [batch async for batch in reply.events(lambda: None)]
     await client.close()
     assert [event for batch in batches for event in batch] == sent
     assert max(map(len, batches)) < 200
@@ -201,7 +192,7 @@ async def test_a_chat_may_have_data_of_several_lines_and_no_last_line_break(engi
         b'data: {"choices": [{"delta": {"content": "b"}, "finish_reason": "stop"}]}',
     ]
     async with connected(engine, resume="false") as backend:
-        assert text_of(await run(backend, chat("x"))) == "ab"
+        assert text_of(await run(backend, chat("x", stream=True))) == "ab"
 
 
 async def test_a_connection_is_kept_and_one_that_the_engine_closed_costs_no_job(engine):

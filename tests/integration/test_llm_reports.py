@@ -18,8 +18,7 @@ def engine():
 
 async def finished(engine, payload, slot=None):
     work = work_on(payload, [])
-    work.slot, work.counts = slot, []
-    work.count = work.counts.append
+    work.slot = slot
     async with connected(engine) as backend:
         work.result = await backend.run(work)
     return work
@@ -30,7 +29,6 @@ async def finished(engine, payload, slot=None):
     ("payload", "ending"),
     [
         (chat("abcdef"), "end"),
-        (chat("abcdef", stop="d"), "end"),
         (chat("abcdef", max_tokens=2), "limit"),
         (chat("{}", tools=TOOLS), "tool"),
         ({"prompt": "abcdef=>", "max_tokens": 2}, "limit"),
@@ -47,7 +45,7 @@ async def test_a_chat_or_a_completion_says_how_it_ended(engine, payload, ending,
 )
 async def test_a_message_says_how_it_ended(engine, reason, ending, stream):
     events = sse({"type": "message_delta", "delta": {"stop_reason": reason}}, {"type": "message_stop"})
-    engine.routes["/v1/messages"] = lambda _: events if stream else (200, {"stop_reason": reason})
+    engine.routes["/v1/messages"] = lambda body: events if body["stream"] else (200, {"stop_reason": reason})
     assert (await finished(engine, relayed("/v1/messages", stream=stream))).ending == ending
 
 
@@ -63,16 +61,16 @@ async def test_a_message_says_how_it_ended(engine, reason, ending, stream):
 )
 async def test_a_response_says_how_it_ended(engine, response, ending, stream):
     events = sse({"type": f"response.{response['status']}", "response": response})
-    engine.routes["/v1/responses"] = lambda _: events if stream else (200, response)
+    engine.routes["/v1/responses"] = lambda body: events if body["stream"] else (200, response)
     payload = relayed("/v1/responses", stream=stream, max_output_tokens=5)
     assert (await finished(engine, payload)).ending == ending
 
 
 @pytest.mark.parametrize("more", [{}, {"tools": TOOLS}])
 @pytest.mark.parametrize(("slot", "named"), [(1, 1), (None, None), (2, None)])
-async def test_llamacpp_runs_in_the_daemons_slot_and_never_in_the_clients(engine, more, slot, named):
+async def test_llamacpp_runs_in_the_daemons_slot(engine, more, slot, named):
     engine.facts["total_slots"] = 2
-    await finished(engine, chat("{}", id_slot=0, **more), slot)
+    await finished(engine, chat("{}", **more), slot)
     assert [body.get("id_slot") for body in engine.requests] == [named]
 
 
@@ -86,13 +84,14 @@ async def test_only_llamacpp_has_slots_to_choose_from(engine):
 
 async def test_a_slot_that_the_engine_refuses_is_done_without(engine):
     refusal = 400, {"error": {"message": "Invalid slot ID"}}
-    engine.routes["/completion"] = lambda body: refusal if "id_slot" in body else None
+    engine.routes["/v1/chat/completions"] = lambda body: refusal if "id_slot" in body else None
     assert text_of((await finished(engine, chat("abc"), slot=3)).result) == "abc"
 
 
 async def test_the_prompt_is_counted_before_the_first_token(engine):
-    engine.routes["/v1/chat/completions"] = lambda _: sse(
-        {"choices": [], "prompt_progress": {"total": 90, "cache": 60, "processed": 60}},
-        {"choices": [{"delta": {"content": "a"}, "finish_reason": "stop"}]},
-    )
+    engine.routes["/v1/chat/completions"] = lambda _: [
+        *sse({"choices": [], "prompt_progress": {"total": 90, "cache": 60, "processed": 60}}),
+        0.2,
+        *sse({"choices": [{"delta": {"content": "a"}, "finish_reason": "stop"}]}),
+    ]
     assert (await finished(engine, chat("a", tools=TOOLS))).counts[0] == Counts(0, 90, 60)

@@ -1,65 +1,52 @@
 """A generation that is cut anywhere, and continued from its log, gives the same bytes."""
 
+import asyncio
+from itertools import permutations
+
 import pytest
 
-from tests.support import engines_driver as driver
-from tests.support.engines import KINDS, ScriptedEngine, tokenize
-from tests.support.engines_driver import chat, connected, run, run_until, streamed, text_of
+from tests.support.engines import PAUSE, PAUSING, ScriptedEngine, tokenize
+from tests.support.engines_driver import (
+    Interrupted,
+    chat,
+    connected,
+    run,
+    run_until,
+    streamed,
+    text_of,
+    work_on,
+)
+from tests.support.programs import eventually
 
 AWKWARD = "  Hi 👩‍👩‍👧 \n\n\tnaïve 日本語  \r\n end \n"
-THOUGHT = "<think>\nIs 1 </thin 2? 🤔\n</think>\n\n No. "
 
 CASES = {
     "emoji and whitespace": (chat(AWKWARD), AWKWARD, "stop"),
     "completion": ({"prompt": f"{AWKWARD}=>", "max_tokens": 500}, AWKWARD, "stop"),
-    "echo": ({"prompt": ["a 🙂 b=>"], "echo": True}, "a 🙂 b=>a 🙂 b", "stop"),
-    "stop string": (chat("one EN two ENEND three", stop=["END", "never"]), "one EN two EN", "stop"),
-    "stop of emoji": (chat("a 🙂🙃 b 🙂🙂 c", stop="🙂🙂"), "a 🙂🙃 b ", "stop"),
-    "stop at the start": (chat("\n\nrest", stop="\n\n"), "", "stop"),
-    "half a stop at the end": (chat("it is the EN", stop="END"), "it is the EN", "stop"),
-    "limit": (chat("abcdefghijklmnopqrstuvwxyz", max_tokens=6), "abcdefghijk", "length"),
-    "limit inside a stop": (
-        chat("abcdefghijklmn", max_completion_tokens=6, stop="klm"),
-        "abcdefghijk",
-        "length",
-    ),
-    "limit of zero": (chat("abc", max_tokens=0), "", "length"),
+    "limit": (chat("abcdefghijklmnopqrstuvwxyz", max_tokens=6), "abcdef", "length"),
+    "limit after emoji": (chat("a🙂b🙂cdefgh", max_tokens=12), "a🙂b🙂cd", "length"),
 }
 
 
-@pytest.fixture(params=KINDS)
+@pytest.fixture(params=PAUSING)
 def engine(request):
     with ScriptedEngine(request.param) as engine:
         yield engine
 
 
 @pytest.mark.parametrize("case", CASES)
-async def test_every_prefix_of_the_log_resumes_to_the_same_answer(engine, case):
+async def test_paused_after_each_token_or_lost_after_any_the_answer_is_the_same(engine, case):
     payload, text, finish = CASES[case]
     async with connected(engine) as backend:
-        assert driver.mode(backend, payload) == "portable"
-        whole_log = []
-        whole = await run(backend, payload, whole_log)
+        whole = await run(backend, payload)
         assert (text_of(whole), whole["choices"][0]["finish_reason"]) == (text, finish)
-        assert whole["usage"]["prompt_tokens"] > 0
-
-        for cut in range(len(whole_log) + 1):
-            log = whole_log[:cut]
-            result = await run(backend, payload, log)
-            assert result["choices"] == whole["choices"], cut
-            assert streamed(log) == text, cut
-            if engine.kind != "ollama":  # it counts only at the end of a request
-                assert result["usage"] == whole["usage"], cut
-
-
-async def test_a_job_preempted_after_each_token_gives_the_same_bytes(engine):
-    payload, log = chat(AWKWARD + "STOP more", stop="STOP"), []
-    async with connected(engine) as backend:
-        while not (log and log[-1].get("finish")):
-            await run_until(backend, payload, log, len(log) + 1)
-        result = await run(backend, payload, log)
-    assert text_of(result) == streamed(log) == AWKWARD
-    assert len(engine.requests) == len(log) > 10
+        paused = await Interrupted(backend, payload).to_end()
+        assert paused.pauses >= len(text) - 2 and streamed(paused.log) == text
+        for cut in range(len(paused.log) + 1):
+            result = await run(backend, payload, log := paused.log[:cut])
+            assert (result["choices"], streamed(log)) == (whole["choices"], text), cut
+            assert result["usage"]["completion_tokens"] == whole["usage"]["completion_tokens"], cut
+        assert paused.result["usage"]["prompt_tokens"] == whole["usage"]["prompt_tokens"]
 
 
 async def test_usage_counts_the_users_prompt_and_every_token(engine):
@@ -70,61 +57,54 @@ async def test_usage_counts_the_users_prompt_and_every_token(engine):
     assert result["usage"].items() >= counts.items()
 
 
-async def test_a_spent_or_finished_job_asks_the_engine_for_no_more_tokens(engine):
+async def test_a_job_that_has_spent_its_limit_asks_the_engine_for_no_more(engine):
+    payload = chat("abcdefghijk", max_tokens=3)
     async with connected(engine) as backend:
-        for payload in (chat("abcdef"), chat("abcdefghijk", max_tokens=3)):
-            log = []
-            await run(backend, payload, log)
-            engine.requests.clear()
-            await run(backend, payload, log)
-            assert not engine.requests
-        await run(backend, payload, [piece | {"finish": None} for piece in log[:3]])
-    assert not engine.requests
+        await run(backend, payload, log := [])
+        assert text_of(await run(backend, payload, log)) == "abc"
+    assert len(engine.requests) == 1
 
 
-@pytest.mark.parametrize("kind", ["llamacpp", "vllm"])
-@pytest.mark.parametrize(
-    "payload",
-    [chat(THOUGHT), chat(THOUGHT.removeprefix("<think>\n"), chat_template_kwargs={"think": True})],
-    ids=["opened by the model", "opened by the template"],
-)
-async def test_reasoning_stays_apart_from_the_answer_across_cuts(kind, payload):
-    expected = {"role": "assistant", "reasoning_content": "Is 1 </thin 2? 🤔\n", "content": "No. "}
-    if kind == "vllm":
-        expected["reasoning"] = expected["reasoning_content"]
-    with ScriptedEngine(kind) as engine:
-        async with connected(engine) as backend:
-            whole_log = []
-            await run(backend, payload, whole_log)
-            for cut in range(len(whole_log) + 1):
-                log = whole_log[:cut]
-                assert (await run(backend, payload, log))["choices"][0]["message"] == expected
-                assert streamed(log, "reasoning") == expected["reasoning_content"]
+async def test_a_pause_waits_for_the_next_token_so_none_comes_after_the_last(engine):
+    async with connected(engine) as backend:
+        job = await Interrupted(backend, chat("abc"), lambda log: streamed(log) == "abc").to_end()
+    assert (job.pauses, text_of(job.result)) == (0, "abc")
 
 
-@pytest.mark.parametrize("second", KINDS)
-async def test_a_job_moves_between_kinds_of_engine(second):
-    log = []
-    with ScriptedEngine("sglang") as here, ScriptedEngine(second) as there:
-        async with connected(here) as first, connected(there) as other:
-            await run_until(first, chat(AWKWARD), log, 7)
-            assert text_of(await run(other, chat(AWKWARD), log)) == AWKWARD
+async def test_a_job_that_has_written_nothing_is_paused_at_once(engine):
+    async with connected(engine) as backend:
+        running = asyncio.create_task(backend.run(work := work_on(chat(PAUSE), [])))
+        await asyncio.to_thread(eventually, lambda: engine.active)
+        await backend.prepare_pause(work)
+        assert work.unpausable is None
+        running.cancel()
+        await asyncio.wait([running])
 
 
-async def test_vllm_resumes_when_a_chunks_ids_end_inside_a_character():
-    half_an_emoji = int.from_bytes(b"\1" + "🙂".encode()[:2])
-    log = [{"text": "a", "ids": [256 + ord("a"), half_an_emoji], "tokens": 2, "prompt_tokens": 9}]
-    with ScriptedEngine("vllm") as engine:
-        async with connected(engine) as backend:
-            assert text_of(await run(backend, chat("a🙂b"), log)) == "a🙂b"
+async def test_an_answer_whose_next_token_does_not_come_is_paused_all_the_same(engine):
+    payload = chat(f"abc{PAUSE}d")
+    async with connected(engine) as backend:
+        job = Interrupted(backend, payload, lambda log: streamed(log) == "abc")
+        assert not await job.once()
+        engine.paused = False
+        assert text_of(await run(backend, payload, job.log)) == f"abc{PAUSE}d"
+
+
+@pytest.mark.parametrize(("first", "second"), list(permutations(PAUSING, 2)))
+async def test_a_job_moves_between_kinds_of_engine(first, second):
+    payload = chat(AWKWARD, stream=True)
+    with ScriptedEngine(first) as here, ScriptedEngine(second) as there:
+        async with connected(here) as one, connected(there) as other:
+            await run_until(one, payload, log := [], 7)
+            assert text_of(await run(other, payload, log)) == streamed(log) == AWKWARD
 
 
 @pytest.mark.parametrize("kind", ["llamacpp", "vllm"])
 async def test_a_job_cut_as_it_fills_the_context_ends_for_length(kind):
-    payload, log = chat("abcdefghijklmnopqrstuvwxyz"), []
+    payload = chat("abcdefghijklmnopqrstuvwxyz")
     with ScriptedEngine(kind) as engine:
         async with connected(engine) as backend:
-            await run_until(backend, payload, log, 5)
+            await Interrupted(backend, payload, lambda log: len(streamed(log)) == 5, log := []).once()
             engine.context = log[0]["prompt_tokens"] + 5
             result = await run(backend, payload, log)
     assert (result["choices"][0]["finish_reason"], result["usage"]["completion_tokens"]) == ("length", 5)

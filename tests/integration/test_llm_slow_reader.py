@@ -5,12 +5,13 @@ import json
 from types import SimpleNamespace
 
 import pytest
-from aiohttp import ClientPayloadError, web
-from aiohttp.test_utils import TestClient, TestServer
+from aiohttp import ClientPayloadError, ClientSession, web
 
+from dispatcher.api import server
 from dispatcher.api.llm import delivery
 from dispatcher.api.llm.shapes import GenerationShapes
 from dispatcher.api.port import DAEMON
+from dispatcher.config.daemon import Config
 from dispatcher.core.jobs.job import Job
 from tests.support import engines_driver as driver
 from tests.support.engines_driver import chat
@@ -18,28 +19,32 @@ from tests.support.engines_driver import chat
 PIECES, TEXT = 8000, "x" * 4000  # 32 MB, far more than the sockets hold
 
 
-@pytest.fixture
-async def served():
-    job = Job("job", "ada", "chat", b"{}", 0.0, state="completed", result=b'{"choices": [{"index": 0}]}')
+@pytest.fixture(params=["stream"])
+async def served(request, monkeypatch):
+    result = json.dumps({"choices": [{"index": 0, "message": {"content": TEXT * PIECES}}]}).encode()
+    job = Job("job", "ada", "chat", b"{}", 0.0, state="completed", result=result)
     job.output = [json.dumps({"text": TEXT}).encode()] * PIECES
+    deliver = delivery.deliver_stream if request.param == "stream" else delivery.deliver_whole
     transports = []
 
     async def handler(request):
         transports.append(request.transport)
-        try:
-            return await delivery.deliver_stream(
-                request, job, GenerationShapes(job, driver.request_for(chat("a")), "chat", 0)
-            )
-        except ConnectionError:
-            return web.Response()
+        return await deliver(request, job, GenerationShapes(job, driver.request_for(chat("a")), "chat", 0))
 
-    app = web.Application()
-    app[DAEMON] = SimpleNamespace(
-        config=SimpleNamespace(http=SimpleNamespace(keepalive=10)), may_be_too_long=lambda _: False
+    config = Config(
+        slot=1,
+        capacity=1,
+        networks={"chat": {"capacity": 1, "default_user": {}}},
+        http={"listen": "127.0.0.1:0"},
     )
+    app = web.Application()
+    app[DAEMON] = SimpleNamespace(config=config, certificate=None, may_be_too_long=lambda _: False)
     app.router.add_get("/", handler)
-    async with TestClient(TestServer(app)) as client:
-        yield await client.get("/"), transports[0]
+    monkeypatch.setattr(server, "build_app", lambda _: app)
+    async with server.Server(app[DAEMON]) as api, ClientSession() as client:
+        await api.listen([])
+        async with client.get(api.url) as response:
+            yield response, transports[0]
 
 
 async def test_a_slow_reader_gets_everything_from_a_small_buffer(served):
@@ -56,9 +61,10 @@ async def test_a_slow_reader_gets_everything_from_a_small_buffer(served):
 
 @pytest.fixture
 def impatient(monkeypatch):
-    monkeypatch.setattr(delivery, "_STALL_SECONDS", 0.2)
+    monkeypatch.setattr(server, "_STALL_SECONDS", 0.2)
 
 
+@pytest.mark.parametrize("served", ["stream", "whole"], indirect=True)
 async def test_a_reader_that_has_stopped_is_dropped(impatient, served):
     response, transport = served
     while not transport.is_closing():

@@ -20,7 +20,7 @@ from dispatcher.core.effects import StopCause
 from dispatcher.core.jobs.job import State
 from dispatcher.core.jobs.refusal import Code
 from dispatcher.core.views import OfferState
-from dispatcher.protocol.generation import KINDS
+from dispatcher.model_apis.routes import CHAT, COMPLETION, ROUTES
 from dispatcher.protocol.joining import id_of
 from tests.support.engines import ScriptedEngine
 from tests.support.engines_cluster import cluster
@@ -34,8 +34,8 @@ OPERATIONS = {
     for method, operation in item.items()
     if method != "parameters"
 }
-RELAYED = [path for path, kind in KINDS.items() if kind.relayed and not kind.engine]
-NATIVE = [kind for kind in KINDS.values() if kind.engine]
+RELAYED = [path for path, route in ROUTES.items() if not route.engine and route not in (CHAT, COMPLETION)]
+NATIVE = [route for route in ROUTES.values() if route.engine]
 REFUSED = {route for route, operation in OPERATIONS.items() if operation["tags"] == ["refused"]}
 ROLES = {"root": "operator", "light": "user", "eyes": "monitor"}  # each key is its user's name
 
@@ -116,7 +116,7 @@ def daemon(tmp_path_factory):
             ),
         )
         engine.routes |= dict.fromkeys(
-            ["/infill", "/completion"], lambda body: None if body.get("stream") else b"{}"
+            ["/infill", "/completion", "/embedding"], lambda body: None if body.get("stream") else b"{}"
         )
         yield running.daemon
 
@@ -132,7 +132,9 @@ def test_the_document_and_the_router_have_the_same_routes():
     config = Config(slot=1, capacity=1, networks={"chat": {"capacity": 1, "default_user": {}}})
     routes = build_app(SimpleNamespace(config=config)).router.routes()
     served = {(route.method, route.resource.canonical) for route in routes if route.method != "HEAD"}
-    without_v1 = {(method, path) for method, path in served if (method, f"/v1{path}") in OPERATIONS}
+    without_v1 = {
+        (method, path) for method, path in served - OPERATIONS.keys() if (method, f"/v1{path}") in OPERATIONS
+    }
     assert served - without_v1 == OPERATIONS.keys()
     assert all(OPERATIONS[method, f"/v1{path}"]["tags"] == ["openai"] for method, path in without_v1)
 
@@ -155,7 +157,16 @@ def test_exactly_the_routes_marked_public_answer_without_a_key(daemon):
 
 def test_every_operation_answers_as_documented(daemon):
     call = Checked(daemon)
-    for path in ("/", "/health", "/healthz", "/readyz", "/metrics", "/openapi.json", "/v1/models"):
+    for path in (
+        "/",
+        "/health",
+        "/v1/health",
+        "/healthz",
+        "/readyz",
+        "/metrics",
+        "/openapi.json",
+        "/v1/models",
+    ):
         call(200, "GET", path)
     call(200, "GET", "/page/{file}", file="style.css")
     call(200, "GET", "/v1/models/{model}", model="chat")

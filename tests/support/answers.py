@@ -82,7 +82,7 @@ def _chat(events, answer):
         for choice in event["choices"]:
             delta = choice["delta"]
             assert ("role" in delta) == (position == 0) and not answer.finished
-            answer.add("reasoning", delta.get("reasoning_content") or "")
+            answer.add("reasoning", delta.get("reasoning_content") or delta.get("reasoning") or "")
             answer.add("text", delta.get("content") or "")
             for call in delta.get("tool_calls") or ():
                 if "id" in call:
@@ -166,7 +166,10 @@ def read_whole(path, body):
     answer, usage = Answer(finished=True), body["usage"]
     if path == CHAT:
         message = body["choices"][0]["message"]
-        answer.reasoning, answer.text = message.get("reasoning_content") or "", message["content"] or ""
+        answer.reasoning, answer.text = (
+            message.get("reasoning_content") or message.get("reasoning") or "",
+            message["content"] or "",
+        )
         functions = [call["function"] for call in message.get("tool_calls") or ()]
         answer.calls = [[one["name"], one["arguments"]] for one in functions]
         answer.tokens = usage["prompt_tokens"], usage["completion_tokens"]

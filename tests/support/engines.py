@@ -1,7 +1,7 @@
 """A deterministic LLM engine that speaks as llama.cpp, vLLM, SGLang or Ollama, with their awkward habits.
 
-Its model repeats the last message, or what comes before `=>` in a prompt, in tokens of one to three
-bytes. It reads its place from the context alone, so a resume that is wrong by a byte derails it.
+Its model repeats the last message, or what comes before `=>` in a prompt, a byte for each
+token. It reads its place from the context alone, so a resume that is wrong by a byte derails it.
 """
 
 import asyncio
@@ -11,24 +11,30 @@ from dataclasses import dataclass
 
 from aiohttp import web
 
+from dispatcher.model_apis.chat import ChatReader, ChatWriter
+from dispatcher.model_apis.request import parse_request
 from tests.support.programs import free_port
 
-KINDS = ["llamacpp", "vllm", "sglang", "ollama"]
-EOS = 2
+_GENERATIONS = ("/v1/chat/completions", "/v1/completions", "/api/chat", "/api/generate")
+PAUSING = ["llamacpp", "vllm", "ollama"]
+KINDS = [*PAUSING, "sglang"]
 PAUSE = "⏸"  # the model waits before this character while `engine.paused`
 
 
 def tokenize(text):
-    return [256 + byte for byte in f" {text}".encode()]  # the space is SentencePiece's habit
+    return [256 + byte for byte in text.encode()]
 
 
 def detokenize(ids):
-    return b"".join(b"</s>" if one == EOS else one.to_bytes(4).lstrip(b"\0")[1:] for one in ids)
+    return bytes(one - 256 for one in ids)
 
 
 def render(body):
-    opened = "<think>\n" if body.get("chat_template_kwargs", {}).get("think") else ""
-    return f"{body['messages'][-1]['content']}=>{opened}"
+    """A last assistant message is left open."""
+    *earlier, last = body["messages"]
+    if last["role"] == "assistant":
+        return render({"messages": earlier}) + last["content"]
+    return f"{last['content']}=>"
 
 
 def sse(*events):
@@ -41,9 +47,14 @@ def sse(*events):
 
 
 async def respond(request, answer):
-    """A whole body in bytes, a status with its JSON, or a stream's writes, among which a number is a wait."""
+    """JSON in bytes, a status with its JSON, a content type with its bytes, or a stream's writes.
+
+    Among those, a number is a wait.
+    """
     if isinstance(answer, bytes):
         return web.Response(body=answer, content_type="application/json")
+    if isinstance(answer, tuple) and isinstance(answer[0], str):
+        return web.Response(body=answer[1], content_type=answer[0])
     if isinstance(answer, tuple):
         status, body, *headers = answer
         return web.json_response(body, status=status, headers=dict(*headers))
@@ -57,10 +68,20 @@ async def respond(request, answer):
     return response
 
 
+async def _body_of(request):
+    if request.content_type != "multipart/form-data":
+        return await request.json() if request.can_read_body else {}
+    form = {}
+    async for part in await request.multipart():
+        data = bytes(await part.read())
+        value = (part.filename, part.headers["Content-Type"], data) if part.filename else data.decode()
+        form.setdefault(part.name, []).append(value)
+    return form
+
+
 @dataclass
 class Event:
     text: str  # empty for part of a character, and for the end of the turn
-    id: int
     count: int
     finish: str | None
 
@@ -69,7 +90,7 @@ class ScriptedEngine:
     """`with ScriptedEngine("vllm") as engine:` then give `engine.backend` to an agent."""
 
     def __init__(self, kind="llamacpp", api_key=None):
-        self.kind, self.api_key = kind, api_key
+        self.kind, self.authorization = kind, api_key and f"Bearer {api_key}"
         self.port = free_port()
         self.backend = {"name": "llamacpp"} if kind == "llamacpp" else {"name": "openai", "engine": kind}
         self.backend["url"] = f"http://127.0.0.1:{self.port}"
@@ -84,6 +105,7 @@ class ScriptedEngine:
         self.aborted = []
         self.active = 0
         self.paused = True
+        self.pace = 0.0  # seconds for each token
 
     def __enter__(self):
         self._loop = asyncio.new_event_loop()
@@ -108,9 +130,9 @@ class ScriptedEngine:
     async def _handle(self, request):
         if self.status:
             return web.json_response({"error": {"message": "out of order"}}, status=self.status)
-        if self.api_key and request.headers.get("Authorization") != f"Bearer {self.api_key}":
+        if self.authorization and request.headers.get("Authorization") != self.authorization:
             return web.json_response({"error": "wrong key"}, status=401)
-        body = await request.json() if request.can_read_body else {}
+        body = await _body_of(request)
         if body:
             self.peers.append(request.transport.get_extra_info("peername")[1])
         if request.path in self.routes and (answer := self.routes[request.path](body)) is not None:
@@ -119,19 +141,23 @@ class ScriptedEngine:
             return web.json_response(answer, status=400 if "error" in answer else 200)
         if isinstance(body.get("temperature", body.get("options", {}).get("temperature")), str):
             return web.json_response({"error": {"message": "temperature must be a number"}}, status=400)
-        if not body.get("stream"):
+        if request.path not in _GENERATIONS or body.get("_debug_render_only") or "n_probs" in body:
             answer = self._answer(request.path, body)
             return web.json_response(answer, status=404 if answer is None else 200)
+        if self.kind == "vllm" and (refusal := self._refusal_of_probe(body)):
+            return web.json_response({"error": {"message": refusal}}, status=400)
 
         context, size = self._context(body)
         if size >= self.context:
             error = {"message": "the context is full", "type": "exceed_context_size_error"}
             return web.json_response({"error": error}, status=400)
         self.requests.append(body)
-        own = {"/completion": self._llamacpp, "/api/generate": self._ollama, "/api/chat": self._ollama}
-        speak = own.get(request.path, self._openai)
+        speak = self._ollama if request.path.startswith("/api/") else self._openai
+        if not body.get("stream", speak == self._ollama):
+            return web.json_response(
+                await self._whole(body, [one async for one in speak(body, context, size)])
+            )
         response = web.StreamResponse()
-        self.active += 1
         try:
             await response.prepare(request)
             async for event in speak(body, context, size):
@@ -139,9 +165,14 @@ class ScriptedEngine:
                 await response.write(line + b"\n" if speak == self._ollama else b"data: %s\n\n" % line)
         except ConnectionError:
             pass
-        finally:
-            self.active -= 1
         return response
+
+    async def _whole(self, body, events):
+        if "choices" not in events[-1]:
+            return events[-1]
+        reader = ChatReader(request := parse_request(_GENERATIONS["messages" not in body], body))
+        pieces = reader.read_all(events)
+        return ChatWriter(request, "own", "parrot", 0).whole(pieces, reader.outcome)
 
     def _route(self, request, body):
         """What a router answers by itself."""
@@ -158,17 +189,15 @@ class ScriptedEngine:
     def _answer(self, path, body):
         match self.kind, path:
             case "llamacpp", "/health" | "/props":
-                return {"model_path": "/models/parrot.gguf", "eos_token": "</s>", **self.facts}
+                return {"model_path": "/models/parrot.gguf", "default_generation_settings": {}, **self.facts}
             case "llamacpp", "/apply-template":
                 return {"prompt": render(body)}
             case "llamacpp", "/tokenize":
                 return {"tokens": tokenize(body["content"])}
             case _, "/v1/models":
-                return {"data": [{"id": "parrot"}], **self.facts}
+                return {"data": [{"id": "parrot", "owned_by": self.kind, **self._room()}], **self.facts}
             case "ollama", "/v1/chat/completions" if body.get("_debug_render_only"):
                 return {"_debug_info": {"rendered_template": render(body)}}
-            case _, "/v1/chat/completions" | "/v1/completions":
-                return {"usage": {"prompt_tokens": self._context(body)[1]}}
             case "vllm", "/tokenize":
                 text = render(body) if "messages" in body else body["prompt"]
                 return {"tokens": tokenize(text), "max_model_len": self.context}
@@ -183,60 +212,47 @@ class ScriptedEngine:
             case "sglang", "/abort_request":
                 self.aborted.append(body["rid"])
                 return {}
-            case "ollama", "/api/chat" | "/api/generate" if body["_debug_render_only"]:
+            case "ollama", "/api/chat" | "/api/generate" if body.get("_debug_render_only"):
                 text = render(body) if "messages" in body else body["prompt"]
                 return {"_debug_info": {"rendered_template": text}}
         return None
 
+    def _room(self):
+        return {"max_model_len": self.context} if self.kind == "vllm" else {}
+
     def _context(self, body):
         """The bytes that the model sees, and how many tokens they are."""
-        if "messages" in body:
-            *earlier, last = body["messages"]
-            if body.get("continue_final_message"):
-                kept = last["content"].rstrip() if self.kind == "vllm" else last["content"]
-                ids = tokenize(render({"messages": earlier}) + kept)
-            else:
-                ids = tokenize(render(body))
-        else:
-            parts = [body["prompt"]] if isinstance(body["prompt"], str) else body["prompt"]
-            ids = [one for part in parts for one in (tokenize(part) if isinstance(part, str) else [part])]
+        given = (body.get("kv_transfer_params") or {}).get("prompt_token_ids")
+        prompt = given or (render(body) if "messages" in body else body["prompt"])
+        parts = [prompt] if isinstance(prompt, str) else prompt
+        ids = [one for part in parts for one in (tokenize(part) if isinstance(part, str) else [part])]
         return detokenize(ids), len(ids)
 
     async def _generate(self, context, size, limit):
-        script, _, written = context[1:].partition(b"=>")
-        written = written.removeprefix(b"<think>\n") if not script.startswith(b"<think>\n") else written
-        at = len(written)
-        if not script.startswith(written):
-            script, at = b"[derailed]", 0
+        script, _, written = context.partition(b"=>")
+        rest = script[len(written) :] if script.startswith(written) else b"[derailed]"
         limit = min(max(limit, 1) if limit is not None else self.context, self.context - size)
         unsent = b""
-        for count in range(1, limit + 1):
-            if self.drop_after is not None and count > self.drop_after:
-                return
-            token = script[at : at + 1 + (at * 7 // 5) % 3]
-            while self.paused and PAUSE.encode() in script[max(0, at - 2) : at + len(token) + 2]:
-                await asyncio.sleep(0.01)
-            if not token:
-                yield Event("", EOS, count, "stop")
-                return
-            at, unsent = at + len(token), unsent + token
-            try:
-                text, unsent = unsent.decode(), b""
-            except UnicodeDecodeError:
-                text = ""
-            yield Event(text, int.from_bytes(b"\1" + token), count, "length" if count == limit else None)
-
-    async def _llamacpp(self, body, context, size):
-        common = {"stop": False, "tokens_evaluated": size}
-        progress = {"total": size, "cache": 0, "processed": 0}
-        yield {**common, "content": "", "tokens": [0], "tokens_predicted": 0, "prompt_progress": progress}
-        async for event in self._generate(context, size, body.get("n_predict")):
-            common["tokens_predicted"] = event.count
-            if event.text or event.id == EOS:  # the earlier ids of a character are never sent
-                yield {**common, "content": event.text, "tokens": [event.id]}
-            if event.finish:
-                kind = "limit" if event.finish == "length" else "eos"
-                yield {**common, "content": "", "tokens": [], "stop": True, "stop_type": kind}
+        self.active += 1
+        try:
+            for at in range(limit):
+                if self.drop_after is not None and at >= self.drop_after:
+                    return
+                while self.paused and rest.startswith(PAUSE.encode(), at):
+                    await asyncio.sleep(0.01)
+                if at == len(rest):
+                    yield Event("", at + 1, "stop")
+                    return
+                unsent += rest[at : at + 1]
+                try:
+                    text, unsent = unsent.decode(), b""
+                except UnicodeDecodeError:
+                    text = ""
+                if self.pace:
+                    await asyncio.sleep(self.pace)
+                yield Event(text, at + 1, "length" if at + 1 == limit else None)
+        finally:
+            self.active -= 1
 
     async def _ollama(self, body, context, size):
         def said(text):
@@ -246,7 +262,7 @@ class ScriptedEngine:
                 else {"response": text}
             )
 
-        async for event in self._generate(context, size, body["options"].get("num_predict")):
+        async for event in self._generate(context, size, body.get("options", {}).get("num_predict")):
             if event.text:
                 yield {**said(event.text), "done": False}
             if event.finish:
@@ -255,6 +271,8 @@ class ScriptedEngine:
 
     async def _openai(self, body, context, size):
         chat, total = "messages" in body, 0
+        if body.get("return_progress"):
+            yield {"choices": [], "prompt_progress": {"total": size, "cache": 0, "processed": 0}}
         for index in range(body.get("n", 1)):
             first = True
             async for event in self._generate(context, size, body.get("max_tokens", None if chat else 16)):
@@ -270,10 +288,20 @@ class ScriptedEngine:
                         call["function"]["name"] = body["tools"][0]["function"]["name"]
                     choice["delta"]["tool_calls"] = [call]
                     choice["finish_reason"] = event.finish and "tool_calls"
-                if body.get("return_token_ids"):
-                    choice["token_ids"] = [event.id]
-                continuous = body["stream_options"].get("continuous_usage_stats")
-                yield {"choices": [choice], "usage": usage if continuous else None}
+                continuous = body.get("stream_options", {}).get("continuous_usage_stats")
+                counts = {"timings": {"predicted_n": total}} if body.get("timings_per_token") else {}
+                yield {"choices": [choice], "usage": usage if continuous else None, **counts}
                 first = False
         if total:
             yield {"choices": [], "usage": usage}
+
+    def _refusal_of_probe(self, body):
+        """What vLLM says to the requests by which an agent gets to know it."""
+        if (body.get("kv_transfer_params") or {}).get("prompt_token_ids") == [-1]:
+            return "`kv_transfer_params['prompt_token_ids']` must be a list of non-negative integers"
+        room = self.context - self._context(body)[1]
+        if body.get("top_p") == 0:
+            return "context_length_exceeded" if body["max_tokens"] > room else "top_p must be above 0"
+        if body.get("min_tokens", 0) > room:
+            return "min_tokens is too large"
+        return "no logprobs here" if body.get("logprobs") == 10 else None

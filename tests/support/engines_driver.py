@@ -2,17 +2,17 @@
 
 import asyncio
 import json
-from contextlib import asynccontextmanager, suppress
-from functools import partial
+from contextlib import asynccontextmanager
+from unittest.mock import patch
 
 import msgspec
 
 from dispatcher.agent.backend import Work
-from dispatcher.agent.backends.openai import OpenAI
-from dispatcher.agent.dialects.llamacpp import LlamaCpp
+from dispatcher.agent.backends.llm import LlamaCpp, OpenAI
+from dispatcher.agent.engines.client import Reply
 from dispatcher.api.llm.shapes import GenerationShapes
 from dispatcher.core.jobs.job import Job
-from dispatcher.protocol.generation import BadRequest, parse_request, routed
+from dispatcher.model_apis.request import parse_request, routed
 
 
 @asynccontextmanager
@@ -21,7 +21,7 @@ async def connected(engine, /, healthy=True, **options):
     kind = LlamaCpp if settings.pop("name") == "llamacpp" else OpenAI
     backend = kind(kind.Options.model_validate(settings), 1)
     try:
-        assert await backend.healthy() == healthy
+        assert await backend.healthy() == healthy, backend.trouble
         yield backend
     finally:
         await backend.close()
@@ -31,11 +31,12 @@ def chat(text, **parameters):
     return {"messages": [{"role": "user", "content": text}], **parameters}
 
 
-def work_on(payload, log, job="job"):
-    """A job that resumes from `log`, and appends to it."""
-    route, body = _split(payload)
-    emit = lambda piece: log.append(json.loads(json.dumps(piece)))  # noqa: E731
-    return Work(job, "ada", body, 0.0, list(log), 2**24, emit, route=route)
+def relayed(route, **body):
+    return {"route": route, "body": body}
+
+
+def payload_for(path, body):
+    return relayed(path, **body)
 
 
 def _split(payload):
@@ -47,22 +48,40 @@ def request_for(payload):
     return parse_request(*_split(payload))
 
 
-def mode(backend, payload):
-    with suppress(BadRequest):
-        return "portable" if backend._way(request_for(payload)) else "atomic"
-    return "atomic"
+def work_on(payload, log, job="job"):
+    """A job that resumes from `log`, and appends to it. It notes its `counts`, and why it is `unpausable`."""
+    route, body = _split(payload)
+    work = Work(job, "ada", body, 0.0, list(log), 2**24, lambda piece: log.append(plain(piece)), route=route)
+    work.counts, work.unpausable = [], None
+    work.count = work.counts.append
+    work.commit = lambda reason="": setattr(work, "unpausable", reason)
+    return work
+
+
+def plain(value):
+    return json.loads(msgspec.json.encode(value))
+
+
+async def run(backend, payload, log=None):
+    return plain(await backend.run(work_on(payload, [] if log is None else log)))
 
 
 async def check(backend, payload):
     await backend.check(*_split(payload))
 
 
-def relayed(route, **body):
-    return {"route": route, "body": body}
+async def why_unpausable(backend, payload):
+    """What the backend says as the job begins, which is then left."""
+    work = work_on(payload, [])
 
+    @asynccontextmanager
+    async def leave(*_):
+        raise asyncio.CancelledError
+        yield
 
-def payload_for(path, body):
-    return body if path == "/v1/chat/completions" else relayed(path, **body)
+    with patch.object(type(backend.server.find(backend.options.model)), "send", leave):
+        await asyncio.wait([asyncio.create_task(backend.run(work))])
+    return work.unpausable
 
 
 def for_client(payload, log, result):
@@ -72,42 +91,70 @@ def for_client(payload, log, result):
     return b"".join(shapes.events(msgspec.json.encode(piece)) for piece in log) + shapes.last_events()
 
 
-async def run_pausing(backend, payload, log, pauses=lambda log: True, slot=None):
-    """Pause the job after each piece that `pauses` picks, as long as it can be. Returns the result."""
-    while True:
-        work, committed = work_on(payload, log), []
-        append = work.emit
+class Interrupted:
+    """A job for which a pause is asked whenever `wanted(log)`, and which then goes on from its log.
 
-        def emit(piece, append=append, committed=committed):
-            append(piece)
-            if not committed and pauses(log):
-                raise asyncio.CancelledError
+    The engine's events come one at a time, as a large model's would, however fast this one is.
+    """
 
-        work.emit, work.commit, work.slot = emit, partial(committed.append, True), slot
-        with suppress(asyncio.CancelledError):
-            return await backend.run(work)
+    def __init__(self, backend, payload, wanted=lambda log: True, log=None, slot=None):
+        self._backend, self.payload, self._wanted, self._slot = backend, payload, wanted, slot
+        self.log = [] if log is None else log
+        self.pauses = 0
+        self.unread = []  # for each run, the tokens that the engine didn't find in its cache, if it said
+
+    async def to_end(self):
+        while not await self.once():
+            pass
+        return self
+
+    async def once(self):
+        """Until the job is paused or has ended, which gives True."""
+        backend, real_events, asked = self._backend, Reply.events, []
+        work = self.work = work_on(self.payload, self.log)
+        work.slot = self._slot
+
+        async def pause():
+            await backend.prepare_pause(work)
+            if work.unpausable is None:
+                running.cancel()
+
+        async def one_at_a_time(reply, next_report):
+            async for events in real_events(reply, next_report):
+                for event in events:
+                    self._note_cache(event)
+                    yield [event]
+                    is_new = len(self.log) > len(work.output) and work.unpausable is None
+                    if is_new and not asked and self._wanted(self.log):
+                        asked.append(asyncio.create_task(pause()))
+                        await asyncio.sleep(0)
+
+        with patch.object(Reply, "events", one_at_a_time):
+            await asyncio.wait([running := asyncio.create_task(backend.run(work))])
+        for task in asked:
+            task.cancel()
+        self.pauses += running.cancelled()
+        self.result = None if running.cancelled() else plain(running.result())
+        return not running.cancelled()
+
+    @property
+    def stream(self):
+        return for_client(self.payload, self.log, self.result)
+
+    def _note_cache(self, event):
+        if (progress := event.get("prompt_progress")) and progress["processed"] == progress["total"]:
+            self.unread.append(progress["total"] - progress["cache"])
+        elif event.get("type") == "message_start":
+            self.unread.append(event["message"]["usage"]["input_tokens"])
 
 
-async def run(backend, payload, log=None):
-    return await backend.run(work_on(payload, [] if log is None else log))
+async def run_pausing(backend, payload, log, wanted=lambda log: True, slot=None):
+    return (await Interrupted(backend, payload, wanted, log, slot).to_end()).result
 
 
-async def run_until(backend, payload, log, pieces, job="job"):
-    """Preempt the job once its log has this many pieces. Returns its `Work`."""
-    work = work_on(payload, log, job)
-    append = work.emit
-
-    def emit(piece):
-        append(piece)
-        if len(log) >= pieces:
-            raise asyncio.CancelledError  # at once, where a real cancellation could come a few pieces late
-
-    work.emit = emit
-    try:
-        await backend.run(work)
-    except asyncio.CancelledError:
-        return work
-    raise AssertionError(f"the job ended with fewer than {pieces} pieces")
+async def run_until(backend, payload, log, pieces):
+    """Pause the job once its log has this many pieces."""
+    assert not await Interrupted(backend, payload, lambda log: len(log) >= pieces, log).once(), "it ended"
 
 
 def text_of(result):

@@ -38,13 +38,21 @@ class ToolEngine(ScriptedEngine):
         self.paths = []  # beside `requests`
         self.breaks = 1  # so many streams break at `BREAK`
         self.routes = {
-            "/apply-template": lambda body: (200, {"prompt": _MARK.join(_prompt_and_prefill(CHAT, body))}),
+            "/apply-template": lambda body: (200, {"prompt": self._render(body)}),
             "/tokenize": lambda body: (
                 200,
                 {"tokens": [zlib.crc32(one.encode()) for one in words(body["content"])]},
             ),
             f"{MESSAGES}/count_tokens": lambda body: (200, {"input_tokens": _size(MESSAGES, body)}),
         }
+
+    def _render(self, chat):
+        """Only a model that reasons has a template with room for that."""
+        prompt, reasoning, *text = _prompt_and_prefill(CHAT, chat)
+        return _MARK.join([prompt, reasoning, *text] if self.reasons(chat) else [prompt, "".join(text)])
+
+    def reasons(self, chat):
+        return self.script is not recital or bool(recital(chat).reasoning)
 
     async def _handle(self, request):
         path = request.path

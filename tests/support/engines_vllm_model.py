@@ -14,7 +14,7 @@ import numpy as np
 from safetensors.numpy import save_file
 from tokenizers import AddedToken, Tokenizer, decoders, models, pre_tokenizers
 
-from tests.support.engines_reciter import write_reciter
+from tests.support.reciter import write_reciter
 
 DEFAULT_LIMIT = 6
 RENAMED = {"<jupyter_script>": "<think>", "<empty_output>": "</think>"}

@@ -2,8 +2,7 @@
 
 import pytest
 
-from dispatcher.agent.generation.costs import Costs, Stopwatch
-from dispatcher.agent.generation.transcript import Step
+from dispatcher.agent.engines.costs import Costs, Stopwatch
 from tests.support.engines_driver import work_on
 
 TOKEN, PREFILL, CONTEXT = 0.01, 0.005, 2000
@@ -18,11 +17,11 @@ class Machine:
     def run(self, job, resumed, uncached):
         work = work_on({}, [{"text": "a"}] if resumed else [], job)
         stopwatch = Stopwatch(self.costs, work)
-        stopwatch.lap(Step(uncached=uncached), CONTEXT)
+        stopwatch.lap(0, CONTEXT, uncached)
         self.now += uncached * PREFILL
         for _ in range(5):
             self.now += TOKEN
-            stopwatch.lap(Step("a", 1), CONTEXT)
+            stopwatch.lap(1, CONTEXT)
         stopwatch.settle()
         return work
 

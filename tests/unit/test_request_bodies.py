@@ -29,6 +29,12 @@ def test_only_real_nesting_counts_against_the_limit(value, encoding):
         parse_json(body, Limits(nesting=depth(value) + 1))
 
 
+@pytest.mark.parametrize(("item", "count"), [(b"1", 4_100_000), (b'"a"', 510_000)])
+def test_so_many_values_as_would_hold_everyone_up_are_refused_unread(item, count):
+    with pytest.raises(Refused, match="more than"):
+        parse_json(b"[%b]" % b",".join([item] * count), Limits())
+
+
 def test_a_flood_of_arrays_is_refused_but_not_brackets_in_text():
     text = '\\"[{' * 150_000 + "\\"
     assert parse_json(json.dumps([text, text]).encode(), Limits()) == [text, text]

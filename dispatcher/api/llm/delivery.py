@@ -2,61 +2,64 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator
 
 import msgspec
 from aiohttp import web
 
 from dispatcher.api.bodies import json_response
-from dispatcher.api.llm.shapes import Failure, GenerationShapes, Shapes, body_of
-from dispatcher.api.port import DAEMON, Daemon
+from dispatcher.api.llm.shapes import Failure, Shapes, body_of
+from dispatcher.api.port import DAEMON
 from dispatcher.core.jobs.job import Job
 from dispatcher.core.jobs.refusal import Refused
 
 _STATUS_SECONDS = 1.0  # a stream's status line waits this long, so that a quick failure gets its own
 _VERDICT_SECONDS = 0.1  # how often it looks again while the prompt may yet be refused
-_STALL_SECONDS = 60.0  # a client that takes nothing for this long is dropped
 _BATCH_BYTES = 2**16
 
 
-async def deliver_stream(request: web.Request, job: Job, shapes: GenerationShapes) -> web.StreamResponse:
-    response = _response(job, shapes.content_type)
+async def deliver_stream(request: web.Request, job: Job, shapes: Shapes) -> web.StreamResponse:
+    response = _response(job)
     try:
         await _Stream(request, response, job, shapes).run()
     except (Failure, Refused) as error:
         if not response.prepared:
             return _refuse(job, error, shapes.path)
-        await _send(request, response, shapes.error_events(error))
+        if events := shapes.error_events(error):
+            await response.write(events)
+        else:
+            _break_off(request)
     return response
 
 
 async def deliver_whole(request: web.Request, job: Job, shapes: Shapes) -> web.StreamResponse:
-    """A long wait is filled with whitespace, which JSON allows before a value."""
-    response = _response(job, "application/json")
+    """The status waits for the outcome as long as a proxy would. A longer wait is filled with whitespace."""
+    daemon, response = request.app[DAEMON], _response(job)
+    due = time.monotonic() + daemon.config.http.status_timeout
     try:
-        async for _ in _silences(request.app[DAEMON], job):
-            await _send(request, response, shapes.padding)
-        answer = shapes.whole()
+        while not job.finished:
+            if (left := due - time.monotonic()) > 0:
+                await daemon.changed(job, left, lambda: not job.finished)
+                continue
+            due = time.monotonic() + daemon.config.http.keepalive
+            if shapes.padding:
+                await _send(request, response, "application/json", shapes.padding)
+        content_type, body = shapes.whole()
     except (Failure, Refused) as error:
         if not response.prepared:
             return _refuse(job, error, shapes.path)
-        # The status has gone out as 200. Leaving the body unended makes the client raise an error.
-        await _send(request, response, msgspec.json.encode(body_of(error, shapes.path)))
-        if request.transport is not None:
-            request.transport.close()
+        await response.write(msgspec.json.encode(body_of(error, shapes.path)))
+        _break_off(request)
         return response
     if not response.prepared:
-        return json_response(answer, headers={"X-Request-Id": job.id})
-    await _send(request, response, msgspec.json.encode(answer))
+        return web.Response(body=body, headers={"Content-Type": content_type, "X-Request-Id": job.id})
+    await response.write(body)
     return response
 
 
 class _Stream:
     """Each client is a position in the job's log, so a slow one holds no queue of its own."""
 
-    def __init__(
-        self, request: web.Request, response: web.StreamResponse, job: Job, shapes: GenerationShapes
-    ) -> None:
+    def __init__(self, request: web.Request, response: web.StreamResponse, job: Job, shapes: Shapes) -> None:
         self._request = request
         self._response = response
         self._job = job
@@ -85,6 +88,8 @@ class _Stream:
                 return
             elif (left := (due if self._response.prepared else min(due, status_due)) - time.monotonic()) > 0:
                 await daemon.changed(job, left, self._pass_on)
+            elif not self._shapes.content_type:  # a relayed stream's head has to wait for the engine's
+                await daemon.changed(job, keepalive)
             elif time.monotonic() >= due:
                 await self._send(self._shapes.idle())
             elif daemon.may_be_too_long(job):
@@ -117,45 +122,32 @@ class _Stream:
         return self._position == len(self._log)
 
     async def _send(self, data: bytes) -> None:
-        await _send(self._request, self._response, data)
-        if data:
+        was_begun = self._response.prepared
+        await _send(self._request, self._response, self._shapes.content_type, data)
+        if data or was_begun:
             self._sent_at = time.monotonic()
         if self._response.headers.get("Transfer-Encoding") == "chunked":
             self._transport = self._request.transport
 
 
-async def _silences(daemon: Daemon, job: Job) -> AsyncIterator[None]:
-    """Yield once for each keep-alive interval until the job finishes."""
-    keepalive = daemon.config.http.keepalive
-    due = time.monotonic() + keepalive
-    while not job.finished:
-        if (left := due - time.monotonic()) > 0:
-            await daemon.changed(job, left)
-        else:
-            yield
-            due = time.monotonic() + keepalive
+def _response(job: Job) -> web.StreamResponse:
+    # Without the second, nginx would hold the bytes back.
+    return web.StreamResponse(
+        headers={"Cache-Control": "no-cache", "X-Accel-Buffering": "no", "X-Request-Id": job.id}
+    )
 
 
-def _response(job: Job, content_type: str) -> web.StreamResponse:
-    headers = {
-        "Content-Type": f"{content_type}; charset=utf-8",
-        "Cache-Control": "no-cache",
-        "X-Accel-Buffering": "no",  # or nginx would hold the bytes back
-        "X-Request-Id": job.id,
-    }
-    return web.StreamResponse(headers=headers)
+async def _send(request: web.Request, response: web.StreamResponse, content_type: str, data: bytes) -> None:
+    if not response.prepared:
+        response.headers["Content-Type"] = content_type
+        await response.prepare(request)
+    await response.write(data)
 
 
-async def _send(request: web.Request, response: web.StreamResponse, data: bytes) -> None:
-    try:
-        async with asyncio.timeout(_STALL_SECONDS):
-            if not response.prepared:
-                await response.prepare(request)
-            await response.write(data)
-    except TimeoutError:
-        if request.transport is not None:
-            request.transport.abort()
-        raise ConnectionResetError("the client stopped reading") from None
+def _break_off(request: web.Request) -> None:
+    """The status has gone out as 200. Leaving the body unended makes the client raise an error."""
+    if request.transport is not None:
+        request.transport.close()
 
 
 def _refuse(job: Job, error: Failure | Refused, path: str) -> web.Response:

@@ -9,7 +9,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from dispatcher.api.auth import CALLER
-from dispatcher.api.bodies import json_response, read_body
+from dispatcher.api.bodies import json_response, read_model_request
 from dispatcher.api.llm import models
 from dispatcher.api.llm.delivery import deliver_stream, deliver_whole
 from dispatcher.api.llm.responses import Owner, Responses
@@ -18,17 +18,17 @@ from dispatcher.api.port import DAEMON, Daemon, Submission
 from dispatcher.common.printable import printable
 from dispatcher.config.fields import check_name
 from dispatcher.core.jobs.refusal import Refused
-from dispatcher.protocol.generation import (
-    CHAT,
-    KINDS,
+from dispatcher.model_apis.request import BadRequest, Request, parse_request, prompt_of
+from dispatcher.model_apis.routes import (
+    COMPLETION,
+    EMBEDDING,
+    LLAMA_COMPLETION,
+    LLAMA_EMBEDDING,
     MESSAGE,
     OLLAMA_SHOW,
     RESPONSE,
-    BadRequest,
-    Kind,
-    Request,
-    prompt_of,
-    read_request,
+    ROUTES,
+    Route,
 )
 
 _DEFAULT_USER = "anonymous"  # with auth off and no user named
@@ -41,6 +41,8 @@ _CHANGE_A_MACHINE = (
         for path in ("/props", "/slots/{id}", "/lora-adapters", "/models/load", "/models/unload")
     ),
 )
+# Without /v1 these paths are llama.cpp's own routes too. Only its own requests have the field beside them.
+_ALSO_LLAMA_CPPS = {COMPLETION: (LLAMA_COMPLETION, "n_predict"), EMBEDDING: (LLAMA_EMBEDDING, "content")}
 
 
 def routes() -> list[web.RouteDef]:
@@ -50,8 +52,8 @@ def routes() -> list[web.RouteDef]:
     table = [
         *listings.values(),
         *(
-            web.route(kind.method, path, _handler(kind, responses))
-            for path, kind in KINDS.items()
+            web.route(route.method, path, _handler(route, responses))
+            for path, route in ROUTES.items()
             if path not in listings
         ),
         *(web.route(method, path, _refuse_change) for method, path in _CHANGE_A_MACHINE),
@@ -60,6 +62,7 @@ def routes() -> list[web.RouteDef]:
         web.route(route.method, route.path.removeprefix("/v1"), route.handler)
         for route in table
         if route.path.startswith("/v1/") and not route.path.startswith(MESSAGE.path)
+        if route.path.removeprefix("/v1") not in ROUTES
     ]
     return [web.route(route.method, route.path, _telling_failures(route.handler)) for route in table]
 
@@ -80,29 +83,29 @@ async def _refuse_change(request: web.Request) -> web.Response:
     raise Refused("forbidden", f"{cause}, so the dispatcher doesn't pass it on; run it on that machine")
 
 
-def _handler(kind: Kind, responses: Responses) -> Handler:
+def _handler(served: Route, responses: Responses) -> Handler:
     async def ask_model(request: web.Request) -> web.StreamResponse:
         daemon, caller = request.app[DAEMON], request[CALLER]
         caller.require("user", "operator")
-        text, asked = await _read(request, kind)
-        model = asked.body.get("model") or (asked.body.get("name") if kind is OLLAMA_SHOW else None)
-        owner = Owner(caller.user, _user(request, asked), models.network_for(request, kind, model))
+        text, asked = await _read(request, served)
+        route = asked.route
+        model = asked.body.get("model") or (asked.body.get("name") if route is OLLAMA_SHOW else None)
+        owner = Owner(caller.user, _user(request, asked), models.network_for(request, route, model))
         prompt = prompt_of(asked)
         if references := asked.references:
             prompt = prompt._replace(machine=responses.machine_of(owner, references))
             text = msgspec.json.encode(responses.for_engine(owner, asked).body)
-        if not kind.runs_model and (answer := await _look_up(daemon, owner, kind, text)):
+        if not route.runs_model and (answer := await _look_up(daemon, owner, route, text)):
             return answer
         job = await daemon.submit(
-            Submission(owner.user, owner.network, text, "openai", prompt=prompt, route=kind.path)
+            Submission(owner.user, owner.network, text, "openai", prompt=prompt, route=route.path)
         )
-        if kind.limits:
+        shapes = Shapes(job, route)
+        if route.limits:
             created = int(daemon.unix_time(job.submitted_at))
-            on_answer = partial(responses.remember, owner, job) if kind is RESPONSE else None
+            on_answer = partial(responses.remember, owner, job) if route is RESPONSE else None
             shapes = GenerationShapes(job, asked, model or job.network, created, on_answer)
-            delivery = (deliver_stream if asked.stream else deliver_whole)(request, job, shapes)
-        else:
-            delivery = deliver_whole(request, job, Shapes(job, kind.path))
+        delivery = (deliver_stream if asked.stream else deliver_whole)(request, job, shapes)
         del text, asked  # a long wait shouldn't hold the prompt twice
         try:
             return await delivery
@@ -113,32 +116,28 @@ def _handler(kind: Kind, responses: Responses) -> Handler:
     return ask_model
 
 
-async def _look_up(daemon: Daemon, owner: Owner, kind: Kind, payload: bytes) -> web.Response | None:
+async def _look_up(daemon: Daemon, owner: Owner, route: Route, payload: bytes) -> web.Response | None:
     """Counting needs no slot, so it doesn't queue. None leaves it to a job, which also refuses a stranger."""
     network = daemon.config.networks[owner.network]
     admitted = owner.user in network.users or network.default_user is not None
-    if not admitted or (found := await daemon.look_up(owner.network, kind, payload)) is None:
+    if not admitted or (found := await daemon.look_up(owner.network, route, payload)) is None:
         return None
     if found.refused:
         raise failure_in(found.result, None)
     return json_response(msgspec.Raw(found.result))
 
 
-async def _read(request: web.Request, kind: Kind) -> tuple[bytes, Request]:
+async def _read(request: web.Request, route: Route) -> tuple[bytes, Request]:
     """The body's own bytes, which go to the agent as they are, and what they ask."""
-    if kind.method == "GET":
+    if route.method == "GET":
         text, body = b"{}", {"model": request.query.get("model")}
     else:
-        text, body = await read_body(request)
-    if isinstance(body, dict) and not kind.relayed:
-        # An agent tells a chat from a completion by these fields.
-        needs, refuses = ("messages", "prompt") if kind is CHAT else ("prompt", "messages")
-        if body.get(refuses) is not None:
-            raise Refused("invalid_request", f"{kind.path} takes `{needs}`, not `{refuses}`")
-        if body.get(needs) is None:
-            raise Refused("invalid_request", f"the request needs `{needs}`")
+        text, body = await read_model_request(request)
+    if route in _ALSO_LLAMA_CPPS and request.path != route.path and isinstance(body, dict):
+        own, field = _ALSO_LLAMA_CPPS[route]
+        route = own if field in body else route
     try:
-        return text, read_request(kind, body)
+        return text, parse_request(route.path, body)
     except BadRequest as error:
         raise Refused("invalid_request", str(error)) from None
 

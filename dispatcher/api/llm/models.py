@@ -13,15 +13,8 @@ from dispatcher.api.llm.shapes import Failure
 from dispatcher.api.port import DAEMON, Daemon
 from dispatcher.config.network import ANY_NAME
 from dispatcher.core.jobs.refusal import Refused
-from dispatcher.protocol.apis.base import Json
-from dispatcher.protocol.generation import (
-    LLAMA_CPP,
-    OLLAMA,
-    OLLAMA_LOADED,
-    OLLAMA_TAGS,
-    OLLAMA_VERSION,
-    Kind,
-)
+from dispatcher.model_apis.request import Json
+from dispatcher.model_apis.routes import LLAMA_CPP, OLLAMA, OLLAMA_LOADED, OLLAMA_TAGS, OLLAMA_VERSION, Route
 
 routes = web.RouteTableDef()
 
@@ -30,25 +23,25 @@ _NAMES_OF_CONTEXT = ("max_model_len", "context_length", "max_input_tokens")
 _ENGINES = {OLLAMA: "Ollama", LLAMA_CPP: "llama.cpp"}
 
 
-def network_for(request: web.Request, kind: Kind, model: Any) -> str:
+def network_for(request: web.Request, route: Route, model: Any) -> str:
     """llama-server needs no `model`, so none is needed here while there is no choice."""
     daemon = request.app[DAEMON]
     if not daemon.config.networks:
         raise Refused("unavailable", "no engine is up yet", retry_after=1.0)
-    if isinstance(model, str | None) and (network := _named(daemon, kind, model or "")):
-        if not daemon.may_speak(network, kind.engine):
-            raise _unspoken(kind, f"no engine of {network!r}")
+    if isinstance(model, str | None) and (network := _named(daemon, route, model or "")):
+        if not daemon.may_speak(network, route.engine):
+            raise _unspoken(route, f"no engine of {network!r}")
         return network
     if model and isinstance(model, str):
         raise _no_such_model(model)
-    if not model and len(networks := _speaking(request, kind)) == 1:
+    if not model and len(networks := _speaking(request, route)) == 1:
         return networks[0]
     raise Refused("invalid_request", "`model` must name a network; GET /v1/models lists them")
 
 
-def _named(daemon: Daemon, kind: Kind, model: str) -> str | None:
+def _named(daemon: Daemon, route: Route, model: str) -> str | None:
     """Ollama's clients add its usual tag to a name that has none."""
-    untagged = model.removesuffix(":latest") if kind.engine == OLLAMA else model
+    untagged = model.removesuffix(":latest") if route.engine == OLLAMA else model
     return daemon.config.network_named(model) or daemon.config.network_named(untagged)
 
 
@@ -87,9 +80,9 @@ async def _version(request: web.Request) -> web.Response:
     return json_response({"version": oldest})
 
 
-async def _listing(request: web.Request, kind: Kind) -> web.Response:
+async def _listing(request: web.Request, route: Route) -> web.Response:
     """An agent lists only its own model, which clients know by its network's name."""
-    answers = await _ask_each(request, kind)
+    answers = await _ask_each(request, route)
     listed = [
         entry | {"name": network, "model": network}
         for network, answer in answers.items()
@@ -98,10 +91,10 @@ async def _listing(request: web.Request, kind: Kind) -> web.Response:
     return json_response({"models": listed})
 
 
-async def _ask_each(request: web.Request, kind: Kind) -> dict[str, Json]:
+async def _ask_each(request: web.Request, route: Route) -> dict[str, Json]:
     """By network, the answer of one of its engines."""
-    daemon, networks = request.app[DAEMON], _speaking(request, kind)
-    found = await asyncio.gather(*(daemon.look_up(one, kind, b"{}") for one in networks))
+    daemon, networks = request.app[DAEMON], _speaking(request, route)
+    found = await asyncio.gather(*(daemon.look_up(one, route, b"{}") for one in networks))
     return {
         network: msgspec.json.decode(answer.result)
         for network, answer in zip(networks, found, strict=True)
@@ -119,11 +112,11 @@ def _networks(request: web.Request) -> list[str]:
     ]
 
 
-def _speaking(request: web.Request, kind: Kind) -> list[str]:
+def _speaking(request: web.Request, route: Route) -> list[str]:
     networks = _networks(request)
-    speaking = [one for one in networks if request.app[DAEMON].may_speak(one, kind.engine)]
+    speaking = [one for one in networks if request.app[DAEMON].may_speak(one, route.engine)]
     if networks and not speaking:
-        raise _unspoken(kind, "no engine here")
+        raise _unspoken(route, "no engine here")
     return speaking
 
 
@@ -138,6 +131,6 @@ def _no_such_model(name: str) -> Refused:
     return Refused("unknown_network", f"there is no model {name[:200]!r}; GET /v1/models lists them")
 
 
-def _unspoken(kind: Kind, subject: str) -> Failure:
-    needs = f"which needs {_ENGINES[kind.engine]} behind an agent of this version"
-    return Failure(501, "not_supported", f"{subject} speaks {kind.path}, {needs}; use the routes under /v1")
+def _unspoken(route: Route, subject: str) -> Failure:
+    needs = f"which needs {_ENGINES[route.engine]}"
+    return Failure(501, "not_supported", f"{subject} speaks {route.path}, {needs}; use the routes under /v1")

@@ -1,13 +1,11 @@
 """Which machine keeps each answer of the Responses API, and for whom."""
 
 from collections import OrderedDict
-from dataclasses import replace
 from typing import NamedTuple
 
 from dispatcher.core.jobs.job import Job
 from dispatcher.core.jobs.refusal import Refused
-from dispatcher.protocol.apis.base import Json
-from dispatcher.protocol.generation import Request
+from dispatcher.model_apis.request import Json, Request
 
 _MOST_IDS = 200_000
 _LONGEST_ID = 200
@@ -58,6 +56,4 @@ class Responses:
         """The request, naming its earlier response as that one's engine does."""
         if not (earlier := request.body.get("previous_response_id")):
             return request
-        return replace(
-            request, body=request.body | {"previous_response_id": self._kept[owner, str(earlier)].id}
-        )
+        return request.with_fields(previous_response_id=self._kept[owner, str(earlier)].id)

@@ -1,19 +1,21 @@
 """A job's log and outcome, as its client gets them."""
 
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Annotated
 
 import msgspec
 
 from dispatcher.api.errors import error_body, refusal_body, stream_error_body
 from dispatcher.core.jobs.job import Job
 from dispatcher.core.jobs.refusal import Refused
-from dispatcher.protocol.apis import READERS, WRITERS
-from dispatcher.protocol.apis.base import Json
-from dispatcher.protocol.generation import LLAMA_CPP, Request
-from dispatcher.protocol.pieces import Piece
+from dispatcher.model_apis import WRITERS
+from dispatcher.model_apis.pieces import Piece
+from dispatcher.model_apis.relayed import bytes_in
+from dispatcher.model_apis.request import Json, Request
+from dispatcher.model_apis.routes import CHAT, COMPLETION, LLAMA_CPP, Route
 
-_PIECE = msgspec.json.Decoder(Piece | str)
+_PIECE = msgspec.json.Decoder(Piece)
+_JSON = "application/json"
 _MISSHAPEN = (msgspec.DecodeError, LookupError, TypeError, AttributeError, ValueError)
 
 
@@ -52,15 +54,42 @@ def body_of(error: Failure | Refused, path: str) -> Json:
 
 
 class Shapes:
-    """Renders one job for one client, as the engine gave it. The methods raise `Failure`."""
+    """Renders a relayed job for its client, as the engine gave it. The methods raise `Failure`."""
 
-    def __init__(self, job: Job, path: str) -> None:
-        self.path = path
-        self.padding = b"\n"  # as in `Writer`
+    def __init__(self, job: Job, route: Route) -> None:
+        self.path = route.path
+        # It fills the wait for an answer that isn't streamed. Only JSON may begin with something to spare.
+        self.padding = b"\n" if route.always_json else b""
+        self.content_type = ""  # of its stream, once that is known
         self._job = job
 
-    def whole(self) -> Any:
-        return msgspec.Raw(self._result())
+    def whole(self) -> tuple[str, bytes]:
+        """The content type and the body."""
+        other = bytes_in(result := self._result())
+        return (other.content_type, other.base64) if other else (_JSON, result)
+
+    def events(self, encoded: bytes) -> bytes:
+        """What to stream for the next piece of the log."""
+        piece = self._piece(encoded)
+        self.content_type = self.content_type or piece.content_type or "application/octet-stream"
+        return piece.data
+
+    def idle(self) -> bytes:
+        return b""
+
+    def last_events(self) -> bytes:
+        self._result()
+        return b""
+
+    def error_events(self, error: Failure | Refused) -> bytes:
+        """Empty if the stream has no way to tell of an error."""
+        return b""
+
+    def _piece(self, encoded: bytes) -> Piece:
+        try:
+            return _PIECE.decode(encoded)
+        except msgspec.DecodeError:
+            raise self._not_a_model() from None
 
     def _result(self) -> bytes:
         job = self._job
@@ -89,19 +118,16 @@ class GenerationShapes(Shapes):
         on_answer: Callable[[Json, Json], None] | None = None,
     ) -> None:
         """`on_answer` is given the agent's answer and the client's, before the client is."""
-        super().__init__(job, request.kind.path)
-        self._writer = WRITERS[request.kind](request, job.id, model, created)
-        self.content_type, self.padding = self._writer.content_type, self._writer.padding
-        self._may_be_several = request.kind.engine == LLAMA_CPP
-        self._reader = READERS[request.kind](request)  # for an older agent's log
-        self._content = "choices" if not request.kind.relayed else None
+        super().__init__(job, request.route)
+        self._writer = WRITERS[request.route](request, job.id, model, created)
+        self.content_type, self.padding = f"{self._writer.content_type}; charset=utf-8", self._writer.padding
+        self._may_be_several = request.route.engine == LLAMA_CPP
+        self._content = "choices" if request.route in (CHAT, COMPLETION) else None
         self._on_answer = on_answer
 
     def events(self, encoded: bytes) -> bytes:
-        """The events for the next piece of the log."""
         try:
-            piece = _PIECE.decode(encoded)
-            return self._reread(piece) if isinstance(piece, str) else self._writer.events(piece)
+            return self._writer.events(_PIECE.decode(encoded))
         except _MISSHAPEN:
             raise self._not_a_model() from None
 
@@ -110,12 +136,9 @@ class GenerationShapes(Shapes):
 
     def last_events(self) -> bytes:
         try:
-            answer, events = msgspec.json.decode(self._result()), b""
-            if "last_events" in answer:  # an older agent's
-                events = self._reread(answer["last_events"])
-                answer = self._writer.whole((), self._reader.outcome)
+            answer = msgspec.json.decode(self._result())
             self._named(answer)
-            return events + self._writer.last(answer)
+            return self._writer.last(answer)
         except _MISSHAPEN:
             raise self._not_a_model() from None
 
@@ -123,31 +146,15 @@ class GenerationShapes(Shapes):
         status = error.status if isinstance(error, Failure) else 503
         return self._writer.error(stream_error_body(body_of(error, self.path), status))
 
-    def whole(self) -> Any:
+    def whole(self) -> tuple[str, bytes]:
         answer = msgspec.json.decode(self._result())
         is_one = isinstance(answer, dict) and (not self._content or self._content in answer)
         if not (is_one or (self._may_be_several and all(isinstance(one, dict) for one in answer))):
             raise self._not_a_model()
-        return self._named(answer)
+        return _JSON, msgspec.json.encode(self._named(answer))
 
     def _named(self, answer: Json) -> Json:
         named = self._writer.named(answer)
         if self._on_answer:
             self._on_answer(answer, named)
         return named
-
-    def _reread(self, events: str) -> bytes:
-        """An older agent logs the engine's own events, which know nothing of those that we have sent."""
-        if not events.startswith(("data:", "event:")):
-            raise self._not_a_model()
-        pieces: list[Piece] = []
-        for event in events.split("\n\n"):
-            data = "\n".join(line[5:] for line in event.split("\n") if line.startswith("data:")).strip()
-            if data.startswith("{"):
-                pieces += self._reader.read(msgspec.json.decode(data))
-        outcome = self._reader.outcome
-        if outcome.error:
-            raise Failure(502, "engine_error", f"the engine failed: {outcome.error}")
-        for piece in pieces[:1]:
-            piece.prompt_tokens, piece.cached_tokens = outcome.prompt_tokens or 0, outcome.cached_tokens
-        return b"".join(map(self._writer.events, pieces))

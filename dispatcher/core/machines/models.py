@@ -25,7 +25,7 @@ _RESTART_SECONDS = 60.0
 
 @lru_cache(maxsize=4096)  # each change to an offer has all of its network's compared again
 def serve_alike(one: EngineFacts, other: EngineFacts) -> bool:
-    return is_same_model(one.model, other.model)
+    return is_same_model(one, other)
 
 
 @dataclass(slots=True)

@@ -4,7 +4,6 @@ import math
 
 from dispatcher.core.entities import Entry, Network, Offer
 from dispatcher.core.machines.models import serve_alike
-from dispatcher.protocol.pieces import is_parsed
 from dispatcher.protocol.prompt import Prompt
 
 
@@ -16,7 +15,7 @@ def suits(offer: Offer, entry: Entry) -> bool:
     # With no engine left that can go on with its answer, it begins again on any.
     if (
         not _continues(offer)
-        and is_parsed(entry.job.output)
+        and entry.job.output
         and any(_continues(one) and _can_serve(one, prompt) for one in network.offers)
     ):
         return False

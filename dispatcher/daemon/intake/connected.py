@@ -12,7 +12,8 @@ from dispatcher.core.jobs.job import Job
 from dispatcher.core.jobs.refusal import Refused
 from dispatcher.daemon.intake.questions import Questions
 from dispatcher.daemon.loop.driver import Driver
-from dispatcher.protocol.generation import TOO_LONG, Kind, failure_result
+from dispatcher.model_apis.request import TOO_LONG, failure_result
+from dispatcher.model_apis.routes import Route
 
 _LOOK_SECONDS = 0.25
 _REFUSAL_SECONDS = 1.0  # an engine refuses too long a prompt before it reads any of it
@@ -55,9 +56,9 @@ class Connected:
         largest = self._views.largest_engine(network)
         return (largest[1] if largest else self._contexts.get(network)) or None
 
-    async def look_up(self, network: str, kind: Kind, payload: bytes) -> LookedUp | None:
-        agent = self._views.any_engine(network, kind.engine)
-        return await self._questions.look_up(agent, kind.path, payload) if agent else None
+    async def look_up(self, network: str, route: Route, payload: bytes) -> LookedUp | None:
+        agent = self._views.any_engine(network, route.engine)
+        return await self._questions.look_up(agent, route.path, payload) if agent else None
 
     def _is_long(self, job: Job) -> bool:
         """No token is shorter than a byte."""

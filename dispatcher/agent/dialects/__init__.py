@@ -1,1 +1,0 @@
-"""How each kind of engine is asked to begin and to continue."""

@@ -1,0 +1,230 @@
+"""llama.cpp's server, alone or as a router of models. It continues an answer given as a last message."""
+
+import asyncio
+import math
+import re
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import pairwise
+from urllib.parse import urlencode
+
+from msgspec.structs import replace
+
+from dispatcher.agent.backend import Busy
+from dispatcher.agent.engines import conversion, parameters
+from dispatcher.agent.engines.client import QUESTION_SECONDS
+from dispatcher.agent.engines.continuation import SAID, THOUGHT, Marks, NotHere, marks_in, written_by_model
+from dispatcher.agent.engines.dialect import Dialect, aliases_in, count_told, list_models, sendable
+from dispatcher.agent.engines.errors import EngineError, Rejected, Unfaithful
+from dispatcher.agent.engines.model import MEETING_SECONDS, SAMPLE_SIZE, SAMPLE_TEXT, Continuation, Model
+from dispatcher.model_apis.pieces import Piece
+from dispatcher.model_apis.request import Json, Request, count_in
+from dispatcher.model_apis.routes import (
+    COMPLETION,
+    EMBEDDING,
+    LLAMA_COMPLETION,
+    MESSAGE,
+    MESSAGE_COUNT,
+    PROPS,
+    RERANKING,
+)
+
+_OLDEST_BUILD = 9222  # known to continue a message without streaming it back
+_START_SECONDS = 30.0  # in which a router's child begins to listen, long before its model is loaded
+_MESSAGE_LIMIT = 4096  # where a message names none
+_SHAPE = ("n_vocab", "n_embd", "n_params", "size")
+_DEFAULTS = ("n_predict", "seed", "temperature", "grammar", "mirostat", "adaptive_target", "reasoning_format")
+_COMPLETIONS = (COMPLETION, LLAMA_COMPLETION)
+
+
+class LlamaModel(Model):
+    continues = True
+    reaches = parameters.LLAMA_CPP_REACHES
+    is_routed = False
+    build = math.inf  # packagers' builds have no true number
+    unreachable_since: float | None = None
+
+    async def meet(self) -> None:
+        """Only an answer tells the operator's own limit and sampler. An empty stop string ends it at once."""
+        body = {"prompt": SAMPLE_TEXT, "stop": [""], "n_probs": SAMPLE_SIZE, "cache_prompt": False}
+        with suppress(EngineError, Rejected):  # its operator may have turned this route off
+            # It fills unused slots from the last, which the scheduler counts on, so we leave them that order.
+            if b"id_task" not in await self.client.get_bytes(self._about("/slots")):
+                body["id_slot"] = 0
+        path = LLAMA_COMPLETION.path + "?autoload=false" * self.is_routed
+        answer = await self.client.ask(path, body | {"model": self.model})
+        settings = answer["generation_settings"]
+        self.defaults = {name: settings[name] for name in _DEFAULTS if name in settings}
+        likeliest = answer["completion_probabilities"][0]["top_logprobs"]
+        sample = tuple((sendable(one["token"]), round(math.exp(one["logprob"]), 4)) for one in likeliest)
+        self.weights = replace(self.weights, sample=sample)
+
+    async def prepare(self) -> None:
+        """Once the job runs, our own question would have to wait behind it."""
+        if not (self.loaded or self.is_met):
+            with suppress(EngineError, Rejected):  # the job's own request will show what is wrong
+                await self._tokenize("", seconds=None)
+                self.loaded = True
+                await asyncio.wait([self.meeting()], timeout=MEETING_SECONDS)
+
+    def as_sent(self, request: Request, pausable: bool = False, slot: int | None = None) -> Request:
+        sent = super().as_sent(request)
+        if not request.route.limits or request.route is MESSAGE:  # that route passes none of these on
+            return sent
+        if request.stream:  # with progress events it also notices a hang-up between batches of the prompt
+            sent.body["return_progress"] = True
+        if request.stream and pausable:
+            sent.body["timings_per_token"] = True
+        # Some builds wait for ever for a slot that they don't have.
+        if slot is not None and slot < (self.slots or math.inf) and request.answers == 1:
+            sent.body["id_slot"] = slot
+        return sent
+
+    async def describe(self, request: Request) -> Json | None:
+        return await self.properties() if request.route is PROPS else None
+
+    async def properties(self) -> Json:
+        return await self.client.get(self._about(PROPS.path))
+
+    def _about(self, path: str) -> str:
+        """A question that loads no model, which could evict one that is in use."""
+        return f"{path}?{urlencode({'model': self.model, 'autoload': 'false'})}"
+
+    async def count(self, request: Request) -> int | None:
+        if request.route is MESSAGE:
+            return int(
+                (await self.client.ask(MESSAGE_COUNT.path, self.as_sent(request).body))["input_tokens"]
+            )
+        if request.route in (EMBEDDING, RERANKING):  # each of their texts is read by itself
+            prompt = max(conversion.texts_of(request), key=len, default="")
+        elif request.route in _COMPLETIONS and request.prompts == 1:
+            prompt = request.body["prompt"]
+        elif chat := conversion.as_chat(request):
+            prompt = await self._render(chat.request)
+            if not chat.exact:  # its marker for an image may be longer than the image
+                return None
+        else:
+            return None
+        return len(await self._tokenize(prompt, add_special=True))
+
+    async def blame(self, request: Request, error: EngineError) -> None:
+        await super().blame(request, error)
+        if error.status != 500:
+            return
+        if "input is not supported" in error.detail:
+            raise Rejected(error.detail)
+        try:  # counting uses no slot, so it fails alike only if the request is the cause
+            await self.count(request)
+        except EngineError as again:
+            if (again.status, again.detail) == (500, error.detail):
+                raise Rejected(error.detail) from None
+
+    def why_unpausable(self, request: Request) -> str | None:
+        if request.route in _COMPLETIONS:
+            reason = None if isinstance(request.body.get("prompt"), str) else "its prompt isn't one text"
+        elif self.build < _OLDEST_BUILD:
+            reason = f"its llama.cpp is older than b{_OLDEST_BUILD}"
+        else:
+            reason = conversion.why_no_answer_can_follow(request)
+        return super().why_unpausable(request) or reason
+
+    def limit_for(self, request: Request) -> int | None:
+        if request.limit is None and request.route is MESSAGE and "max_tokens" not in request.body:
+            return _MESSAGE_LIMIT
+        return count_in(self.defaults.get("n_predict")) if request.limit is None else request.limit
+
+    async def continuation(
+        self, request: Request, log: Sequence[Piece], ahead: Sequence[Piece]
+    ) -> Continuation:
+        greedy = parameters.is_greedy(request, self.defaults)
+        if request.route in _COMPLETIONS:
+            prompt = request.body["prompt"]
+            written = await written_by_model(prompt, Marks(), log, ahead, self._tokenize, greedy, as_ids=True)
+            # It tokenizes a leading text just as it does when the text stands alone.
+            return Continuation(request.with_fields(prompt=[prompt, *written.ids]), written.tokens)
+
+        chat = conversion.exact_chat(request)
+        prompt, answered = (
+            await self._render(chat),
+            await self._render(conversion.with_answer(chat, THOUGHT, SAID)),
+        )
+        marks = marks_in(prompt, answered)
+        parted = request.body.get("reasoning_format") or self.defaults.get("reasoning_format", "auto")
+        if THOUGHT in answered and parted not in ("auto", "deepseek"):
+            marks = marks._replace(needs_count=True)  # the stream may then show marks that were the prompt's
+        written = await written_by_model(prompt, marks, log, ahead, self._tokenize, greedy)
+        reasoning, text = _as_message(prompt + written.text, answered)
+        if await self._render(conversion.with_answer(chat, reasoning, text)) != prompt + written.text:
+            raise (Unfaithful if text else NotHere)("its engine would add to the prompt, or leave some out")
+        return Continuation(conversion.with_answer(request, reasoning, text), written.tokens)
+
+    async def _render(self, chat: Request) -> str:
+        return str((await self.client.ask("/apply-template", chat.body | {"model": self.model}))["prompt"])
+
+    async def _tokenize(
+        self, text: str, add_special: bool = False, seconds: float | None = QUESTION_SECONDS
+    ) -> list[int]:
+        body = {"model": self.model, "content": text, "add_special": add_special, "parse_special": True}
+        return list((await self.client.ask("/tokenize", body, seconds))["tokens"])
+
+
+def _as_message(wanted: str, answered: str) -> tuple[str, str]:
+    """The reasoning and the text of a last message that would make the engine render what is `wanted`."""
+    start = answered.rpartition(SAID)[0]
+    head, has_reasoning, closing = start.rpartition(THOUGHT)
+    if not has_reasoning:
+        return "", wanted.removeprefix(start)
+    reasoning, _, text = wanted.removeprefix(head).partition(closing or "\0")
+    return (reasoning, text) if wanted.startswith(head) else ("", wanted)
+
+
+class LlamaCpp(Dialect[LlamaModel]):
+    """It isn't polled for /slots, since that delays its cancellations."""
+
+    kind = "llamacpp"
+    lists_all = True
+    model_class = LlamaModel
+
+    async def look(self, afresh: bool) -> list[LlamaModel]:
+        server, entries = await self.client.get(PROPS.path), await list_models(self.client)
+        if server.get("role") == "router":
+            self.swaps = True
+            return [await self._routed(entry, server) for entry in entries]
+        entry, path = entries[0], server.get("model_path") or ""
+        meta = entry.get("meta") or {}
+        shape = " ".join(str(meta[name]) for name in _SHAPE if name in meta)
+        model = self.model(entry["id"], aliases_in(entry), file=path, shape=shape)
+        _take_properties(model, server)
+        self.swaps |= not model.loaded
+        return [model]
+
+    async def _routed(self, entry: Json, router: Json) -> LlamaModel:
+        status = entry.get("status") or {}
+        flags = pairwise(status.get("args") or [])
+        file = next((value for flag, value in flags if flag in ("--model", "--hf-repo")), "")
+        model = self.model(entry["id"], aliases_in(entry), file=file)
+        model.is_routed, model.holds = True, count_told(router.get("max_instances"))
+        model.loaded, model.trouble = False, None
+        since, model.unreachable_since = model.unreachable_since, None
+        try:
+            if status.get("value") != "unloaded":
+                _take_properties(model, await model.properties())
+                return model
+        except EngineError:  # after a load has failed it may say "loading" for ever, and requests hang
+            model.unreachable_since = since or time.monotonic()
+            if time.monotonic() - model.unreachable_since > _START_SECONDS:
+                model.trouble = f"the engine failed to load {model.model!r}: see its log"
+        except (Rejected, Busy):  # it isn't loaded, or not yet
+            pass
+        if router.get("models_autoload") is False:
+            model.trouble = f"the engine hasn't loaded {model.model!r}, and has --no-models-autoload"
+        return model
+
+
+def _take_properties(model: LlamaModel, properties: Json) -> None:
+    model.loaded = not properties.get("is_sleeping")
+    model.context = count_told(properties.get("default_generation_settings", {}).get("n_ctx"))
+    model.slots = count_told(properties.get("total_slots"))
+    if number := re.match(r"b(\d{4,})", properties.get("build_info", "")):
+        model.build = int(number[1])

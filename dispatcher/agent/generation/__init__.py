@@ -1,1 +1,0 @@
-"""One generation on an engine, whatever API it came by."""
