@@ -59,6 +59,7 @@ faults: $(VENV)/.dev
 	$(BIN)/python -m tests.faults --seeds 10000
 
 chaos: $(VENV)/.dev
+	$(BIN)/python -m benchmarks.restarts
 	$(BIN)/python -m benchmarks.chaos
 
 bench: $(VENV)/.bench $(VENV)/.engine

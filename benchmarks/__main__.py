@@ -9,6 +9,7 @@ BENCHMARKS = (
     "throughput",
     "latency",
     "gateway",
+    "joined",
     "long_prompts",
     "many_streams",
     "decision",

@@ -1,6 +1,6 @@
 """The live daemon's weighted age with --demo at 50 ms slots, from its own metrics, beside replay's.
 
-With `--mosquitto`, that broker takes the embedded one's place.
+With `--mosquitto`, the simulated engines' agents go through that broker.
 """
 
 import json

@@ -1,7 +1,7 @@
 """One daemon under many streams: the tokens that it delivers, its CPU, its memory and its slots.
 
 On Mosquitto its agents are real, but their backend makes the tokens up, so that one core can carry them all.
-The embedded broker serves only agents inside the daemon, so there those read from stand-in engines.
+With `--inside`, agents inside the daemon read from stand-in engines.
 """
 
 import asyncio
@@ -25,9 +25,9 @@ from tests.support.mosquitto import Mosquitto
 AGENTS, OPENED_A_SECOND, TOKENS = 8, 250, 10_000
 
 
-def start(stack, streams, dialect, embedded):
+def start(stack, streams, dialect, inside):
     folder, slots = stack.enter_context(scratch()), -(-streams // AGENTS)
-    if embedded:
+    if inside:
         urls = [stack.enter_context(StandIn(folder, 1)).url for _ in range(2)]
         engines = [{"url": url, "engine": dialect, "slots": -(-streams // 2)} for url in urls]
         config = daemon_config(streams, engines=engines)
@@ -37,7 +37,7 @@ def start(stack, streams, dialect, embedded):
         arguments = broker.url, AGENTS, slots, dialect
         stack.enter_context(running(sys.executable, "-m", "benchmarks.writers", *arguments))
     daemon = stack.enter_context(Daemon(folder, config))
-    daemon.wait_for_agents(2 if embedded else AGENTS)
+    daemon.wait_for_agents(2 if inside else AGENTS)
     return daemon
 
 
@@ -78,14 +78,14 @@ async def measure(daemon, streams, seconds):
 @click.option("--streams", default=1000)
 @click.option("--seconds", default=10)
 @click.option("--dialect", "dialects", multiple=True, default=["other", "vllm"])
-@click.option("--embedded", is_flag=True, help="Use the embedded broker, as --engine does.")
-def main(streams, seconds, dialects, embedded):
+@click.option("--inside", is_flag=True, help="Use no broker, as --engine does.")
+def main(streams, seconds, dialects, inside):
     most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
     for dialect in dialects:
         print(f"  {streams} streams at {PACE} tokens/s, engine: {dialect}")
         with ExitStack() as stack:
-            uvloop.run(measure(start(stack, streams, dialect, embedded), streams, seconds))
+            uvloop.run(measure(start(stack, streams, dialect, inside), streams, seconds))
 
 
 if __name__ == "__main__":

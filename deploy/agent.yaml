@@ -1,4 +1,4 @@
-# An agent beside llama-server. Install it as /etc/dispatcher/agents/edge-1.yaml.
+# An agent beside llama-server, for prod-broker.yaml. Install it as /etc/dispatcher/agents/edge-1.yaml.
 # docs/how-to/deployment.md has the steps.
 
 name: edge-1                 # also its broker login, and its name in the ACL

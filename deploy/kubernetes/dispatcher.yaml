@@ -1,4 +1,4 @@
-# The config of both daemons. deploy/prod.yaml explains the settings.
+# The config of both daemons. deploy/prod-broker.yaml explains the settings.
 
 slot: 250ms
 capacity: 8

@@ -198,3 +198,17 @@ tests:
         exp_alerts:
           - exp_labels: {job: dispatcher, network: chat, agent: short, more_cache: Raise A., severity: warning}
             exp_annotations: {summary: short spends 30% of its time reading prompts again., description: Raise A.}
+
+  - name: a machine stays away while its reason changes, and another only restarts
+    interval: 30s
+    input_series:
+      - {series: 'dispatcher_machine_up{job="dispatcher", machine="gpu-1"}', values: 1 0x9}
+      - {series: 'dispatcher_machine_info{job="dispatcher", machine="gpu-1", reason="its engine is down"}', values: _ 1 1 1 stale}
+      - {series: 'dispatcher_machine_info{job="dispatcher", machine="gpu-1", reason="it stopped answering"}', values: _x4 1x6}
+      - {series: 'dispatcher_machine_up{job="dispatcher", machine="gpu-2"}', values: 1x3 0 0 0 1x3}
+    alert_rule_test:
+      - alertname: DispatcherMachineMissing
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {job: dispatcher, machine: gpu-1, severity: warning}
+            exp_annotations: {summary: "gpu-1 is absent, or can't serve.", description: it stopped answering}

@@ -78,6 +78,16 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} refused its config file and runs on the old one."
+      # The reason is looked up for the annotation, since a label that changed would begin `for` again.
+      - alert: DispatcherMachineMissing
+        expr: min by (job, machine) (dispatcher_machine_up) == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.machine }} is absent, or can't serve."
+          description: >-
+            {{ range printf "dispatcher_machine_info{job=%q, machine=%q}" $labels.job $labels.machine | query -}}
+            {{ .Labels.reason }}{{ end }}
       - alert: DispatcherAgentsLost
         expr: sum by (job) (increase(dispatcher_agent_leases_expired_total[15m])) >= 3
         labels: {severity: warning}

@@ -34,6 +34,7 @@ def validate(document: Document) -> AgentConfig:
 
 def create_backend(config: AgentConfig) -> Backend:
     """Raises `ValueError` if the backend can't run here."""
+    assert config.backend is not None
     backend, settings = _find(config.backend.name), config.backend
     if settings.model_extra is None:  # `validate` has given the options their types
         return backend(settings, config.slots)

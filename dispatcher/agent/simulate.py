@@ -1,7 +1,7 @@
 """The simulated machines that the daemon's own config asks for."""
 
-import asyncio
 import contextlib
+from collections.abc import AsyncIterator
 
 from dispatcher.agent.backend import Backend
 from dispatcher.agent.backends.simulated import Simulated, SimulatedOptions
@@ -15,9 +15,11 @@ from dispatcher.protocol.messages import MOST_SLOTS
 from dispatcher.simulation.server import serve
 
 
-async def run_machines(config: Config, mqtt: Mqtt, stop: asyncio.Event, direct: Direct | None = None) -> None:
-    """Run their agents in this process, each with its own link, until `stop` is set."""
-    async with contextlib.AsyncExitStack() as servers, asyncio.TaskGroup() as group:
+@contextlib.asynccontextmanager
+async def simulated_agents(config: Config, way: Mqtt | Direct) -> AsyncIterator[list[Agent]]:
+    """Their agents, for the caller to run. Simulated engines serve until the block ends."""
+    agents = []
+    async with contextlib.AsyncExitStack() as servers:
         for name, network in config.networks.items():
             if network.simulate is None:
                 continue
@@ -25,9 +27,10 @@ async def run_machines(config: Config, mqtt: Mqtt, stop: asyncio.Event, direct: 
             backends: list[Backend] = [timers] * (network.simulate.machines or 0)
             for engine in network.simulate.each_engine:
                 url = await servers.enter_async_context(serve(engine))
-                slots = min(network.capacity, engine.slots or MOST_SLOTS, MOST_SLOTS)
+                slots = min(network.capacity or MOST_SLOTS, engine.slots or MOST_SLOTS, MOST_SLOTS)
                 backends.append(SimulatedLlm(url, slots, engine.memory_tokens, timers))
             for number, backend in enumerate(backends, 1):
-                agent = Agent(f"sim-{name}-{number}", direct or mqtt)
+                agent = Agent(f"sim-{name}-{number}", way)
                 agent.offer(Terms(network=name, chosen=True), backend)
-                group.create_task(agent.run(stop), name=agent.name)
+                agents.append(agent)
+        yield agents

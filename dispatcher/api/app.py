@@ -10,6 +10,7 @@ from dispatcher.api.auth import CALLER, Gate
 from dispatcher.api.bodies import json_response
 from dispatcher.api.errors import error_body, refusal_response
 from dispatcher.api.forward import forward
+from dispatcher.api.llm.responses import Responses
 from dispatcher.api.port import DAEMON, Daemon, Moved
 from dispatcher.api.rate import RateLimiter
 from dispatcher.core.jobs.refusal import Refused
@@ -17,13 +18,15 @@ from dispatcher.core.jobs.refusal import Refused
 log = logging.getLogger(__name__)
 
 
-def build_app(daemon: Daemon) -> web.Application:
+def build_app(daemon: Daemon, responses: Responses | None = None) -> web.Application:
     app = web.Application()
     app[DAEMON] = daemon
     bodies.set_up(app)
     keyless = [*operations.public, *machines.public, *page.routes, *openapi.routes]
     public = {route.handler for route in app.add_routes(keyless)}
-    app.add_routes([*jobs.routes, *llm.routes(), *operations.routes, *machines.routes])
+    app.add_routes(
+        [*jobs.routes, *llm.routes(responses or Responses()), *operations.routes, *machines.routes]
+    )
     app.middlewares.append(_front_door(daemon, public))
     app.on_response_prepare.append(cors.add_headers)
     return app

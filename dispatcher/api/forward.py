@@ -22,6 +22,13 @@ async def forward(request: web.Request, url: str) -> web.StreamResponse:
     if BODY in request:  # its handler had begun, and has unpacked it
         headers.popall("Content-Encoding", None)
         headers.popall("Content-Length", None)
+    try:
+        return await _exchange(request, url, headers)
+    except aiohttp.ClientError:
+        raise Refused("unavailable", "the daemon has stopped", retry_after=1.0) from None
+
+
+async def _exchange(request: web.Request, url: str, headers: CIMultiDict[str]) -> web.StreamResponse:
     async with (
         aiohttp.ClientSession(
             timeout=aiohttp.ClientTimeout(),

@@ -493,7 +493,7 @@ paths:
       operationId: proveDaemon
       tags: [joining]
       summary: Have the daemon prove that it knows a machine's secret, and name its certificate
-      description: The manual's page on the agent protocol says how to make `id` and to check `proof`.
+      description: The manual's page on joining says how to make `id` and to check `proof`.
       security: []
       requestBody:
         required: true
@@ -975,8 +975,9 @@ components:
       type: object
       required:
         [clock, slot, policy, user, mqtt_connected, capacity, running, waiting, own_waiting, oldest_waiting,
-         weighted_age, lower_bound, networks, agents, jobs, timeline, timeline_seconds, trend]
+         weighted_age, lower_bound, networks, agents, machines, jobs, timeline, timeline_seconds, trend]
       properties:
+        machines: {type: array, items: {$ref: "#/components/schemas/Machine"}, description: "At most 50, with those in trouble first."}
         clock: {type: number, description: The daemon's time. Those in `timeline` and `trend` are relative to it.}
         slot: {type: number}
         policy: {type: string}

@@ -18,8 +18,9 @@ from aiohttp.http import RawRequestMessage
 from dispatcher.api.app import build_app
 from dispatcher.api.bodies import json_response
 from dispatcher.api.errors import error_body, refusal_body
+from dispatcher.api.llm.responses import Responses
 from dispatcher.api.port import Daemon
-from dispatcher.config.reach import from_within, url_of
+from dispatcher.config.reach import from_within, is_loopback, own_host, url_of
 from dispatcher.core.jobs.refusal import Refused
 
 _IDLE_SECONDS = 75
@@ -41,8 +42,9 @@ class Server:
 
     def __init__(self, daemon: Daemon) -> None:
         self._daemon = daemon
+        self.responses = Responses()
         self._runner = web.AppRunner(
-            build_app(daemon),
+            build_app(daemon, self.responses),
             access_log=None,
             logger=_parser_log,
             handler_cancellation=True,
@@ -73,7 +75,11 @@ class Server:
 
     @property
     def url(self) -> str:
-        return url_of(self._daemon.config.http.address[0], self._port, self._daemon.certificate is not None)
+        """As others would write it."""
+        host, certificate = self._daemon.config.http.address[0], self._daemon.certificate
+        if not is_loopback(host):
+            host = own_host(host, certificate.leaf.names if certificate else [])
+        return url_of(host, self._port, certificate is not None)
 
     def local_url(self, tls: bool) -> str:
         """How this machine reaches whichever process now has the sockets."""

@@ -27,16 +27,16 @@ log = logging.getLogger(__name__)
 def command(config_path: Path) -> None:
     """Run an edge agent.
 
-    It connects out to the broker and runs the jobs of one network. SIGTERM or Ctrl-C stops it
+    It connects out to the broker, and serves its `engines` or one network. SIGTERM or Ctrl-C stops it
     gracefully; a second one cuts the grace short.
     """
     document = agent_document(config_path)
     config = registry.validate(document)
     logs.configure(config.log)
     _forget_secret_variables(document)
-    gc.set_threshold(20_000)  # or the collector would go over every answer's log again and again
     # uvloop makes streams cheaper. Other backends may rely on how asyncio's own loop starts processes.
-    (uvloop.run if config.backend.name in ("llamacpp", "openai") else asyncio.run)(_serve(document, config))
+    has_streams = config.backend is None or config.backend.name in ("llamacpp", "openai")
+    (uvloop.run if has_streams else asyncio.run)(_serve(document, config))
 
 
 def _forget_secret_variables(document: Document) -> None:
@@ -47,24 +47,38 @@ def _forget_secret_variables(document: Document) -> None:
 
 
 async def _serve(document: Document, config: AgentConfig) -> None:
-    try:
-        backend = registry.create_backend(config)
-    except ValueError as error:
-        key = error.location if isinstance(error, Invalid) else ()
-        raise document.error(("backend", *key), str(error)) from None
+    details: dict[str, object] = {"agent": config.name}
+    if config.backend is None:
+        from dispatcher.agent.watcher import Wanted, Watcher  # an agent that runs commands stays small
+
+        agent = Agent(config.name, config.mqtt, config.grace)
+        run = Watcher(agent, map(Wanted, config.engines)).run
+    else:
+        try:
+            agent = Agent.configured(config, registry.create_backend(config))
+        except ValueError as error:
+            key = error.location if isinstance(error, Invalid) else ()
+            raise document.error(("backend", *key), str(error)) from None
+        run = agent.run
+        details |= {"network": config.network, "slots": config.slots, "backend": config.backend.name}
+    stop = stop_on_signals(agent, config.grace)
+    log.info("agent_started", extra=details)
+    await run(stop)
+    log.info("agent_stopped")
+
+
+def stop_on_signals(agent: Agent, grace: float) -> asyncio.Event:
+    """Set this process up to run the agent. The event is set by the first signal."""
+    gc.set_threshold(20_000)  # or the collector would go over every answer's log again and again
     stop = asyncio.Event()
-    agent = Agent.configured(config, backend)
 
     def on_signal() -> None:
         if stop.is_set():
             agent.skip_grace()
         else:
-            log.info("agent_stopping", extra={"grace": config.grace})
+            log.info("agent_stopping", extra={"grace": grace})
             stop.set()
 
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, on_signal)
-    details = {"agent": config.name, "network": config.network, "slots": config.slots}
-    log.info("agent_started", extra={**details, "backend": config.backend.name})
-    await agent.run(stop)
-    log.info("agent_stopped")
+    return stop

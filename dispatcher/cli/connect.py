@@ -16,7 +16,7 @@ from dispatcher.common.textfile import NotText, decode
 from dispatcher.config.reach import daemon_url
 
 _DEFAULT_URL = "http://127.0.0.1:8080"
-_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 
 
 def client_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -26,9 +26,9 @@ def client_options(command: Callable[..., None]) -> Callable[..., None]:
     """
 
     @click.option("--url", metavar="URL", help=f"The daemon. Default: $DISPATCHER_URL, or {_DEFAULT_URL}.")
-    @click.option("--config", "-c", "config_path", type=_FILE, help="Take the address from its config.")
-    @click.option("--key-file", type=_FILE, help="A file holding the API key. Default: $DISPATCHER_API_KEY.")
-    @click.option("--ca", type=_FILE, help="Trust this certificate authority.")
+    @click.option("--config", "-c", "config_path", type=FILE, help="Take the address from its config.")
+    @click.option("--key-file", type=FILE, help="A file holding the API key. Default: $DISPATCHER_API_KEY.")
+    @click.option("--ca", type=FILE, help="Trust this certificate authority.")
     @json_option
     @functools.wraps(command)
     def connected(
@@ -47,10 +47,10 @@ def client_options(command: Callable[..., None]) -> Callable[..., None]:
         url = checked_url(url)
         if ca and urlsplit(url).scheme != "https":
             raise click.UsageError("--ca needs an https:// address.")
-        tls, name = _tls_context(ca) if urlsplit(url).scheme == "https" else None, None
+        tls, name = tls_context(ca) if urlsplit(url).scheme == "https" else None, None
         if tls and own:
             name = _trust(tls, own.pem, own.names)
-        command(Client(url, _api_key(key_file), tls, name), **options)
+        command(Client(url, secret_from(key_file, "DISPATCHER_API_KEY", "key"), tls, name), **options)
 
     return connected
 
@@ -72,20 +72,18 @@ def checked_url(url: str) -> str:
         raise Failure(str(error), Exit.BAD_INPUT) from None
 
 
-def _api_key(key_file: Path | None) -> str | None:
+def secret_from(file: Path | None, variable: str, kind: str) -> str | None:
     try:
-        key = decode(key_file.read_bytes()) if key_file else os.environ.get("DISPATCHER_API_KEY", "")
+        secret = decode(file.read_bytes()) if file else os.environ.get(variable, "")
     except (OSError, NotText) as error:
-        raise Failure(f"can't read {key_file}: {error}", Exit.BAD_INPUT) from None
-    key = key.strip()
-    if not (key.isascii() and key.isprintable()) or (key_file and not key):
-        raise Failure(
-            f"{key_file or 'DISPATCHER_API_KEY'} must hold the key and nothing else", Exit.BAD_INPUT
-        )
-    return key or None
+        raise Failure(f"can't read {file}: {error}", Exit.BAD_INPUT) from None
+    secret = secret.strip()
+    if not (secret.isascii() and secret.isprintable()) or (file and not secret):
+        raise Failure(f"{file or variable} must hold the {kind} and nothing else", Exit.BAD_INPUT)
+    return secret or None
 
 
-def _tls_context(ca: Path | None) -> ssl.SSLContext:
+def tls_context(ca: Path | None) -> ssl.SSLContext:
     try:
         return ssl.create_default_context(cafile=ca)
     except OSError:

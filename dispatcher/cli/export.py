@@ -32,7 +32,8 @@ def command(config_path: Path, path: Path | None, since: float | None, network: 
     prompts appear only as salted hashes.
     """
     config = daemon_document(config_path).validate(Config)
-    if network is not None and network not in config.networks:  # the store may hold one that was removed
+    # The store may hold a network that was removed, or one that a machine's model made.
+    if network is not None and network not in config.networks and config.is_spelt_out:
         known = ", ".join(map(repr, config.networks))
         click.echo(printable(f"Warning: the config has no network {network!r}, only {known}."), err=True)
     url = config.store.url.get_secret_value()

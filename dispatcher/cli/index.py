@@ -11,7 +11,7 @@ from dispatcher.cli.options import config_option, json_option
 from dispatcher.cli.terminal import say
 from dispatcher.config import system as settings
 from dispatcher.config.daemon import Config
-from dispatcher.config.kind import daemon_document
+from dispatcher.config.kind import spelt_out_config
 from policies.base import Policy, PolicySpec
 from policies.learning import Learner
 from policies.registry import build_policy
@@ -49,7 +49,7 @@ def command(
     """
     if as_json and as_csv:
         raise click.UsageError("Give --json or --csv, not both.")
-    config = daemon_document(config_path).validate(Config)
+    config = spelt_out_config(config_path)
     system = Learner().system(settings.system_spec(config))
     profile = _profile(system, _choose("network", network, system.spec.networks), user)
     policy = _policy(config, policy_name, system)

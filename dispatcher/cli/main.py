@@ -26,6 +26,7 @@ _SECTIONS = {
     },
     "Machines": {
         "invite": "Print the command by which a machine joins.",
+        "join": "Serve this machine's engines to a daemon.",
         "machines": "List the machines, or remove one.",
         "drain": "Take a machine out of service, or put it back.",
     },
@@ -156,16 +157,15 @@ def main(
             "--listen, --engine-key-env, --allow-host and --allow-unauthenticated go with --engine."
         )
     if urls and config_path:
-        raise OneLine("give --engine or --config, not both. A config names engines in networks.NAME.engines.")
+        raise OneLine("give --engine or --config, not both. A config lists them as `engines`.")
     if urls and (ctx.invoked_subcommand or demo):
         raise OneLine(
             "--engine runs the daemon, with no command or --demo. Did you mean `init --engine URL`?"
         )
     if urls:
-        from dispatcher.cli.engines import Engines
         from dispatcher.cli.front import front
 
-        front(Engines(urls, key_variable), listen or "127.0.0.1:8080", allow_unauthenticated, hosts)
+        front(urls, key_variable, listen or "127.0.0.1:8080", allow_unauthenticated, hosts)
     elif ctx.invoked_subcommand:
         if demo:
             raise click.UsageError("--demo is for running the daemon; leave out the command.")

@@ -14,7 +14,7 @@ from dispatcher.cli.planning import Refusal, need_matplotlib, output, refusals, 
 from dispatcher.cli.trace_options import read_sources, reading_options, users_option
 from dispatcher.common.printable import printable
 from dispatcher.config.daemon import Config
-from dispatcher.config.kind import daemon_document
+from dispatcher.config.kind import spelt_out_config
 from dispatcher.config.system import guards, policy_spec, system_spec
 from dispatcher.replay import tables, terminal
 from dispatcher.replay.on_engines.routers import ROUTERS
@@ -128,7 +128,7 @@ def command(config_path: Path, as_json: bool, **given: Any) -> None:
     `tuned` searches again.
     """
     options = _Options(**{name: given.pop(name) for name in _Options.__annotations__})
-    config = daemon_document(config_path).validate(Config)
+    config = spelt_out_config(config_path)
     if options.report:
         need_matplotlib()
     with refusals(), ExitStack() as files:

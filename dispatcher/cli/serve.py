@@ -1,6 +1,5 @@
 """`dispatcher --config F`: run the daemon."""
 
-import asyncio
 import contextlib
 import gc
 import json
@@ -8,7 +7,7 @@ import logging
 import resource
 import shlex
 import sys
-from collections.abc import Callable, Coroutine
+from collections.abc import Iterator, Mapping
 from functools import partial
 from pathlib import Path
 
@@ -19,6 +18,7 @@ from dispatcher.agent.attached import run_agents
 from dispatcher.api.server import ListenError
 from dispatcher.api.tls import BadCertificate
 from dispatcher.common import logs
+from dispatcher.common.printable import printable
 from dispatcher.config.daemon import Config
 from dispatcher.config.validate import load_daemon_config
 from dispatcher.daemon.live import LiveDaemon
@@ -35,22 +35,16 @@ def serve(config_path: Path, demo: bool) -> None:
             daemon = LiveDaemon(load(), load)
         except BadCertificate as error:
             raise click.ClickException(str(error)) from None
-        run_daemon(
-            daemon,
-            predecessor,
-            lambda url: _welcome(daemon.config, url) if demo or sys.stdout.isatty() else None,
-            demo,
-        )
+        run_daemon(daemon, predecessor, {} if demo or sys.stdout.isatty() else None, demo)
 
 
 def run_daemon(
     daemon: LiveDaemon,
     predecessor: Predecessor | None,
-    welcome: Callable[[str], str | None],
+    welcome: Mapping[str, object] | None,
     demo: bool = False,
-    beside: Callable[[], Coroutine[None, None, None]] | None = None,
 ) -> None:
-    """`welcome` is given the base URL. `beside` runs for as long as the daemon does."""
+    """`welcome` has further lines for the text that is printed once it serves. None prints no text."""
     logs.configure(daemon.config.log)
     # Threads that write or build tables would otherwise hold the loop up for 5 ms at a time.
     sys.setswitchinterval(0.001)
@@ -61,16 +55,13 @@ def run_daemon(
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
 
     def on_ready(url: str) -> None:
-        if text := welcome(url):
-            click.echo(text)
+        if welcome is not None:
+            rows = [*_ways_in(daemon, url), *welcome.items(), *_example(daemon.config, url)]
+            lines = "".join(f"  {label:13}{printable(str(text))}\n" for label, text in rows)
+            click.echo(f"\nage-dispatcher is running. Ctrl-C stops it.\n\n{lines}")
 
     async def run() -> tuple[int, int] | None:
-        task = asyncio.create_task(beside(), name="beside") if beside else None
-        try:
-            return await Supervisor(daemon, run_agents, demo, predecessor).run(on_ready)
-        finally:
-            if task:
-                task.cancel()
+        return await Supervisor(daemon, run_agents, demo, predecessor).run(on_ready)
 
     try:
         successor = uvloop.run(run())
@@ -81,18 +72,34 @@ def run_daemon(
         become_keeper(*successor)
 
 
-def _welcome(config: Config, url: str) -> str:
+def _ways_in(daemon: LiveDaemon, url: str) -> Iterator[tuple[str, str]]:
+    config = daemon.config
+    simulates = any(one.simulate and one.simulate.engines for one in config.networks.values())
+    if config.engine_names or simulates or not config.is_spelt_out:
+        yield "base_url", f"{url}/v1"
+    for machine in daemon.leader.machines.views() if daemon.leader else ():
+        if machine.name in config.engine_names and machine.state == "unable":
+            yield "Engine", f"{machine.name} joins when it is up; {machine.reason}"
+        elif machine.name in config.engine_names:
+            yield "Engine", f"{machine.name}: {', '.join(machine.models)}"
+    yield "Status page", f"{url}/"
+    yield "Metrics", f"{url}/metrics"
+
+
+def _example(config: Config, url: str) -> Iterator[tuple[str, str]]:
+    if not config.networks:
+        yield "Next", "`dispatcher invite NAME` adds a machine"
+        return
     name, network = max(config.networks.items(), key=lambda item: item[1].default_user is not None)
-    user = "me" if network.default_user else next(iter(network.users))
-    body = shlex.quote(json.dumps({"user": user, "network": name, "payload": "hello"}))
-    key = ' -H "Authorization: Bearer $DISPATCHER_API_KEY"' if config.auth else ""
-    has_engines = any(
-        one.engines or (one.simulate and one.simulate.engines) for one in config.networks.values()
-    )
-    base_url = f"  base_url     {url}/v1\n" if has_engines else ""
-    return (
-        f"\nage-dispatcher is running. Ctrl-C stops it.\n\n"
-        f"{base_url}  Status page  {url}/\n"
-        f"  Metrics      {url}/metrics\n"
-        f"  Send a job   curl '{url}/v1/jobs?wait=30'{key} -d {body}\n"
-    )
+    options = ' -H "Authorization: Bearer $DISPATCHER_API_KEY"' if config.auth else ""
+    options += f" --cacert {shlex.quote(str(config.http.tls.cert))}" if config.http.tls else ""
+    if config.is_spelt_out:
+        job = {
+            "user": "me" if network.default_user else next(iter(network.users)),
+            "network": name,
+            "payload": "hello",
+        }
+        yield "Send a job", f"curl '{url}/v1/jobs?wait=30'{options} -d {shlex.quote(json.dumps(job))}"
+    else:
+        chat = {"model": name, "messages": [{"role": "user", "content": "Hello"}]}
+        yield "Try it", f"curl {url}/v1/chat/completions{options} -d {shlex.quote(json.dumps(chat))}"

@@ -6,6 +6,7 @@ import click
 
 from dispatcher.cli.client import Client, Json
 from dispatcher.cli.connect import client_options
+from dispatcher.cli.machines import print_machines
 from dispatcher.cli.options import timeout_option
 from dispatcher.cli.terminal import moment, print_json, print_result, print_table, say, span
 from dispatcher.cli.waiting import noting_ctrl_c, outcome, require_completed
@@ -109,7 +110,7 @@ def _print_overview(status: Json) -> None:
         beside = "" if bound is None else f" (the model's bound: {bound * slot:.2f} s)"
         say(f"Recent weighted age: {status['weighted_age'] * slot:.2f} s{beside}")
     if not status["mqtt_connected"]:
-        say("The daemon is not connected to its MQTT broker, so no job can start.")
+        say("The daemon is not connected to its MQTT broker, so no job can start on its agents.")
     say()
     keys = ("name", "running", "waiting", "capacity", "usable_capacity")
     print_table(
@@ -121,9 +122,10 @@ def _print_overview(status: Json) -> None:
         print_table(([agent[key] for key in keys] for agent in status["agents"]), ("agent", *keys[1:]))
     else:
         say("No agent has connected.")
+    if troubled := [machine for machine in status["machines"] if machine["reason"]]:
+        say()
+        print_machines(troubled)
     for agent in status["agents"]:
-        if agent["reason"]:
-            say(f"{agent['name']} is {agent['state']}: {agent['reason']}")
         if advice := (agent["engine"] or {}).get("advice"):
             share = agent["engine"]["rereading"]
             say(f"{agent['name']} spends {share:.0%} of its time reading prompts again. {advice}")

@@ -2,12 +2,14 @@
 
 import ipaddress
 import re
-from typing import Annotated, Any, Literal
+from collections.abc import Collection
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     AfterValidator,
     BeforeValidator,
     Field,
+    PrivateAttr,
     SecretStr,
     ValidationInfo,
     field_validator,
@@ -28,13 +30,15 @@ from dispatcher.config.fields import (
     Size,
     Whole,
     at_least,
-    blank_as_section,
 )
 from dispatcher.config.log import Log
 from dispatcher.config.mqtt import Mqtt
-from dispatcher.config.network import ANY_NAME, Network
+from dispatcher.config.names import is_pattern, matches
+from dispatcher.config.network import Engines, Network, User
 from dispatcher.config.reach import is_loopback
+from dispatcher.config.tree import Mapping
 
+_WHEN_BLANK: dict[str, Any] = {"auth": {}, "default_user": {}, "users": {}, "networks": {}, "engines": []}
 _HOST_NAME = r"[A-Za-z0-9_]([A-Za-z0-9_.-]*[A-Za-z0-9_.])?"
 
 
@@ -43,7 +47,7 @@ class Policy(Section):
 
     name: Name = Field(
         default="wimwf",
-        description="A built-in policy or a plug-in.",
+        description="A built-in policy or a plug-in. In a config that leaves anything to machines: priced.",
         examples=["wimwf", "priced", "tuned", "whittle", "ngm", "mwl", "mwh", "fifo", "round-robin"],
     )
     method: Literal["closed-form", "iterative"] = Field(
@@ -254,17 +258,33 @@ def _bare_name(policy: Any) -> Any:
     return {"name": policy} if isinstance(policy, str) else policy
 
 
+def _is_spelt_out(settings: dict[str, Any]) -> bool:
+    """Whether a config describes its whole system, as the paper's model needs, and lists no `engines`."""
+    return all(settings.get(key) for key in ("slot", "capacity", "networks")) and not settings.get("engines")
+
+
 class Config(Section):
     """The daemon's settings."""
 
-    slot: Annotated[Duration, at_least(0.001, "1ms")] = Field(
-        description="The time between scheduling decisions.", examples=["100ms"]
+    engines: Engines = Field(
+        default=[],
+        description="LLM engines, each a URL or a mapping. Every model that they have becomes a network.",
+        examples=[["http://127.0.0.1:11434"]],
     )
-    capacity: Count = Field(description="Jobs in service at once, over all networks.", examples=[2])
+    users: dict[Name, User] = Field(default={}, description="Users and their weights, for all networks.")
+    default_user: User | None = Field(
+        default=User(), description="The settings of unlisted users. null admits none."
+    )
     networks: dict[Name, Network] = Field(
-        min_length=1,
-        description="Networks, by name.",
+        default={},
+        description="Networks that need settings of their own, by name.",
         examples=[{"chat": {"capacity": 2, "default_user": {"weight": 1}}}],
+    )
+    slot: Annotated[Duration, at_least(0.001, "1ms")] = Field(
+        default=0.1, description="The time between scheduling decisions."
+    )
+    capacity: Count | None = Field(
+        default=None, description="Jobs in service at once, over all networks. Left out: no limit."
     )
     policy: Annotated[Policy, BeforeValidator(_bare_name), AlsoWritten({"type": "string"})] = Policy()
     auth: Auth | None = Field(default=None, description="Require API keys.")
@@ -275,16 +295,42 @@ class Config(Section):
     limits: Limits = Limits()
     log: Log = Log()
 
+    _is_spelt_out: bool = PrivateAttr(default=False)
+    # What the daemon has learned from its machines. `with_models` sets these.
+    _told_names: dict[str, str] = PrivateAttr(default={})  # networks, by their engines' other names for them
+    _former_names: frozenset[str] = PrivateAttr(default=frozenset())
+    _lone_model: str | None = PrivateAttr(default=None)
+
     @model_validator(mode="before")
     @classmethod
-    def _bare_auth(cls, settings: Any) -> Any:
-        return blank_as_section(settings, "auth")
+    def _fill_blanks(cls, settings: Any) -> Any:
+        if not isinstance(settings, dict):
+            return settings
+        blank = settings.blank if isinstance(settings, Mapping) else set()
+        settings = settings | {key: empty for key, empty in _WHEN_BLANK.items() if key in blank}
+        policy = _bare_name(settings.get("policy") or {})
+        if isinstance(policy, dict) and "name" not in policy and not _is_spelt_out(settings):
+            settings["policy"] = policy | {"name": "priced"}
+        return settings
+
+    @field_validator("default_user")
+    @classmethod
+    def _admits_somebody(cls, default_user: User | None, info: ValidationInfo) -> User | None:
+        if default_user is None and info.data.get("users") == {}:
+            raise ValueError("nobody would be admitted; list `users`, or remove this")
+        return default_user
 
     @field_validator("networks")
     @classmethod
-    def _distinct_names(cls, networks: dict[str, Network]) -> dict[str, Network]:
+    def _complete_networks(cls, networks: dict[str, Network], info: ValidationInfo) -> dict[str, Network]:
+        users, default_user = info.data.get("users", {}), info.data.get("default_user", User())
+        networks = {name: network.under(users, default_user) for name, network in networks.items()}
         owners = {name: name for name in networks}
         for name, network in networks.items():
+            if not network.users and network.default_user is None:
+                raise Invalid(
+                    "nobody may use this network; list `users`, or add `default_user: {weight: 1}`", name
+                )
             for position, alias in enumerate(network.aliases):
                 if alias in owners:
                     raise Invalid(
@@ -293,23 +339,71 @@ class Config(Section):
                 owners[alias] = name
         return networks
 
+    def model_post_init(self, _: Any) -> None:
+        self._is_spelt_out = _is_spelt_out({key: getattr(self, key) for key in self.model_fields_set})
+
+    @property
+    def is_spelt_out(self) -> bool:
+        return self._is_spelt_out
+
+    @property
+    def engine_names(self) -> set[str]:
+        """The agents that the daemon runs for engines, wherever the config lists those."""
+        lists = (self.engines, *(network.engines for network in self.networks.values()))
+        return {engine.agent_name for engines in lists for engine in engines}
+
+    def with_models(
+        self, models: dict[str, list[str]], former: Collection[str] = (), lone: str | None = None
+    ) -> Self:
+        """With a network for each of the machines' models, which come with their other names.
+
+        The `lone` model answers to any name, but for those that a `former` model had.
+        """
+        made = {name: self.network_for_model for name in models if name not in self.networks}
+        config = self.model_copy(update={"networks": self.networks | made})
+        config._told_names = {alias: name for name, aliases in reversed(models.items()) for alias in aliases}
+        config._former_names, config._lone_model = frozenset(map(plain_name, former)), lone
+        return config
+
+    @property
+    def network_for_model(self) -> Network:
+        """The settings of a model that `networks` doesn't name."""
+        return Network().under(self.users, self.default_user)
+
     @property
     def aliases(self) -> dict[str, str]:
         """The networks, by their other names. The config's own win over those that engines give."""
         networks = self.networks.items()
         told = {alias: name for name, network in reversed(networks) for alias in network.engines_names(name)}
-        told = {alias: name for alias, name in told.items() if alias not in self.networks}
+        told = {
+            alias: name for alias, name in (self._told_names | told).items() if alias not in self.networks
+        }
         return told | {alias: name for name, network in networks for alias in network.aliases}
 
-    def network_named(self, model: str) -> str | None:
-        if model in self.networks:
-            return model
+    def network_called(self, name: str) -> str | None:
+        """The network that has this name or alias, give or take case and Ollama's usual tag."""
+        if name in self.networks:
+            return name
         aliases = self.aliases
-        if model in aliases:
-            return aliases[model]
-        names = aliases | {name: name for name in self.networks}
-        alike = {network for name, network in names.items() if plain_name(name) == plain_name(model)}
-        return alike.pop() if len(alike) == 1 else aliases.get(ANY_NAME)
+        if name in aliases:
+            return aliases[name]
+        names = aliases | {one: one for one in self.networks}
+        alike = {network for one, network in names.items() if plain_name(one) == plain_name(name)}
+        return alike.pop() if len(alike) == 1 else None
+
+    def network_named(self, model: str) -> str | None:
+        """The network that a model request means. Of the patterns that match, the longest counts."""
+        if network := self.network_called(model):
+            return network
+        patterns = {
+            alias: name
+            for name, network in self.networks.items()
+            for alias in network.aliases
+            if is_pattern(alias) and matches(alias, model)
+        }
+        if patterns:
+            return patterns[max(patterns, key=len)]
+        return None if plain_name(model) in self._former_names else self._lone_model
 
     @field_validator("http")
     @classmethod

@@ -42,7 +42,7 @@ class EngineOptions(Section):
 
 
 class AttachedEngine(EngineOptions):
-    """An engine whose agent runs inside the daemon."""
+    """One of a config's `engines`."""
 
     engine: Kind | None = Field(default=None, description="Left out: found by asking it.")
     slots: Count | None = Field(
@@ -63,5 +63,7 @@ class AttachedEngine(EngineOptions):
     def address(self) -> str:
         return root_of(self.url).partition("://")[2]
 
-    def agent_name(self, network: str) -> str:
-        return f"{network[:80]}@{self.address[-79:]}"
+    @property
+    def agent_name(self) -> str:
+        """Inside the daemon, each engine has an agent of its own."""
+        return self.address[-79:]

@@ -16,8 +16,9 @@ from dispatcher.config.fields import (
     at_least,
     blank_as_section,
 )
+from dispatcher.config.names import ANY_NAME
 
-ANY_NAME = "*"
+ANY_NUMBER = 10_000  # of a user's requests at once: as many as `limits.connections` lets in
 
 _PMF_TOLERANCE = 1e-6
 _LARGEST_SIZE = 10**7  # slots
@@ -168,25 +169,41 @@ class Simulate(Section):
         return [engine for engine in self.engines or () for _ in range(engine.count)]
 
 
+def _distinct_engines(engines: list[AttachedEngine]) -> list[AttachedEngine]:
+    addresses = [engine.address for engine in engines]
+    for position, address in enumerate(addresses):
+        if addresses.index(address) != position:
+            raise Invalid(f"is the same as engines[{addresses.index(address)}]; remove it", position)
+    return engines
+
+
+Engines = Annotated[
+    list[Annotated[AttachedEngine, AlsoWritten({"type": "string"})]], AfterValidator(_distinct_engines)
+]
+
+
 class Network(Section):
     """Machines that do one kind of work, and the users who may send it."""
 
-    capacity: Count = Field(description="Jobs in service at once in this network.", examples=[2])
+    capacity: Count | None = Field(
+        default=None,
+        description="Jobs in service at once in this network. Left out: what its machines can run.",
+    )
     aliases: list[Name] = Field(
-        default=[], description='Other names for it. On the model routes, "*" stands for any unknown name.'
+        default=[], description='Other names for it. On the model routes, "*" in one stands for any text.'
     )
     agents: list[Name] | None = Field(
         default=None, description="The agents that may serve it, besides the daemon's own. Left out: any."
     )
     service: JobSizes | None = Field(default=None, description="Job sizes. Left out: learned.")
-    engines: list[Annotated[AttachedEngine, AlsoWritten({"type": "string"})]] = Field(
-        default=[], description="LLM engines whose agents run inside the daemon: each a URL, or a mapping."
+    engines: Engines = Field(
+        default=[], description="LLM engines that serve this network, whatever they call their model."
     )
     simulate: Simulate | None = Field(default=None, description="Run simulated machines.")
-    users: dict[Name, User] = Field(default={}, description="Users, by name.")
+    users: dict[Name, User] = Field(default={}, description="Users, by name. Left out: the top level's.")
     default_user: User | None = Field(default=None, description="Admits unlisted users with these settings.")
     parallel: Count = Field(
-        default=1, description="Each user's buffers: so many of their jobs compete at once."
+        default=1, description="How many of each user's jobs compete at once. With no `capacity`: all."
     )
     backlog: Whole = Field(
         default=0, description="Requests that may queue behind a user's buffers. Further ones are refused."
@@ -203,27 +220,24 @@ class Network(Section):
     def _bare_users(cls, users: Any) -> Any:
         return {} if users is None else users
 
-    @field_validator("engines")
-    @classmethod
-    def _distinct_engines(cls, engines: list[AttachedEngine]) -> list[AttachedEngine]:
-        addresses = [engine.address for engine in engines]
-        for position, address in enumerate(addresses):
-            if addresses.index(address) != position:
-                raise Invalid(f"is the same as engines[{addresses.index(address)}]; remove it", position)
-        return engines
-
     def engines_names(self, name: str) -> list[str]:
         """What else its engines answer to, where it is called `name`."""
         short = [name.removesuffix(":latest")] if self.engines else []
         return short + [alias for engine in self.engines for alias in engine.aliases if alias != ANY_NAME]
 
-    def runs_inside(self, name: str, agent: str) -> bool:
-        """Whether the daemon itself runs an agent of this name for the network called `name`."""
-        simulated = self.simulate is not None and agent.startswith(f"sim-{name}-")
-        return simulated or any(agent == engine.agent_name(name) for engine in self.engines)
+    def under(self, users: dict[str, User], default_user: User | None) -> Self:
+        """With what it leaves to the top level, which has these users, and to its machines.
 
-    @model_validator(mode="after")
-    def _admits_somebody(self) -> Self:
-        if not self.users and self.default_user is None:
-            raise ValueError("nobody may use this network; list `users`, or add `default_user: {weight: 1}`")
-        return self
+        A network that lists `users` and no `default_user` is closed to all others, the top level's included.
+        """
+        own = {
+            name: users.get(name, user).model_copy(update=user.model_dump(exclude_unset=True))
+            for name, user in self.users.items()
+        }
+        if self.model_fields_set.isdisjoint(("users", "default_user")):
+            filled: dict[str, Any] = {"users": users, "default_user": default_user}
+        else:
+            filled = {"users": users | own if self.default_user else own}
+        if self.capacity is None and "parallel" not in self.model_fields_set:
+            filled["parallel"] = ANY_NUMBER
+        return self.model_copy(update=filled)

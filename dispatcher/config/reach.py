@@ -54,15 +54,13 @@ def own_addresses() -> list[str]:
     """This machine's IPv4 addresses, but for loopback. The system lists real interfaces before bridges."""
     import psutil  # every command that talks to a daemon loads this module
 
-    states = psutil.net_if_stats()
-    return [
-        one.address
-        for interface, addresses in psutil.net_if_addrs().items()
-        for one in addresses
-        if one.family == socket.AF_INET
-        and states[interface.partition(":")[0]].isup
-        and not is_loopback(one.address)
-    ]
+    try:
+        states, interfaces = psutil.net_if_stats(), psutil.net_if_addrs()
+    except OSError:  # as in a sandbox without netlink
+        return []
+    up = [name for name, state in states.items() if state.isup]
+    found = (one for name, addresses in interfaces.items() if name in up for one in addresses)
+    return [one.address for one in found if one.family == socket.AF_INET and not is_loopback(one.address)]
 
 
 def own_host(listening_on: str, certified: list[str]) -> str:

@@ -25,7 +25,7 @@ def agent_schema(options: Mapping[str, type[BaseModel]]) -> dict[str, Any]:
         own["properties"]["name"] = {"const": name}
         cases.append({"if": {"properties": {"name": {"const": name}}, "required": ["name"]}, "then": own})
     backend = schema["properties"]["backend"]
-    backend["anyOf"] = [{"$ref": backend.pop("$ref"), "allOf": cases}, {"type": "string"}]
+    backend["anyOf"] = [backend["anyOf"][0] | {"allOf": cases}, {"type": "string"}]
     return schema
 
 

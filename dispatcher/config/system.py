@@ -10,11 +10,13 @@ from policies.base import Guards, PolicySpec
 from policies.service import Service
 from policies.system import NetworkSpec, SystemSpec, UserSpec
 
+_NO_LIMIT = 10**9  # the machines' own slots bind first
+
 
 def system_spec(config: daemon.Config) -> SystemSpec:
     networks = {
         name: NetworkSpec(
-            capacity=network.capacity,
+            capacity=network.capacity or _NO_LIMIT,
             service=_service(network.service) if network.service else None,
             users={user: _user(settings) for user, settings in network.users.items()},
             default_user=_user(network.default_user) if network.default_user else None,
@@ -24,7 +26,7 @@ def system_spec(config: daemon.Config) -> SystemSpec:
         )
         for name, network in config.networks.items()
     }
-    return SystemSpec(config.capacity, networks)
+    return SystemSpec(config.capacity or _NO_LIMIT, networks)
 
 
 def policy_spec(config: daemon.Config) -> PolicySpec:

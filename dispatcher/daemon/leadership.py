@@ -21,6 +21,8 @@ from dispatcher.daemon.intake.requests import Intake
 from dispatcher.daemon.intake.waiters import Waiters
 from dispatcher.daemon.loop.clock import Clock, boundaries
 from dispatcher.daemon.loop.driver import Driver
+from dispatcher.daemon.machines.memory import Memory
+from dispatcher.daemon.machines.networks import Networks, with_networks
 from dispatcher.daemon.machines.roster import Roster
 from dispatcher.daemon.machines.service import MachineService
 from dispatcher.daemon.mqtt.client import MqttClient, Receiver
@@ -68,14 +70,17 @@ class Leadership:
         core: Scheduler,
         saved: saved_state.SavedState,
         stored: Mapping[str, bytes],
+        written: Config,
+        memory: Memory,
     ) -> None:
+        """`config` is the `written` one, with the networks that `memory` makes."""
         self.driver = Driver(
             core,
             Clock(saved.clock),
             parts.store,
             parts.metrics,
             self._publish,
-            self._is_simulated,
+            self._is_inside,
             asyncio.get_running_loop(),
         )
         self.connected = Connected(self.driver, lambda: self.config, self._publish)
@@ -83,7 +88,8 @@ class Leadership:
         self.planner = Planner(config, self.driver, saved.tuning)
         roster = Roster(stored, self.driver.journal)
         self.mqtt = MqttClient(lambda: self.config, parts.direct, roster, self._receive)
-        self.machines = MachineService(roster, self.mqtt.sessions, self.driver)
+        self.networks = Networks(written, memory, roster, self.driver, self._is_inside, self._apply)
+        self.machines = MachineService(roster, self.mqtt.sessions, memory, self.networks, self.driver)
         self.driver.hand_over = self._hand_over
         self.stopping = False
         self._parts = parts
@@ -93,7 +99,7 @@ class Leadership:
     @classmethod
     async def begin(
         cls,
-        config: Config,
+        written: Config,
         parts: Parts,
         epoch: int,
         stored: Mapping[str, bytes],
@@ -101,14 +107,17 @@ class Leadership:
     ) -> Self:
         """Take over whatever the store holds, of which `stored` is the metadata."""
         carried = carried or Carried([], [], Waiters())
-        saved = saved_state.read(stored, config.slot)
+        saved = saved_state.read(stored, written.slot)
         waited_for = {job.id: job for job in carried.jobs if not job.finished}
         jobs = [job for job in await parts.store.open_jobs() if job.id not in waited_for]
         await asyncio.to_thread(measure_prompts, [job for job in jobs if job.lifetime == "durable"])
         jobs = sorted([*jobs, *waited_for.values()], key=lambda job: job.submitted_at)
+        memory = Memory(stored, written.engine_names)
+        # A job that was accepted must not fail because the machine with its model happens to be away.
+        config = with_networks(written, memory, () if written.is_spelt_out else {job.network for job in jobs})
         plan = await asyncio.to_thread(first_plan, config, saved.learner, saved.tuning)
         core = Scheduler(_settings(config, epoch), plan, saved.learner)
-        leader = cls(config, parts, core, saved, stored)
+        leader = cls(config, parts, core, saved, stored, written, memory)
         leader.driver.changes = carried.waiters
         now = leader.driver.clock.now()
         core.recover(jobs, saved.agents + carried.agents, now, grace=LEADER_SECONDS)
@@ -123,7 +132,8 @@ class Leadership:
                 leader.connected.add(job)
             elif job.lifetime == "connected":
                 core.cancel(job.id, now, "the client's connection ended with the daemon")
-        leader._apply_config()
+        leader._note_config()
+        core.admit_by(leader.networks.rule, now)
         await leader._confirm()
         log.info("leading", extra={"epoch": epoch, "open_jobs": len(jobs), "agents": len(saved.agents)})
         return leader
@@ -144,6 +154,7 @@ class Leadership:
             "journal": self.driver.journal.run(),
             "mqtt": self.mqtt.run(hello, on_request),
             "connected": self.connected.run(),
+            "networks": self.networks.run(),
             "slots": self._count_slots(),
             "leases": _every(_EXPIRY_SECONDS, lambda: self.driver.expire(self.mqtt.responsive)),
             "save-clock": _every(_SAVE_CLOCK_SECONDS, self._save_clock),
@@ -154,11 +165,6 @@ class Leadership:
             "tuning": self.planner.follow_tuning(),
             "core": self._watch_core(),
         }
-
-    async def reconfigure(self, config: Config) -> None:
-        await self.planner.rebuild(config)
-        self.driver.core.configure(_settings(config, self.driver.core.views.settings.epoch))
-        self._apply_config()
 
     async def serve_out(self) -> None:
         """Go on until no answer is open, or the grace is over."""
@@ -182,8 +188,7 @@ class Leadership:
         inside = [
             one
             for one in views.enrolments()
-            if any(self._is_simulated(one.agent, offer.network) for offer in one.offers)
-            or self.mqtt.direct.receivers.get(one.agent.name)
+            if any(self._is_inside(one.agent, offer.network) for offer in one.offers)
         ]
         return Carried(jobs, inside, waiters)
 
@@ -191,6 +196,7 @@ class Leadership:
         """The last write. Other machines' agents carry on, and the next daemon finds their jobs."""
         await self.mqtt.flush()
         await self.planner.save_estimates()
+        self.networks.save()
         self._save_clock()
         if not await self.driver.journal.flush(_LAST_WRITE_SECONDS):
             log.warning("last_write_failed")
@@ -217,16 +223,23 @@ class Leadership:
         else:
             self.driver.receive(agent, message)
 
-    def _is_simulated(self, agent: AgentId, name: str) -> bool:
-        network = self.config.networks.get(name)
-        return network is not None and network.runs_inside(name, agent.name)
+    def _is_inside(self, agent: AgentId, name: str) -> bool:
+        """Whether this process, or one that it has replaced, runs that agent for the network of this name."""
+        if self.mqtt.direct.receivers.get(agent.name):
+            return True
+        network = self.config.networks.get(name)  # simulated machines may come through the outside broker
+        return bool(network and network.simulate and agent.name.startswith(f"sim-{name}-"))
 
-    def _apply_config(self) -> None:
+    async def _apply(self, config: Config) -> None:
+        if config != self.config:
+            await self.planner.rebuild(config)
+            self.driver.core.configure(_settings(config, self.driver.core.views.settings.epoch))
+            self._note_config()
+
+    def _note_config(self) -> None:
         self.driver.journal.keeps_prompts = self.config.store.keep_prompts
         for name in self.config.networks:
             self._parts.metrics.network(name)
-        networks = self.config.networks.items()
-        self.driver.restrict({name: set(one.agents) for name, one in networks if one.agents is not None})
 
     async def _watch_core(self) -> None:
         await self.driver.crashed

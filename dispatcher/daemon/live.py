@@ -36,7 +36,7 @@ _HOLD_SECONDS = 15.0  # for the calls that are under way when a restart begins
 class LiveDaemon:
     def __init__(self, config: Config, load: Callable[[], Config]) -> None:
         """`load` gives the config anew, for a reload. Raises `BadCertificate`."""
-        self.config = config
+        self.written = config
         self.certificate = Certificate(config.http.tls) if config.http.tls else None
         self.leader: Leadership | None = None
         self.clock = Clock()
@@ -44,6 +44,7 @@ class LiveDaemon:
         self.instruments.registry.register(Gauges(lambda: self.leader))
         self.changing = asyncio.Lock()  # held while the config is being reloaded, or taken up by a new leader
         self.restart: Callable[[], Awaitable[dict[str, Any]]]  # the supervisor sets it
+        self.is_starting = False  # it leads, but is still asking its engines for their models
         self._load = load
         self._calls = 0  # that are waiting for the store or for an agent
         self._destination: asyncio.Future[str] | None = None  # of requests, from the start of a restart
@@ -51,8 +52,13 @@ class LiveDaemon:
         self._abandon_elsewhere: Callable[[Job], None] = self._abandoned.append
 
     @property
+    def config(self) -> Config:
+        """With the networks that the machines' models make."""
+        return self.leader.config if self.leader else self.written
+
+    @property
     def ready(self) -> bool:
-        if self.leader is None or self.leader.stopping or not self.leader.leads:
+        if self.leader is None or self.leader.stopping or not self.leader.leads or self.is_starting:
             return False
         journal = self.leader.driver.journal
         return not journal.failing and not journal.stalled
@@ -143,6 +149,7 @@ class LiveDaemon:
 
     async def look_up(self, network: str, route: Route, payload: bytes) -> LookedUp | None:
         with self._calling() as leader:
+            await leader.machines.until_back(network)
             return await leader.connected.look_up(network, route, payload)
 
     def may_speak(self, network: str, engine: str) -> bool:
@@ -152,7 +159,10 @@ class LiveDaemon:
         return engine in kinds or not kinds
 
     def context(self, network: str) -> int | None:
-        return self.leader.connected.context(network) if self.leader else None
+        leader = self.leader
+        return (
+            (leader.connected.context(network) or leader.machines.last_context(network)) if leader else None
+        )
 
     def age(self, job: Job) -> float:
         return max(0.0, (job.finished_at or self.clock.now()) - job.submitted_at)
@@ -190,12 +200,12 @@ class LiveDaemon:
 
     async def _reload(self) -> None:
         config = await asyncio.to_thread(self._load)
-        if keys := needing_restart(self.config, config):
+        if keys := needing_restart(self.written, config):
             raise Refused("invalid_config", f"changing {', '.join(keys)} needs a restart")
         certificate = await asyncio.to_thread(Certificate, config.http.tls) if config.http.tls else None
         if self.leader:
-            await self.leader.reconfigure(config)
-        self.config, self.certificate = config, certificate
+            await self.leader.networks.reconfigure(config)
+        self.written, self.certificate = config, certificate
         logs.configure(config.log)
 
     async def drain(self, agent: str, draining: bool) -> dict[str, Any]:

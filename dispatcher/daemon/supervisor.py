@@ -75,12 +75,12 @@ class Supervisor:
         """Take the old process's place. Until then connections wait, or go to the old one."""
         # If the keeper is killed, whoever did that meant the daemon, and may want its port and store at once.
         asyncio.get_running_loop().add_reader(predecessor.lifeline, os._exit, 1)
-        carried = await predecessor.ask_for_state(self._daemon.config)
+        carried = await predecessor.ask_for_state(self._daemon.config, self._server.responses)
         await self._terms.take_over(carried)
         await self._server.listen(predecessor.listeners)
         log.info("listening", extra={"url": self._server.url})
         del carried  # its prompts needn't outlive their jobs
-        await predecessor.relay(self._daemon, self._terms.direct)
+        await predecessor.relay(self._daemon, self._terms.direct, self._server.responses)
 
     def _on_signal(self, number: int) -> None:
         if self._successor:
@@ -128,7 +128,7 @@ class Supervisor:
             raise RestartFailed("requests that were under way did not end; the store may be slow") from None
         carried = await self._terms.step_down()
         try:
-            serving = await successor.take_over(carried)
+            serving = await successor.take_over(carried, self._server.responses)
         except RestartFailed:
             await self._terms.take_back(carried)
             daemon.resume(self._server.local_url(daemon.certificate is not None))

@@ -21,6 +21,7 @@ from dispatcher.store.base import Fenced, Store, StoreError, StoreUnusable
 log = logging.getLogger(__name__)
 
 _STORE_RETRY_SECONDS = 0.5
+_MEETING_POLL_SECONDS = 0.02
 _TICKET = "restart"  # in the store's metadata, while the lead passes from an old process to its successor
 _TICKET_SECONDS = 10.0  # how long a standby leaves the lead to one ticket
 
@@ -34,7 +35,7 @@ class Terms:
         self._task: asyncio.Task[None] | None = None
         self._failed: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self._on_lead: Callable[[], None] = lambda: None
-        self._is_stepping_down = False
+        self._is_stepping_down = self._is_restarting = False
         self._tickets: dict[bytes, float] = {}  # when each was first seen
 
     async def __aenter__(self) -> Self:
@@ -54,7 +55,7 @@ class Terms:
             if not task.cancelled() and (error := task.exception()) and not self._failed.done():
                 self._failed.set_exception(error)
 
-        self._on_lead, self._is_stepping_down = on_lead, False
+        self._on_lead, self._is_stepping_down, self._is_restarting = on_lead, False, carried is not None
         self._task = asyncio.create_task(self._keep_trying(carried), name="terms")
         self._task.add_done_callback(done)
 
@@ -134,7 +135,7 @@ class Terms:
         gc.collect()  # an earlier leadership's jobs, before the same ones are loaded again
         async with daemon.changing:
             parts = Parts(store, daemon.instruments, self.direct)
-            leader = await Leadership.begin(daemon.config, parts, epoch, stored, carried)
+            leader = await Leadership.begin(daemon.written, parts, epoch, stored, carried)
             daemon.leader, daemon.clock = leader, leader.driver.clock
         if ticket:
             leader.driver.journal.save_metadata(_TICKET, None)
@@ -159,6 +160,7 @@ class Terms:
             async with asyncio.TaskGroup() as group:
                 for name, duty in duties.items():
                     group.create_task(duty, name=name)
+                await self._meet_engines(leader)
                 self._on_lead()
         except* Fenced as errors:
             log.error("lead_lost", extra={"reason": str(errors.exceptions[0])})
@@ -166,6 +168,13 @@ class Terms:
             if not self._is_stepping_down:
                 self._end_leadership()
                 await self._agents.close()
+
+    async def _meet_engines(self, leader: Leadership) -> None:
+        """So that a client who waits for `/readyz` or for the welcome finds the models there."""
+        self._daemon.is_starting = not self._is_restarting
+        while self._daemon.is_starting and not leader.machines.has_met_engines:
+            await asyncio.sleep(_MEETING_POLL_SECONDS)
+        self._daemon.is_starting = False
 
     def _end_leadership(self) -> None:
         if leader := self._daemon.leader:

@@ -61,6 +61,7 @@ class Packets:
         self._unsent = bytearray()
         self._has_unsent = asyncio.Event()
         self._silent_for = 0  # intervals
+        self._has_written = False  # in this interval
 
     async def during(self, *work: Awaitable[object]) -> None:
         """Send what is written while `work` runs. The first of them to end or fail ends the others."""
@@ -105,6 +106,7 @@ class Packets:
     def write(self, packet: Packet) -> None:
         """Queue a packet. All those of one turn of the loop are sent together."""
         self._unsent += packet.to_bytes()
+        self._has_written = True
         self._has_unsent.set()
 
     def publish(self, topic: str, payload: bytes) -> bool:
@@ -122,16 +124,17 @@ class Packets:
             del self._unsent[:_CHUNK_BYTES]
             await self._stream.send(chunk)
 
-    async def watch_silence(self, interval: float, each_interval: Callable[[], object] = bool) -> None:
-        """Raise `Closed` once nothing has come for a few intervals.
+    async def watch_silence(self, interval: float, ping: Callable[[], object] | None = None) -> None:
+        """Raise `Closed` once nothing has come for a few intervals. `ping` is called while the link is idle.
 
         It counts intervals and not seconds. If this process itself stands still, what came meanwhile is
         still unread when the timer fires, and the peer must not be blamed for that.
         """
         while self._silent_for < _SILENT_INTERVALS:
-            self._silent_for += 1
+            self._silent_for, self._has_written = self._silent_for + 1, False
             await asyncio.sleep(interval)
-            each_interval()
+            if ping and (self._silent_for > 1 or not self._has_written):
+                ping()
         raise Closed("it has stopped answering")
 
     async def _keep_sending(self) -> None:

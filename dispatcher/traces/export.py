@@ -68,11 +68,15 @@ class HistoryWriter:
         )
 
     def _settings(self, job: Job) -> tuple[float | None, int | None, int | None]:
-        network = self._config.networks.get(job.network)
+        config = self._config
+        network = config.networks.get(job.network) or (
+            None if config.is_spelt_out else config.network_for_model
+        )
         user = network and network.users.get(job.user, network.default_user)
         if not network or not user:
             return None, None, None
-        return user.weight, user.parallel or network.parallel, min(network.capacity, self._config.capacity)
+        capacity = min(filter(None, (network.capacity, config.capacity)), default=None)
+        return user.weight, user.parallel or network.parallel, capacity
 
     def _blocks(self, prompt: Prompt, tokens: int) -> tuple[int, str]:
         """The tokens in a block, and the hashes. Each stands for all the text up to its block's end."""

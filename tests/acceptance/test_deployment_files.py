@@ -19,7 +19,7 @@ from tests.support.programs import ROOT, require
 
 BIN = Path(sys.executable).parent
 NPM_PACKAGES = ["@grafana/schema@13.2.3", "typescript@5.9.3"]
-UNITS = ["dispatcher.service", "dispatcher-agent@.service"]
+UNITS = ["dispatcher.service", "dispatcher-agent@.service", "dispatcher-join.service"]
 SECRETS = {
     "MQTT_PASSWORD": "unused",
     "MQTT_URL": "mqtt://127.0.0.1:1",
@@ -28,7 +28,7 @@ SECRETS = {
 CONFIGS = sorted(
     path.relative_to(ROOT)
     for path in (*ROOT.glob("config.*.yaml"), *(ROOT / "examples").rglob("*.yaml"), *DEPLOY.rglob("*.yaml"))
-    if re.search(r"^networks?:", path.read_text(), re.MULTILINE)
+    if re.search(r"^(networks?|engines):", path.read_text(), re.MULTILINE)
     and path.name != "compose.yaml"
     and "local" not in path.relative_to(ROOT).parts
 )
@@ -63,7 +63,7 @@ def test_every_shipped_config_passes_check(name, tmp_path):
 
 
 def test_units_wait_for_a_graceful_stop():
-    daemon, agent = map(unit, UNITS)
+    daemon, agent, _ = map(unit, UNITS)
     assert int(daemon["TimeoutStopSec"]) > parse_duration(load("prod.yaml")["jobs"]["stop_grace"])
     assert int(agent["TimeoutStopSec"]) >= parse_duration(load("agent.yaml")["grace"]) + 25
     assert daemon["KillMode"] == agent["KillMode"] == "mixed"
@@ -146,6 +146,6 @@ def test_the_dashboard_fits_grafanas_types(tmp_path):
 
 def test_the_configs_allow_the_agents_that_the_acl_has():
     in_acl = re.findall(r"agents/(.+)/reports", (ROOT / "deploy/mosquitto/acl").read_text())
-    for name in ("prod.yaml", "compose/dispatcher.yaml"):
+    for name in ("prod-broker.yaml", "compose/dispatcher.yaml"):
         networks = yaml.safe_load((ROOT / "deploy" / name).read_text())["networks"]
         assert [agent for network in networks.values() for agent in network["agents"]] == in_acl

@@ -13,7 +13,6 @@ import pytest
 import yaml
 from click.testing import CliRunner
 
-from dispatcher.agent.discovery import discover
 from dispatcher.agent.engines.errors import Unusable
 from dispatcher.agent.engines.server import Server
 from dispatcher.cli.main import main
@@ -70,12 +69,23 @@ def web_server(pages):
     return serving(Handler)
 
 
+async def look_at(url):
+    server = Server(url)
+    await server.refresh()
+    found = server.kind, {name: model.slots for name, model in server.models.items()}, server.trouble
+    await server.close()
+    return found
+
+
 @pytest.mark.parametrize("kind", FACTS)
 async def test_an_engines_kind_models_and_slots_are_found(kind):
     with ScriptedEngine(kind) as engine:
         engine.facts = FACTS[kind]
-        found = await discover(engine.backend["url"] + "/v1/", None)
-    assert (found.kind, found.models, found.slots) == (kind, ("parrot",), None if kind == "vllm" else 3)
+        assert await look_at(engine.backend["url"] + "/v1/") == (
+            kind,
+            {"parrot": 0 if kind == "vllm" else 3},
+            None,
+        )
 
 
 @pytest.mark.parametrize(
@@ -97,8 +107,9 @@ async def test_a_server_that_does_not_speak_http_is_no_engine():
             self.request.recv(4096)
             self.request.sendall(b"SSH-2.0-OpenSSH\r\n\r\n")
 
-    with serving(Handler) as url, pytest.raises(Unusable, match="HTTP"):
-        await discover(url, None)
+    with serving(Handler) as url:
+        trouble = (await look_at(url))[2]
+    assert isinstance(trouble, Unusable) and "HTTP" in str(trouble)
 
 
 def test_an_engine_that_is_down_joins_and_an_accepted_job_outlives_a_restart_without_it(tmp_path):
@@ -122,7 +133,7 @@ def test_an_engine_that_is_down_joins_and_an_accepted_job_outlives_a_restart_wit
             assert daemon.job(job, wait=60)["state"] == "completed"
 
 
-def test_init_writes_a_config_with_a_network_for_each_model_that_share_their_machine(tmp_path):
+def test_init_writes_a_config_whose_models_become_networks_that_share_their_machine(tmp_path):
     with ScriptedEngine("vllm", api_key="k") as engine:
         engine.facts = {
             "data": [
@@ -131,9 +142,8 @@ def test_init_writes_a_config_with_a_network_for_each_model_that_share_their_mac
         }
         written = run("init", "-", "--engine", engine.backend["url"], "--engine-key-env", "KEY", KEY="k")
         config = yaml.safe_load(written.stdout) | {"http": {}}
-        assert config["networks"]["no:latest"]["engines"][0]["api_key"] == {"env": "KEY"}
-        for network in config["networks"].values():
-            network["engines"][0] |= {"api_key": "k", "slots": 1}
+        assert config["engines"][0]["api_key"] == {"env": "KEY"} and "networks" not in config
+        config["engines"][0] |= {"api_key": "k", "slots": 1}
         with Daemon(tmp_path, config) as daemon:
             daemon.wait_for_agents(3)
             assert [ask(daemon, model, "hi") for model in ("org/a: #1", "no", "other")] == ["hi", "hi", 404]
@@ -142,6 +152,36 @@ def test_init_writes_a_config_with_a_network_for_each_model_that_share_their_mac
             chat = {"messages": [{"role": "user", "content": "⏸"}]}
             daemon.wait_for_state(daemon.submit("me", "no:latest", chat), "running")
             assert daemon.job(daemon.submit("me", "org/a: #1", chat), wait=0.3)["state"] == "queued"
+
+
+def test_init_for_one_model_keeps_its_clients_working_and_an_added_engine_adds_its_slots(tmp_path):
+    with ScriptedEngine() as first, ScriptedEngine() as second:
+        first.facts, second.facts = {"total_slots": 2}, {"total_slots": 3}
+        config = yaml.safe_load(run("init", "-", "--engine", first.backend["url"]).stdout) | {"http": {}}
+        with Daemon(tmp_path, config) as daemon:
+            assert ask(daemon, "gpt-4o", "hi") == "hi"
+            daemon.config["engines"].append(second.backend["url"])
+            daemon.save_config()
+            daemon.request("POST", "/v1/reload")
+            eventually(lambda: daemon.get("/v1/status")["networks"][0]["usable_capacity"] == 5)
+            first.facts = {"total_slots": 4}
+            first.status = 503  # as while it starts again
+            daemon.wait_for_agents(1)
+            first.status = None
+            eventually(lambda: daemon.get("/v1/status")["capacity"] == 7)
+
+
+def test_a_password_in_an_engines_address_is_shown_nowhere(tmp_path):
+    with ScriptedEngine() as engine:
+        url = engine.backend["url"].replace("://", "://team:hunter2@")
+        with Front(tmp_path, "--engine", url) as daemon:
+            assert ask(daemon, "any", "hi") == "hi"
+            shown = [daemon.request("GET", path).body for path in ("/v1/status", "/metrics")]
+        shown += [path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()]
+        assert run("init", "--engine", url, cwd=tmp_path).returncode == 0
+    assert (tmp_path / "config.yaml").stat().st_mode & 0o077 == 0
+    shown.append(run("check", "--config", "config.yaml", cwd=tmp_path).stdout.encode())
+    assert not any(b"hunter2" in one for one in shown)
 
 
 def test_a_reload_adds_and_removes_engines(tmp_path):
@@ -166,13 +206,15 @@ def test_a_reload_adds_and_removes_engines(tmp_path):
         ("--engine {locked}", "needs a key or a password; name its variable with --engine-key-env"),
         ("--engine {locked} --engine-key-env KEY", "refused the key or password; check $KEY"),
         ("--engine {locked} --engine-key-env sk-secret", "unset or empty"),
+        ("--engine http://me:sk-secret@127.0.0.1:1?a", "must be the engine's address"),
         ("--engine ftp://127.0.0.1", "must be the engine's address"),
         ("--engine {web} --config c.yaml", "not both"),
         ("--engine {web} --listen 0.0.0.0:{port}", "--allow-unauthenticated"),
         ("--engine {web} --listen 8080", "HOST:PORT"),
         ("--engine {web} --allow-host http://gpu:80", "--allow-host must be a host's name"),
         ("--config c.yaml --listen 127.0.0.1:{port}", "go with --engine"),
-        ("init --engine 127.0.0.1:{port}", "It must be up"),
+        ("init --engine {web}", "it is no LLM engine"),
+        ("init --shared -", "several files"),
     ],
 )
 def test_a_mistake_gets_one_line_that_names_its_cause(tmp_path, monkeypatch, arguments, cause):

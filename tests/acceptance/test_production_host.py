@@ -1,7 +1,8 @@
-"""deploy/prod.yaml, agent.yaml and the Mosquitto files, on a real broker with TLS and the shipped ACL."""
+"""The production configs in deploy/. Those with a broker run on Mosquitto, with TLS and the shipped ACL."""
 
 import json
 import queue
+import re
 import socket
 import ssl
 from contextlib import ExitStack, contextmanager
@@ -10,7 +11,7 @@ import paho.mqtt.client as mqtt
 import pytest
 
 from dispatcher.protocol.topics import Topics
-from tests.support.deployment import KEYS, password, production_host
+from tests.support.deployment import DEPLOY, KEYS, password, production_host
 from tests.support.engines import ScriptedEngine
 from tests.support.programs import eventually
 
@@ -145,3 +146,34 @@ def test_the_daemon_and_an_agent_serve_users_under_the_acl(host):
         assert job["result"]["choices"] == answer.json["choices"]
         jobs = daemon.get("/v1/jobs")["jobs"]
         assert [(job["user"], job["agent"]) for job in jobs] == [("r&d", "edge-1"), ("support", "edge-1")]
+
+
+def test_the_short_config_serves_its_engine_and_a_machine_that_joins_as_its_unit_does(tmp_path):
+    host, authority = production_host(tmp_path / "host", config="prod.yaml")
+    authority.configure_trust(tls := ssl.create_default_context())
+    unit = (DEPLOY / "systemd/dispatcher-join.service").read_text()
+    with ExitStack() as stack:
+        near, far = (stack.enter_context(ScriptedEngine("vllm")) for _ in range(2))
+        far.facts = {"data": [{"id": "other", "owned_by": "vllm"}]}
+        config = host.path("/etc/dispatcher/dispatcher.yaml")
+        config.write_text(
+            config.read_text().replace(f"http://127.0.0.1:{host.ports[8081]}", near.backend["url"])
+        )
+        stack.enter_context(
+            host.running("dispatcher", "--config", "/etc/dispatcher/dispatcher.yaml", port=8443)
+        )
+        daemon = host.client(8443, KEYS["operator"], tls)
+        eventually(daemon.is_ready)
+        invitation = daemon.request("POST", "/v1/machines", {"name": "gpu-1"}).json
+
+        name, folder = re.search(r"^Environment=(\w+)=(.+)", unit, re.MULTILINE).groups()
+        variables = {name: host.localise(folder), "DISPATCHER_JOIN_TOKEN": invitation["token"]}
+        command = re.search(r"^ExecStart=\S+ (.+)", unit, re.MULTILINE)[1]
+        arguments = command.replace("$JOIN", f"{invitation['url']} --engine {far.backend['url']}").split()
+        stack.enter_context(host.running("dispatcher", *arguments, environment=variables))
+        daemon.wait_for_agents(2)
+        for model in ("parrot", "other"):
+            body = {"model": model, "messages": [{"role": "user", "content": "Hello"}]}
+            answer = daemon.request("POST", "/v1/chat/completions", body, key=KEYS["user"])
+            assert answer.json["choices"][0]["message"]["content"] == "Hello"
+        assert list(host.path(folder).rglob("*.json"))

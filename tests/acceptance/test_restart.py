@@ -5,6 +5,7 @@ import os
 import signal
 import ssl
 import subprocess
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 
@@ -12,10 +13,10 @@ import psutil
 import pytest
 
 from dispatcher.config.certificates import self_signed
-from tests.support.answers import CHAT, ROUTES, turn
+from tests.support.answers import CHAT, RESPONSES, ROUTES, events_in, turn
 from tests.support.commands import run
-from tests.support.daemon import Agent, Daemon, is_alive
-from tests.support.engines import PAUSE
+from tests.support.daemon import Agent, Daemon, Joined, is_alive
+from tests.support.engines import PAUSE, ScriptedEngine
 from tests.support.engines_cluster import Stream
 from tests.support.engines_tools import ToolEngine
 from tests.support.mosquitto import Mosquitto
@@ -140,6 +141,39 @@ def test_the_old_daemon_goes_on_if_the_new_one_fails(tmp_path, monkeypatch, faul
         assert_whole(stream)
         assert_whole(second)
         assert daemon.stop() == 0
+
+
+def test_the_models_are_listed_whole_at_once_though_their_machine_is_still_reconnecting(tmp_path):
+    with (
+        ScriptedEngine("ollama") as engine,
+        Daemon(tmp_path, {}) as daemon,
+        Joined.invited(daemon, "gpu", engine.backend["url"]) as machine,
+    ):
+        daemon.wait_for_agents(1)
+        before = [daemon.get(path) for path in ("/v1/models", "/api/tags")]
+        assert before[1]["models"]
+        machine.signal(signal.SIGSTOP)
+        restart(daemon)
+        threading.Timer(0.5, machine.signal, [signal.SIGCONT]).start()
+        assert [daemon.get(path) for path in ("/v1/models", "/api/tags")] == before
+
+
+def test_a_response_can_be_named_after_a_restart_whether_it_ended_before_or_during_it(tmp_path):
+    with ToolEngine() as engine, Daemon(tmp_path, config(engine)) as daemon:
+        daemon.wait_for_agents(1)
+        before = Stream(daemon, RESPONSES, turn(RESPONSES, "Hello"))
+        before.answer()
+        during = stalled_stream(daemon, RESPONSES)
+        restart(daemon)
+        engine.paused = False
+        assert_whole(during)
+        for earlier in (before, during):
+            name = events_in(earlier.data)[-1]["response"]["id"]
+            assert (
+                Stream(daemon, RESPONSES, turn(RESPONSES, "More", previous_response_id=name))
+                .answer()
+                .finished
+            )
 
 
 def test_a_client_that_leaves_the_old_process_frees_its_slot(tmp_path):

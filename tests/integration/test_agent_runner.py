@@ -10,7 +10,7 @@ from dispatcher.agent.backend import Backend, JobFailed, JobLost
 from dispatcher.agent.offering import Absent, Terms
 from dispatcher.agent.registry import create_backend
 from dispatcher.agent.runner import Agent
-from dispatcher.agent.simulate import run_machines
+from dispatcher.agent.simulate import simulated_agents
 from dispatcher.config.agent import AgentConfig
 from dispatcher.config.daemon import Config
 from dispatcher.config.mqtt import Mqtt
@@ -294,8 +294,9 @@ async def test_simulated_machines_join_their_networks_and_use_their_service(brok
     async with (
         ScriptedDaemon(broker.url, "sim-a/b-1").serving() as first,
         ScriptedDaemon(broker.url, "sim-a/b-2").serving() as second,
+        simulated_agents(config, Mqtt(url=broker.url)) as agents,
     ):
-        machines = asyncio.create_task(run_machines(config, Mqtt(url=broker.url), stop))
+        machines = asyncio.gather(*(one.run(stop) for one in agents))
         try:
             for daemon in (first, second):
                 report = await daemon.accepting()

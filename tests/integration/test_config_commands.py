@@ -161,7 +161,7 @@ def test_the_schema_accepts_the_loaders_shorthands(tmp_path, monkeypatch):
         with_users("ops: {weight: 0}"),
         with_users("ops: {weight: heavy}"),
         MINIMAL.replace("100ms", "soon"),
-        MINIMAL.replace("capacity: 2", ""),
+        MINIMAL.replace("capacity: 2", "capacity: 0"),
         MINIMAL + "store: {url: {vault: x}}",
     ],
 )

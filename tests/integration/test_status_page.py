@@ -18,11 +18,12 @@ from dispatcher.protocol.messages import EngineFacts, OfferReport
 from dispatcher.protocol.topics import Topics
 from tests.support import rig
 from tests.support.browser import chromium
+from tests.support.commands import run
 from tests.support.daemon import Agent, Daemon
 from tests.support.deployment import Machine, Ports
 from tests.support.mosquitto import Mosquitto
 from tests.support.postgres import Postgres
-from tests.support.programs import eventually
+from tests.support.programs import eventually, free_port
 
 HTML_USER = "<img src=x onerror=alert(1)>"
 HTML_NETWORK = '"><script>alert(2)</script>'
@@ -118,6 +119,20 @@ def test_names_stay_text(tab, busy):
     tab.click("#job-rows tr:last-child")
     tab.wait_for("#explain-title", f"{HTML_USER} in {HTML_NETWORK}")
     assert tab.run("return document.querySelectorAll('body img, body script').length") == 0
+
+
+def test_a_missing_machine_has_a_notice_with_the_reason_until_it_is_removed(tab, tmp_path):
+    engine = f"127.0.0.1:{free_port()}"
+    with Daemon(tmp_path, {"engines": [f"http://{engine}"]}) as daemon:
+        daemon.request("POST", "/v1/machines", {"name": HTML_USER})
+        tab.open(daemon.url)
+        tab.wait_for("#missing", "hasn't joined yet")
+        down, invited = tab.texts("#missing .notice")
+        assert down.startswith(f"{engine} can't serve: the engine") and invited.startswith(
+            f"{HTML_USER} is invited"
+        )
+        run("machines", "remove", HTML_USER, "--url", daemon.url)
+        eventually(lambda: tab.texts("#missing .notice") == [down])
 
 
 def test_the_page_may_load_nothing_from_elsewhere(busy):

@@ -202,3 +202,21 @@ def is_alive(pid):
         return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return False
+
+
+class Joined(Process):
+    """`dispatcher join ...`, with a state folder of its own."""
+
+    def __init__(self, folder, *arguments):
+        super().__init__(folder, "joined", {}, ["join", *map(str, arguments)])
+        self.state, self.config_path = self.config_path.with_suffix(""), None
+        self.variables = {"XDG_STATE_HOME": str(self.state)}
+
+    @classmethod
+    def invited(cls, daemon, name, *engine_urls, urls=(), **invitation):
+        token = daemon.request("POST", "/v1/machines", {"name": name, **invitation}).json["token"]
+        engines = [word for url in engine_urls for word in ("--engine", url)]
+        return cls(daemon.folder, *(urls or [daemon.url]), "--token", token, *engines)
+
+    def launch(self):
+        return super().launch(env=os.environ | self.variables)

@@ -111,7 +111,7 @@ def password(login):
     return f"password-of-{login}"
 
 
-def production_host(root, *unlisted_logins):
+def production_host(root, *unlisted_logins, config="prod-broker.yaml"):
     """A host set up as docs/how-to/deployment.md says, and the authority behind its certificates."""
     host, authority = Machine(root, Ports()), trustme.CA()
     certificate = authority.issue_cert("127.0.0.1")
@@ -121,9 +121,7 @@ def production_host(root, *unlisted_logins):
     host.write("/etc/ssl/ca.crt", authority.cert_pem.bytes().decode())
     host.write("/etc/dispatcher/secrets/mqtt", password("dispatcher"))
     host.write("/etc/prometheus/dispatcher.key", KEYS["monitor"])
-    host.write(
-        "/etc/dispatcher/dispatcher.yaml", with_keys(host.localise((DEPLOY / "prod.yaml").read_text()))
-    )
+    host.write("/etc/dispatcher/dispatcher.yaml", with_keys(host.localise((DEPLOY / config).read_text())))
     host.install(DEPLOY / "agent.yaml", "/etc/dispatcher/agents/edge-1.yaml")
     host.install(DEPLOY / "mosquitto", "/etc/mosquitto")
     host.install(DEPLOY / "prometheus", "/etc/prometheus")

@@ -23,8 +23,10 @@ def small_model():
 
 
 class _Server:
-    def __init__(self, folder, program):
-        self._program, self.port = require(program), free_port()
+    def __init__(self, folder, program, host=None, port=None):
+        """On a `host` of a test's own network, it can have its usual port."""
+        self._program, self.port = require(program), port if host else free_port()
+        self._prefix, self._listens = (host.prefix, host.listens) if host else ([], listening)
         self.url = f"http://127.0.0.1:{self.port}"
         self._home = Path(folder) / f"{program}-{self.port}"
         self._home.mkdir()
@@ -43,13 +45,13 @@ class _Server:
         self.process.wait()
 
     def __enter__(self):
-        command = [self._program, *map(str, self._arguments)]
+        command = [*self._prefix, self._program, *map(str, self._arguments)]
         with (self._home / "log").open("wb") as log:
             self.process = subprocess.Popen(
                 command, env=self._environment, stdout=log, stderr=log, process_group=0
             )
         try:
-            eventually(lambda: listening(self.port))
+            eventually(lambda: self._listens(self.port))
         except BaseException:
             self.kill()
             raise
@@ -78,14 +80,17 @@ class LlamaRouter(_Server):
 class OllamaServer(_Server):
     """`settings` are its variables, less `OLLAMA_`."""
 
-    def __init__(self, folder, **settings):
-        super().__init__(folder, "ollama")
+    def __init__(self, folder, host=None, **settings):
+        super().__init__(folder, "ollama", host, 11434)
         settings = {"HOST": self.url, "MODELS": self._home / "models", "NO_CLOUD": 1, **settings}
         self._environment |= {f"OLLAMA_{name}": str(value) for name, value in settings.items()}
         self._arguments = ["serve"]
 
     def loaded(self):
         return [one["name"].removesuffix(":latest") for one in self.call("/api/ps")["models"]]
+
+    def requests(self):
+        return (self._home / "log").read_text().count("[GIN]")
 
     def loads(self):
         return (self._home / "log").read_text().count("loaded runners")
@@ -99,7 +104,7 @@ class OllamaServer(_Server):
     def command(self, *arguments, at=None):
         """Runs Ollama's own client, against this server or the one `at` another URL."""
         return subprocess.run(
-            [self._program, *arguments],
+            [*self._prefix, self._program, *arguments],
             env=self._environment | {"OLLAMA_HOST": at or self.url},
             stdin=subprocess.DEVNULL,
             capture_output=True,

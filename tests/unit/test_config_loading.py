@@ -107,8 +107,8 @@ def test_an_unknown_key_comes_with_its_likely_cause(tmp_path, text, remedy):
 
 
 def test_a_missing_key_points_at_its_section(tmp_path):
-    assert problems_in(tmp_path, MINIMAL.replace("    capacity: 1\n", "")) == [
-        "4: networks.chat.capacity: is required; add it, as in `capacity: 2`"
+    assert problems_in(tmp_path, f"{MINIMAL}auth:\n  keys:\n    - hash: sha256:{'0' * 64}\n") == [
+        "10: auth.keys[0].user: is required; add it, as in `user: ops`"
     ]
 
 

@@ -117,7 +117,7 @@ def test_a_network_may_be_larger_than_the_server(tmp_path):
         ),
         ("    simulate: {engines: [{count: 600}, {count: 600}]}", "networks.chat.simulate", "at most 1,000"),
         ("    simulate: 2", "networks.chat.simulate", "mapping"),
-        ("  empty: {capacity: 1}", "networks.empty", "default_user"),
+        ("  empty: {capacity: 1, users: {}}", "networks.empty", "default_user"),
         ('      "a\\tb": {}', "networks.chat.users.a\\tb", "control characters"),
         ('      "": {}', "networks.chat.users.", "empty"),
         ("jobs: {lease: 499ms}", "jobs.lease", "at least 500ms"),

@@ -45,9 +45,8 @@ _CHANGE_A_MACHINE = (
 _ALSO_LLAMA_CPPS = {COMPLETION: (LLAMA_COMPLETION, "n_predict"), EMBEDDING: (LLAMA_EMBEDDING, "content")}
 
 
-def routes() -> list[web.RouteDef]:
+def routes(responses: Responses) -> list[web.RouteDef]:
     """Clients differ on whether their base URL ends in /v1, so OpenAI's routes are served both ways."""
-    responses = Responses()
     listings = {route.path: route for route in models.routes if isinstance(route, web.RouteDef)}
     table = [
         *listings.values(),

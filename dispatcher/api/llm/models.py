@@ -2,6 +2,7 @@
 
 import asyncio
 import re
+from itertools import filterfalse
 from typing import Any
 
 import msgspec
@@ -11,7 +12,7 @@ from dispatcher.api.auth import CALLER
 from dispatcher.api.bodies import json_response
 from dispatcher.api.llm.shapes import Failure
 from dispatcher.api.port import DAEMON, Daemon
-from dispatcher.config.network import ANY_NAME
+from dispatcher.config.names import is_pattern
 from dispatcher.core.jobs.refusal import Refused
 from dispatcher.model_apis.request import Json
 from dispatcher.model_apis.routes import LLAMA_CPP, OLLAMA, OLLAMA_LOADED, OLLAMA_TAGS, OLLAMA_VERSION, Route
@@ -48,7 +49,9 @@ def _named(daemon: Daemon, route: Route, model: str) -> str | None:
 @routes.get("/v1/models")
 async def _models(request: web.Request) -> web.Response:
     networks = request.app[DAEMON].config.networks
-    names = [name for one in _networks(request) for name in (one, *networks[one].aliases) if name != ANY_NAME]
+    names = [
+        name for one in _networks(request) for name in (one, *filterfalse(is_pattern, networks[one].aliases))
+    ]
     return json_response({"object": "list", "data": [_described(request, name) for name in names]})
 
 

@@ -1,6 +1,7 @@
 """Which machine keeps each answer of the Responses API, and for whom."""
 
 from collections import OrderedDict
+from collections.abc import Callable
 from typing import NamedTuple
 
 from dispatcher.core.jobs.job import Job
@@ -22,21 +23,36 @@ class _Kept(NamedTuple):
     id: str  # by which its engine knows it
 
 
+Entry = tuple[str | None, str, str, str, str, str]  # an `Owner`, the client's id, and a `_Kept`
+
+
 class Responses:
     """A client knows a response by the job's id, since its stream may open before any engine has seen it."""
 
     def __init__(self) -> None:
         self._kept: OrderedDict[tuple[Owner, str], _Kept] = OrderedDict()
+        self.on_added: Callable[[list[Entry]], None] = lambda entries: None  # a restart passes them on
 
     def remember(self, owner: Owner, job: Job, engines: Json, clients: Json) -> None:
         """The response as its engine names it, and as its client does."""
         output = engines.get("output")
         items = [item for item in output if isinstance(item, dict)] if isinstance(output, list) else []
-        for ours, theirs in [(clients, engines), *zip(items, items, strict=True)]:
-            if isinstance(name := theirs.get("id"), str) and len(name) <= _LONGEST_ID and job.agent:
-                self._kept[owner, ours["id"]] = _Kept(job.agent, name)
+        entries = [
+            (*owner, str(ours["id"]), job.agent, name)
+            for ours, theirs in [(clients, engines), *zip(items, items, strict=True)]
+            if isinstance(name := theirs.get("id"), str) and len(name) <= _LONGEST_ID and job.agent
+        ]
+        self.add(entries)
+
+    def entries(self) -> list[Entry]:
+        return [(*owner, name, *kept) for (owner, name), kept in self._kept.items()]
+
+    def add(self, entries: list[Entry]) -> None:
+        for key, user, network, name, machine, engines_name in entries:
+            self._kept[Owner(key, user, network), name] = _Kept(machine, engines_name)
         while len(self._kept) > _MOST_IDS:
             self._kept.popitem(last=False)
+        self.on_added(entries)
 
     def machine_of(self, owner: Owner, ids: list[str]) -> str | None:
         """Another user's response gets the same refusal as one that never was."""

@@ -8,6 +8,7 @@ import { showEngines } from "./engines.js";
 import { showFigures } from "./figures.js";
 import { duration } from "./format.js";
 import { showJobs } from "./jobs.js";
+import { showMissing } from "./missing.js";
 import { showNetworks } from "./networks.js";
 import { glide, showTimeline } from "./timeline.js";
 import { showTrend } from "./trend.js";
@@ -50,7 +51,7 @@ function stopPolling() {
 function showStatus(status) {
   latest = { status, at: new Date() };
   if (status.mqtt_connected) setState("live");
-  else setState("degraded", "The daemon can't reach the MQTT broker, so no job can start or be preempted.");
+  else setState("degraded", "The daemon can't reach the MQTT broker, so no job can start or be preempted on its agents.");
   draw();
   glide(POLL_SECONDS);
   refreshExplanation();
@@ -93,6 +94,7 @@ function draw() {
   setText(byId("settings"), `${status.policy} · ${duration(status.slot)} slots${scope}`);
   assignColours(new Set([...status.jobs, ...status.timeline].map((item) => item.user)));
   showFigures(status);
+  showMissing(status);
   showTimeline(status, matches);
   showEngines(status, matches);
   showJobs(status);

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
 from functools import partial
 
 from dispatcher.core import effects
@@ -19,7 +19,7 @@ from dispatcher.daemon.mqtt.channels import Channels
 from dispatcher.daemon.mqtt.codec import Foreign
 from dispatcher.daemon.observation.activity import Activity
 from dispatcher.daemon.observation.metrics import Metrics
-from dispatcher.protocol.messages import OfferReport, Report
+from dispatcher.protocol.messages import Report
 from dispatcher.store.base import Store
 
 log = logging.getLogger(__name__)
@@ -80,18 +80,6 @@ class Driver:
             self.acceptances.refuse_all(
                 "the store isn't answering; repeat the request with its idempotency key"
             )
-
-    def restrict(self, allowed: Mapping[str, Collection[str]]) -> None:
-        """The agents that may serve each network. One that isn't named is open to all."""
-
-        def rule(agent: AgentId, told: OfferReport) -> str:
-            names = allowed.get(told.network)
-            if names is None or agent.name in names or self._is_simulated(agent, told.network):
-                return told.network
-            raise Refused("forbidden", f"add it to networks.{told.network}.agents, if it should serve there")
-
-        self.core.admit_by(rule, self.clock.now())
-        self.wake()
 
     def receive(self, name: str, payload: Report | bytes) -> None:
         """A message from an agent."""
@@ -195,7 +183,8 @@ class Driver:
             self.wake()
 
         # An agent inside this process dies with it, so the next daemon needn't wait for it.
-        if any(self._is_simulated(enrolment.agent, offer.network) for offer in enrolment.offers):
+        networks = [offer.network for offer in enrolment.offers] or [""]
+        if any(self._is_simulated(enrolment.agent, network) for network in networks):
             enrolled()
         else:
             key = saved_state.agent_key(enrolment.agent)

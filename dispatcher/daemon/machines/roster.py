@@ -71,12 +71,10 @@ class Roster:
         log.info("machine_joined", extra={"machine": name, "address": address})
         return Admission(name, credential)
 
-    async def remove(self, name: str) -> None:
+    def remove(self, name: str) -> None:
         self._save(name, None)
         self.on_revoked(name)
         log.info("machine_removed", extra={"machine": name})
-        if not await self._journal.flush(_WRITE_SECONDS):
-            raise Refused("unavailable", "it is cut off, but the store hasn't recorded that yet", 1.0)
 
     def secret_with_id(self, wanted: str, address: str) -> str:
         """The hash of a credential, or of a token that can still be used."""

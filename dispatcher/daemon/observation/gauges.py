@@ -12,6 +12,7 @@ from dispatcher.config.daemon import Config
 from dispatcher.core.jobs.job import OPEN
 from dispatcher.core.views import OfferState, OfferView, Views
 from dispatcher.daemon.leadership import Leadership
+from dispatcher.daemon.machines.service import MISSING, MachineView
 from dispatcher.daemon.observation.advice import more_cache
 
 _OTHERS = "__other__"
@@ -61,11 +62,13 @@ class Gauges(Collector):
         config, views, now = leader.config, leader.driver.core.views, leader.driver.clock.now()
         yield _gauge("mqtt_connected", "1 while the broker is reachable.", leader.mqtt.connected)
         yield _gauge("slot_seconds", "The length of a slot.", config.slot)
-        yield _gauge("capacity", "Jobs allowed in service over all networks.", config.capacity)
+        yield _gauge("capacity", "Jobs allowed in service over all networks.", leader.machines.capacity())
         if (bound := leader.planner.lower_bound) is not None:
             yield _gauge("lower_bound_slots", "In the model, no policy has a lower weighted age.", bound)
         agents = views.offers(now)
-        yield from _by_network(config, views, agents)
+        machines = leader.machines.views()[:_MOST_ENGINES]
+        yield from _by_network(config, views, agents, machines)
+        yield from _by_machine(machines)
         yield from _by_engine(agents)
         ages = self._ages(config, views, now)
         yield _labelled(
@@ -93,10 +96,14 @@ class Gauges(Collector):
         return ages
 
 
-def _by_network(config: Config, views: Views, known: list[OfferView]) -> Iterator[GaugeMetricFamily]:
+def _by_network(
+    config: Config, views: Views, known: list[OfferView], machines: list[MachineView]
+) -> Iterator[GaugeMetricFamily]:
     names = {name: view for name in config.networks if (view := views.network(name))}
     jobs = Counter((job.network, job.state) for job in views.jobs())
-    agents = Counter((agent.network, agent.state) for agent in known)
+    agents: Counter[Key] = Counter((agent.network, agent.state) for agent in known)
+    leased = {agent.agent.name for agent in known}
+    agents.update((name, "absent") for one in machines if one.name not in leased for name in one.models)
     yield _labelled(
         "jobs",
         "Open jobs.",
@@ -105,9 +112,9 @@ def _by_network(config: Config, views: Views, known: list[OfferView]) -> Iterato
     )
     yield _labelled(
         "agents",
-        "Agents with a lease.",
+        "Agents with a lease, and those that are remembered and absent.",
         ("network", "state"),
-        (((name, kind), agents[name, kind]) for name in names for kind in get_args(OfferState)),
+        (((name, kind), agents[name, kind]) for name in names for kind in (*get_args(OfferState), "absent")),
     )
     yield _labelled(
         "network_in_use",
@@ -120,6 +127,21 @@ def _by_network(config: Config, views: Views, known: list[OfferView]) -> Iterato
         "The lower of the network's setting and its live agents' slots.",
         ("network",),
         (((name,), view.usable_capacity) for name, view in names.items()),
+    )
+
+
+def _by_machine(machines: list[MachineView]) -> Iterator[GaugeMetricFamily]:
+    yield _labelled(
+        "machine_up",
+        "0 while a machine is absent, invited or unable to serve.",
+        ("machine",),
+        (((one.name,), one.state not in MISSING) for one in machines),
+    )
+    yield _labelled(
+        "machine_info",
+        "Always 1. The labels give a machine's state, and the reason unless it is serving.",
+        ("machine", "state", "reason"),
+        (((one.name, one.state, one.reason or ""), 1) for one in machines),
     )
 
 

@@ -11,6 +11,7 @@ from dispatcher.daemon.observation.activity import Activity
 from dispatcher.daemon.observation.advice import advice
 
 _JOBS_SHOWN = 50
+_MACHINES_SHOWN = 50  # those in trouble first
 _TIMELINE_SECONDS = 60
 _MEAN_POINTS = 60
 
@@ -31,7 +32,7 @@ def status(leader: Leadership, user: str | None) -> dict[str, Any]:
         "policy": config.policy.name,
         "user": user,
         "mqtt_connected": leader.mqtt.connected,
-        "capacity": config.capacity,
+        "capacity": leader.machines.capacity(),
         "running": views.in_use,
         "waiting": len(waiting),
         "own_waiting": len(own),
@@ -41,7 +42,7 @@ def status(leader: Leadership, user: str | None) -> dict[str, Any]:
         "networks": [
             {
                 "name": name,
-                "capacity": network.capacity,
+                "capacity": network.capacity or view.usable_capacity,
                 "usable_capacity": view.usable_capacity,
                 "running": view.in_use,
                 "waiting": waiting_in[name],
@@ -52,6 +53,7 @@ def status(leader: Leadership, user: str | None) -> dict[str, Any]:
             if (view := views.network(name))
         ],
         "agents": [_agent(agent) for agent in views.offers(now)],
+        "machines": sorted(leader.machines.listed(), key=lambda one: not one["reason"])[:_MACHINES_SHOWN],
         "jobs": [_job(ranked, now) for ranked in views.top_jobs(user, _JOBS_SHOWN, now)],
         "timeline": _timeline(activity, user, now),
         "timeline_seconds": _timeline_seconds(activity, now),

@@ -8,6 +8,7 @@ from typing import Any, Self
 import msgspec
 from msgspec import Struct
 
+from dispatcher.api.llm.responses import Entry
 from dispatcher.core.effects import Enrolment
 from dispatcher.core.jobs.job import Job, Usage
 from dispatcher.daemon.intake.waiters import Waiters
@@ -46,6 +47,12 @@ class State(Struct, tag=True):
     agents: list[Enrolment] = []  # those inside the old process
 
 
+class Remembered(Struct, tag=True):
+    """From the old process: answers that a later request may name. Those so far come just before `State`."""
+
+    entries: list[Entry]
+
+
 class Serving(Struct, tag=True):
     version: str
     tls: bool
@@ -68,7 +75,7 @@ class AgentMessage(Struct, tag=True):
     payload: bytes
 
 
-Message = Ready | Failed | State | Serving | Progress | Abandon | AgentMessage
+Message = Ready | Failed | State | Remembered | Serving | Progress | Abandon | AgentMessage
 _decoder: msgspec.msgpack.Decoder[Message] = msgspec.msgpack.Decoder(Message)
 
 

@@ -11,6 +11,7 @@ from importlib.metadata import version
 
 import msgspec
 
+from dispatcher.api.llm.responses import Responses
 from dispatcher.api.port import Daemon
 from dispatcher.config.daemon import Config
 from dispatcher.core.jobs.job import Job
@@ -68,7 +69,7 @@ class Predecessor:
                 predecessor._socket.sendall(messages.framed(messages.Failed(str(error) or repr(error))))
             raise
 
-    async def ask_for_state(self, config: Config) -> Carried | None:
+    async def ask_for_state(self, config: Config, responses: Responses) -> Carried | None:
         """Call it once nothing is left to try without the store. From then on, requests wait."""
         instead = "so stop the daemon and start it, in place of a restart"
         if self._inheritance.revision != REVISION:
@@ -78,14 +79,16 @@ class Predecessor:
                 raise CannotFollow(f"{key} has changed, {instead}")
         self._channel = await Channel.over(self._socket.dup())
         self._channel.send(messages.Ready())
-        if not isinstance(state := await self._channel.receive(), State):
+        while isinstance(state := await self._channel.receive(), messages.Remembered):
+            responses.add(state.entries)
+        if not isinstance(state, State):
             raise CannotFollow("the old process has gone")
         if carried := messages.carried_in(state):
             self._followed = {job.id: _Followed(job, job.output, len(job.output)) for job in carried.jobs}
             self._agents = {one.agent.name for one in carried.agents}
         return carried
 
-    async def relay(self, daemon: Daemon, direct: Direct) -> None:
+    async def relay(self, daemon: Daemon, direct: Direct, responses: Responses) -> None:
         """Say that this process serves. Then serve the old one's clients and agents, until it ends."""
         channel = self._channel
         assert channel is not None
@@ -101,6 +104,8 @@ class Predecessor:
             while message := await channel.receive():
                 if isinstance(message, AgentMessage):
                     direct.on_report(message.agent, message.payload)
+                elif isinstance(message, messages.Remembered):
+                    responses.add(message.entries)
                 elif isinstance(message, messages.Abandon) and message.job in self._followed:
                     daemon.abandon(self._followed[message.job].job)
         while self._followed:

@@ -10,6 +10,7 @@ from typing import TypeVar
 
 import msgspec
 
+from dispatcher.api.llm.responses import Responses
 from dispatcher.config.daemon import Config
 from dispatcher.core.jobs.job import Job
 from dispatcher.daemon.leadership import Carried
@@ -60,7 +61,9 @@ class Successor:
         await successor._expect(messages.Ready, _LOADING_SECONDS)
         return successor
 
-    async def take_over(self, carried: Carried | None) -> messages.Serving:
+    async def take_over(self, carried: Carried | None, responses: Responses) -> messages.Serving:
+        responses.on_added = lambda entries: self._channel.send(messages.Remembered(entries))
+        responses.on_added(responses.entries())
         self._channel.send(messages.state_of(carried))
         return await self._expect(messages.Serving, _TAKING_OVER_SECONDS)
 
