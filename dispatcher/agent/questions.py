@@ -1,86 +1,60 @@
 """Answers the daemon's questions about requests that hold no slot."""
 
 import asyncio
-import contextlib
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 
 import msgspec
 
 from dispatcher.agent.backend import Backend, JobFailed
-from dispatcher.protocol.questions import PART_BYTES, Question, Reply
+from dispatcher.protocol.messages import Question, QuestionKind, Reply
 
-_questions = msgspec.json.Decoder(Question)
+_MOST_AT_ONCE = 64  # a daemon asks fewer, but may have given some up
+_LONGEST_SECONDS = 60.0
+
+
+async def _check(backend: Backend, question: Question, reply: Reply) -> None:
+    try:
+        await backend.check(question.route, msgspec.json.decode(question.payload))
+    except JobFailed as failure:
+        reply.too_long = str(failure).encode(errors="replace").decode() if failure.too_long else None
+
+
+async def _look_up(backend: Backend, question: Question, reply: Reply) -> None:
+    try:
+        result = await backend.look_up(question.route, msgspec.json.decode(question.payload))
+    except JobFailed as failure:
+        result, reply.refused = failure.result, True
+    reply.result = msgspec.Raw(msgspec.json.encode(result))
+
+
+_ANSWERS: dict[QuestionKind, Callable[[Backend, Question, Reply], Awaitable[None]]] = {
+    "check": _check,
+    "look_up": _look_up,
+}
 
 
 class Examiner:
-    """It holds one payload at a time, since the daemon asks about one at a time."""
-
-    def __init__(
-        self, boot: str, backend: Callable[[int], Backend | None], send: Callable[[bytes], None]
-    ) -> None:
-        self._boot = boot
-        self._backend = backend
+    def __init__(self, send: Callable[[Reply], None]) -> None:
         self._send = send
-        self._job = ""
-        self._payload = bytearray()
-        self._result = b""  # of a look-up, until the daemon has all of it
-        self._judging: asyncio.Task[None] | None = None
+        self._answering: set[asyncio.Task[None]] = set()
 
-    def receive(self, message: bytes) -> None:
-        try:
-            question = _questions.decode(message)
-        except msgspec.DecodeError:
+    def receive(self, question: Question, backend: Backend | None) -> None:
+        """`backend` is that of the question's offer, if the agent still has it."""
+        if backend is None or len(self._answering) >= _MOST_AT_ONCE:
+            self._send(Reply(question.boot, question.number))
             return
-        if question.boot != self._boot or not (backend := self._backend(question.offer)):
-            return
-        if question.offset == 0:
-            self.close()
-            self._job = question.job
-        if question.job != self._job:
-            return
-        if self._result:
-            self._send_result(question.offset)
-        elif question.offset == len(self._payload):
-            self._take_part(backend, question)
+        self._answering.add(task := asyncio.create_task(self._answer(question, backend)))
+        task.add_done_callback(self._answering.discard)
 
     def close(self) -> None:
-        self._payload, self._result = bytearray(), b""
-        if self._judging:
-            self._judging.cancel()
+        for task in self._answering:
+            task.cancel()
 
-    def _take_part(self, backend: Backend, question: Question) -> None:
-        self._payload += question.part
-        if question.last:
-            answer = self._look_up if question.look_up else self._judge
-            self._judging = asyncio.create_task(answer(backend, question.route, self._payload))
-            self._payload = bytearray()
-        else:
-            self._reply(Reply(self._job))
-
-    async def _judge(self, backend: Backend, route: str, payload: bytearray) -> None:
-        reply = Reply(self._job)
-        with contextlib.suppress(Exception):  # whatever else is wrong will show when the job runs
-            try:
-                await backend.check(route, msgspec.json.decode(payload))
-            except JobFailed as failure:
-                reply.too_long = str(failure) if failure.too_long else None
-        self._reply(reply)
-
-    async def _look_up(self, backend: Backend, route: str, payload: bytearray) -> None:
-        refused = False
-        with contextlib.suppress(Exception):  # with no result it becomes a job, which can go elsewhere
-            try:
-                result = await backend.look_up(route, msgspec.json.decode(payload))
-            except JobFailed as failure:
-                result, refused = failure.result, True
-            self._result = b"" if result is None else msgspec.json.encode(result)
-        self._send_result(0, refused)
-
-    def _send_result(self, offset: int, refused: bool = False) -> None:
-        part, size = self._result[offset : offset + PART_BYTES], len(self._result)
-        if offset + PART_BYTES >= size:
-            self._result = b""
-        self._reply(Reply(self._job, part=part, offset=offset, size=size, refused=refused))
-
-    def _reply(self, reply: Reply) -> None:
-        self._send(msgspec.json.encode(reply))
+    async def _answer(self, question: Question, backend: Backend) -> None:
+        reply = Reply(question.boot, question.number)
+        try:
+            async with asyncio.timeout(_LONGEST_SECONDS):
+                await _ANSWERS[question.kind](backend, question, reply)
+        except Exception:  # the request then runs as a job, which shows what is wrong and can go elsewhere
+            reply = Reply(question.boot, question.number)
+        self._send(reply)

@@ -8,7 +8,6 @@ import math
 import re
 import secrets
 from collections.abc import Callable
-from functools import partial
 from typing import Protocol, Self
 
 import msgspec
@@ -25,9 +24,8 @@ from dispatcher.config.agent import AgentConfig
 from dispatcher.protocol import link
 from dispatcher.protocol.direct import Direct, DirectLink
 from dispatcher.protocol.link import Link
-from dispatcher.protocol.messages import MOST_OFFERS, Command, Hello, Report
+from dispatcher.protocol.messages import MOST_OFFERS, Command, Hello, Question, Reply, Report
 from dispatcher.protocol.parts import is_frame, read_frame
-from dispatcher.protocol.questions import QUESTION_PREFIX
 from dispatcher.protocol.throttle import LogThrottle
 from dispatcher.protocol.topics import Topics
 
@@ -37,7 +35,7 @@ _STOP_TIMEOUT = 10.0  # past the grace, for a backend that is slow to let go
 _RECONNECT_TIMEOUT = 2.0  # for the broker to come back and take the last report
 _PATIENCE = 5.0  # with a broker but no daemon, before saying so
 
-_commands = msgspec.json.Decoder(Command)
+_messages: msgspec.json.Decoder[Command | Question] = msgspec.json.Decoder(Command | Question)
 _hellos = msgspec.json.Decoder(Hello)
 
 
@@ -62,7 +60,7 @@ class Agent:
         self._offerings: dict[int, Offering] = {}  # by id, with those that are being withdrawn
         self._offer_ids = itertools.count()
         self._began = now()
-        self._examiner = Examiner(self._state.boot, self._backend, partial(self._link.publish, self._reports))
+        self._examiner = Examiner(self._reply)
         self._executions: dict[str, Execution] = {}
         self._working: dict[str, Offering] = {}  # by job, as `_executions`
         self._closing: set[asyncio.Task[None]] = set()
@@ -169,9 +167,6 @@ class Agent:
             await asyncio.wait([execution.task for execution in executions], timeout=_STOP_TIMEOUT)
         await asyncio.gather(*self._closing, *(offering.close() for offering in self._offerings.values()))
 
-    def _backend(self, offer: int) -> Backend | None:
-        return self._offerings[offer].backend if offer in self._offerings else None
-
     def _describe(self, offering: Offering) -> None:
         if offering.id in self._state.offers or self._offered.get(offering.terms.name) is offering:
             self._state.offer(offering.told, offering.backend.mode)
@@ -192,29 +187,33 @@ class Agent:
         self._state.connected()
         self._changed()
 
-    def _on_message(self, topic: str, payload: Command | bytes) -> None:
-        if isinstance(payload, Command):
-            self._obey(payload)
-            return
-        if payload.startswith(QUESTION_PREFIX):
-            self._examiner.receive(payload)
-            return
+    def _on_message(self, topic: str, payload: Command | Question | bytes) -> None:
+        match self._read(topic, payload) if isinstance(payload, bytes) else payload:
+            case Command() as command:
+                self._obey(command)
+            case Question() as question if question.boot == self._state.boot:
+                offering = self._offerings.get(question.offer)
+                self._examiner.receive(question, offering.backend if offering else None)
+            case Hello():
+                self._state.hello()
+        self._carry_out()
+        self._changed()
+
+    def _read(self, topic: str, payload: bytes) -> Command | Question | Hello | None:
+        """The message that these bytes are or complete."""
         try:
-            if is_frame(payload):
-                payload = self._state.frame(*read_frame(payload), now()) or b""
-                if not payload:
-                    self._carry_out()
-                    self._changed()
-                    return
-            message = (_hellos if topic == self._hello else _commands).decode(payload)
+            whole = self._state.frame(*read_frame(payload), now()) if is_frame(payload) else payload
+            return None if whole is None else (_hellos if topic == self._hello else _messages).decode(whole)
         except (msgspec.DecodeError, ValueError, RecursionError) as error:
             self._warn("malformed_message", str(error)[:200])
-            return
-        if isinstance(message, Hello):
-            self._state.hello()
+            return None
+
+    def _reply(self, reply: Reply) -> None:
+        if isinstance(self._link, Link):
+            self._state.reply(msgspec.json.encode(reply), now())
             self._changed()
         else:
-            self._obey(message)
+            self._link.publish(self._reports, reply)
 
     def _obey(self, command: Command) -> None:
         if command.boot == self._state.boot and command.epoch < self._state.applied[0]:
@@ -223,8 +222,6 @@ class Agent:
             if offering := self._offerings.get(offer):
                 log.warning("agent_refused", extra={"agent": offering.name, "reason": reason})
         self._state.command(command, now())
-        self._carry_out()
-        self._changed()
 
     def _on_end(self, execution: Execution) -> None:
         del self._executions[execution.job]

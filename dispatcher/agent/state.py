@@ -299,6 +299,10 @@ class AgentState:
         self.offers.add_news(report)
         return report
 
+    def reply(self, reply: bytes, now: float) -> None:
+        """An encoded `Reply`, for `outgoing`."""
+        self._channel.deliver(reply, now)
+
     def outgoing(self, report: bytes | None, now: float) -> list[bytes]:
         """The messages to publish now: the encoded report, if there is one, replies and parts."""
         if report:

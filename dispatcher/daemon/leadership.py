@@ -11,8 +11,8 @@ from typing import Self
 import msgspec
 
 from dispatcher.config.daemon import Config
-from dispatcher.core.effects import AgentId, Enrolment, Send
-from dispatcher.core.jobs.job import Job
+from dispatcher.core.effects import AgentId, Enrolment
+from dispatcher.core.jobs.job import Job, unrecoverable
 from dispatcher.core.scheduler import Scheduler
 from dispatcher.core.settings import Settings
 from dispatcher.daemon import saved_state
@@ -30,8 +30,7 @@ from dispatcher.daemon.observation.metrics import Metrics
 from dispatcher.daemon.planning.planner import Planner, first_plan
 from dispatcher.model_apis.request import prompt_of, request_in
 from dispatcher.protocol.direct import Direct
-from dispatcher.protocol.messages import Hello, Report
-from dispatcher.protocol.questions import REPLY_PREFIX
+from dispatcher.protocol.messages import Command, Hello, Question, Reply, Report
 from dispatcher.store.base import LEADER_SECONDS, Fenced, Store, StoreError
 
 log = logging.getLogger(__name__)
@@ -83,7 +82,7 @@ class Leadership:
             self._is_inside,
             asyncio.get_running_loop(),
         )
-        self.connected = Connected(self.driver, lambda: self.config, self._publish)
+        self.connected = Connected(self.driver, lambda: self.config)
         self.intake = Intake(self.driver, parts.store, parts.metrics, self.connected)
         self.planner = Planner(config, self.driver, saved.tuning)
         roster = Roster(stored, self.driver.journal)
@@ -128,6 +127,8 @@ class Leadership:
         for job in jobs:
             if job.network not in config.networks:
                 log.warning("job_network_removed", extra={"job": job.id, "network": job.network})
+            elif job.finished:
+                log.error("job_not_recovered", extra={"job": job.id, "reason": job.error})
             elif job.lifetime == "connected" and job.id in waited_for:
                 leader.connected.add(job)
             elif job.lifetime == "connected":
@@ -212,15 +213,11 @@ class Leadership:
         if self.leads:
             self.mqtt.command(agent, message)
 
-    def _hand_over(self, send: Send) -> bool:
-        return self.leads and self.mqtt.direct.send(send.agent.name, send.command)
+    def _hand_over(self, agent: AgentId, message: Command | Question) -> bool:
+        return self.leads and self.mqtt.direct.send(agent.name, message)
 
-    def _receive(self, agent: str, message: Report | bytes) -> None:
-        if self._is_frozen:
-            return
-        if isinstance(message, bytes) and message.startswith(REPLY_PREFIX):
-            self.connected.receive(agent, message)
-        else:
+    def _receive(self, agent: str, message: Report | Reply | bytes) -> None:
+        if not self._is_frozen:
             self.driver.receive(agent, message)
 
     def _is_inside(self, agent: AgentId, name: str) -> bool:
@@ -284,8 +281,11 @@ class Leadership:
 
 def measure_prompts(jobs: list[Job]) -> None:
     for job in jobs:
-        if request := request_in(job.route, job.payload):
-            job.prompt = prompt_of(request)
+        try:
+            if request := request_in(job.route, job.payload):
+                job.prompt = prompt_of(request)
+        except Exception as error:  # the core then fails this job alone
+            job.state, job.error = "failed", unrecoverable(error)
 
 
 def _settings(config: Config, epoch: int) -> Settings:

@@ -1,27 +1,27 @@
 """Joins the daemon to the agents inside its process, with no broker between them.
 
-Commands and reports are handed over as they are, so a prompt is neither encoded, cut up nor copied.
+Messages are handed over as they are, so a prompt is neither encoded, cut up nor copied.
 """
 
 import asyncio
 from collections import defaultdict
 from collections.abc import Callable
 
-from dispatcher.protocol.messages import Command, Report
+from dispatcher.protocol.messages import Command, Question, Reply, Report
 
-Receiver = Callable[[str, Command | bytes], None]  # given a topic, as from a broker
+Receiver = Callable[[str, Command | Question | bytes], None]  # given a topic, as from a broker
 
 
 class Direct:
     """The daemon's end. Each message arrives in a later turn of the loop, so neither side is re-entered."""
 
-    def __init__(self, on_report: Callable[[str, Report | bytes], None]) -> None:
+    def __init__(self, on_report: Callable[[str, Report | Reply | bytes], None]) -> None:
         self.on_report = on_report
         # After a reload, an agent that is leaving may share its name with its successor.
         self.receivers: defaultdict[str, list[Receiver]] = defaultdict(list)
         self.loop = asyncio.get_running_loop()
 
-    def send(self, agent: str, message: Command | bytes) -> bool:
+    def send(self, agent: str, message: Command | Question | bytes) -> bool:
         """False if no agent of that name is inside."""
         receivers = self.receivers.get(agent, ())
         for receive in receivers:
@@ -48,7 +48,7 @@ class DirectLink:
             self.connected = False
             receivers.remove(on_message)
 
-    def publish(self, topic: str, message: Report | bytes) -> None:
+    def publish(self, topic: str, message: Report | Reply | bytes) -> None:
         self._direct.loop.call_soon(self._direct.on_report, self._agent, message)
 
     async def flush(self, timeout: float) -> None:

@@ -13,6 +13,7 @@ Label = Annotated[str, Meta(max_length=256, pattern=r"\A[^\x00-\x1f\x7f-\x9f]*\Z
 
 Mode = Literal["portable", "pinned", "atomic"]
 Ending = Literal["tool", "end", "limit"]  # a tool call, the end of the turn or a stop string, the limit
+QuestionKind = Literal["check", "look_up"]  # whether it fits the engine; its result, if that needs no slot
 Action = Literal["start", "resume", "pause", "drop", "rewind"]
 
 REVISION = 3  # of this protocol. A daemon refuses an agent of any other
@@ -138,7 +139,7 @@ class Order(Struct, omit_defaults=True):
     offer: Count = 0  # start: the `id` of the offer that is to run it
 
 
-class Command(Struct, omit_defaults=True):
+class Command(Struct, omit_defaults=True, tag="command"):
     """Changes for one agent. It is ignored unless `(epoch, seq)` is the highest yet."""
 
     boot: Token
@@ -150,6 +151,27 @@ class Command(Struct, omit_defaults=True):
     poll: bool = False  # report at once
     version: Count = 0  # of the agent's offers, as the daemon has them
     refusals: dict[int, str] = {}  # by offer: why it gets no jobs. Sent once, for the agent's log
+
+
+class Question(Struct, omit_defaults=True, tag="question"):
+    """About a request that holds no slot. It changes no state, so it is neither fenced nor repeated."""
+
+    boot: Token
+    number: Count
+    offer: Count
+    kind: QuestionKind
+    route: str
+    payload: Raw
+
+
+class Reply(Struct, omit_defaults=True, tag="reply"):
+    """With neither `too_long` nor `result`, the backend had nothing to say."""
+
+    boot: Token
+    number: Count  # the question's
+    too_long: str | None = None  # the engine's count, if that rules the request out
+    result: Raw = NULL
+    refused: bool = False  # the result is that of a failed job
 
 
 class Hello(Struct):

@@ -1,8 +1,9 @@
 """Messages in parts, paced so that a slow link keeps room for heartbeats and orders. It does no I/O.
 
-What is too large to go inside a report or a command travels beside them as a numbered parcel. The sender
-follows its bytes with marks, and the receiver answers each with a receipt. A broker keeps messages in order,
-so a receipt shows that all before its mark has left the link, how long that took, and what was lost.
+What is too large to go inside a report or a command travels beside them as a numbered parcel, and so does a
+large question or reply. The sender follows its bytes with marks, and the receiver answers each with a
+receipt. A broker keeps messages in order, so a receipt shows that all before its mark has left the link, how
+long that took, and what was lost.
 """
 
 import math
@@ -30,7 +31,8 @@ class Part(Struct, tag="part", omit_defaults=True):
     parcel: Count
     offset: Count
     size: Count  # of the whole parcel
-    message: bool = False  # the parcel is itself a report or a command
+    message: bool = False  # the parcel is itself a message, to be handled once it is whole
+    urgent: bool = False  # it is a report or a command, whose parts all go at once and only once
 
 
 class Mark(Struct, tag="mark"):
@@ -69,6 +71,7 @@ def _write_frame(frame: Frame, data: bytes = b"") -> bytes:
 @dataclass(slots=True)
 class _Parcel:
     data: bytes
+    is_message: bool
     sent: int = 0
     received: int = 0
 
@@ -107,10 +110,11 @@ class Channel:
         self.epoch = epoch
         self.lease = lease
         self.inbox: dict[int, tuple[int, bytearray]] = {}  # each parcel's size, and its bytes so far
+        self.message_grew_at = -math.inf  # when a part of a question or a reply last came
         self._boot = boot
         self._numbers = numbers  # for parcels and marks; they must never repeat for one boot and epoch
         self._outbox: dict[int, _Parcel] = {}
-        self._message: tuple[tuple[int, int], bytearray] | None = None  # that is arriving in parts
+        self._urgent: tuple[tuple[int, int], bytearray] | None = None  # that is arriving in parts
         self._queue: list[bytes] = []
         self._window = Window()
         self._marks: dict[int, _OpenMark] = {}
@@ -135,14 +139,27 @@ class Channel:
             return
         number = next(self._numbers)
         for offset in range(0, len(message), _LARGEST_PART):
-            part = Part(self._boot, self.epoch, number, offset, len(message), message=True)
+            part = Part(self._boot, self.epoch, number, offset, len(message), message=True, urgent=True)
             self._put(_write_frame(part, message[offset : offset + _LARGEST_PART]), now)
 
-    def post(self, data: bytes) -> int:
+    def deliver(self, message: bytes, now: float) -> int | None:
+        """A question or a reply, which can wait its turn. Returns its parcel, if it needs one.
+
+        That is withdrawn once it has arrived, or the epoch has changed.
+        """
+        if len(message) > max(self.room, ALWAYS_FITS):
+            return self.post(message, is_message=True)
+        self._put(message, now)
+        return None
+
+    def post(self, data: bytes, is_message: bool = False) -> int:
         """Send a parcel, as often as it takes, until it is withdrawn. Returns its number."""
         number = next(self._numbers)
-        self._outbox[number] = _Parcel(data)
+        self._outbox[number] = _Parcel(data, is_message)
         return number
+
+    def is_sending(self, number: int) -> bool:
+        return number in self._outbox
 
     def has_arrived(self, number: int) -> bool:
         parcel = self._outbox[number]
@@ -162,18 +179,23 @@ class Channel:
         self.epoch, self._cleared = epoch, self._total
         self.inbox.clear()
         self._marks.clear()
+        self._outbox = {number: parcel for number, parcel in self._outbox.items() if not parcel.is_message}
         for parcel in self._outbox.values():
             parcel.sent = parcel.received = 0
 
     def receive(self, frame: Frame, data: bytes, now: float) -> bytes | None:
-        """Returns the report or command that this frame completes, if any."""
-        if isinstance(frame, Part) and frame.message:
-            return self._join_message(frame, data)
+        """Returns the message that this frame completes, if any."""
+        if isinstance(frame, Part) and frame.urgent:
+            return self._join_urgent(frame, data)
         if frame.epoch != self.epoch:
             return None
         if isinstance(frame, Part):
             size, known = self.inbox.setdefault(frame.parcel, (frame.size, bytearray()))
+            was_whole = len(known) == size
             _join(known, size, frame.offset, data)
+            if frame.message:
+                self.message_grew_at = now
+                return bytes(known) if len(known) == size and not was_whole else None
         elif isinstance(frame, Mark):
             self.inbox = {number: held for number, held in self.inbox.items() if number >= frame.oldest}
             received = [len(self.inbox[n][1]) if n in self.inbox else 0 for n in frame.parcels]
@@ -204,7 +226,7 @@ class Channel:
                 if self._total - self._cleared >= window and not self._owes_a_part:
                     return
                 data = parcel.data[parcel.sent : parcel.sent + min(window // 4, _LARGEST_PART)]
-                part = Part(self._boot, self.epoch, number, parcel.sent, len(parcel.data))
+                part = Part(self._boot, self.epoch, number, parcel.sent, len(parcel.data), parcel.is_message)
                 self._put(_write_frame(part, data), now)
                 parcel.sent += len(data)
                 self._owes_a_part, self._mark_at = False, -math.inf
@@ -238,15 +260,17 @@ class Channel:
                 for later in self._marks.values():
                     if number in later.sent:
                         later.sent[number] = -1
+            elif parcel.is_message and self.has_arrived(number):
+                self.withdraw(number)
 
-    def _join_message(self, part: Part, data: bytes) -> bytes | None:
-        if self._message is None or self._message[0] != (part.epoch, part.parcel):
-            self._message = (part.epoch, part.parcel), bytearray()
-        known = self._message[1]
+    def _join_urgent(self, part: Part, data: bytes) -> bytes | None:
+        if self._urgent is None or self._urgent[0] != (part.epoch, part.parcel):
+            self._urgent = (part.epoch, part.parcel), bytearray()
+        known = self._urgent[1]
         _join(known, part.size, part.offset, data)
         if len(known) < part.size:
             return None
-        self._message = None
+        self._urgent = None
         return bytes(known)
 
 

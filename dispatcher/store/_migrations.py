@@ -24,6 +24,9 @@ def enrolments(notes: Iterable[tuple[str, bytes]]) -> list[tuple[bytes, str]]:
 def routes(payloads: Iterable[tuple[int, bytes | None]]) -> Iterator[tuple[str, bytes, int]]:
     """Format 4 keeps a model request's route beside its payload, which is then always the request's body."""
     for serial, payload in payloads:
-        route, body = routed(bytes(payload or b"null"))
+        try:
+            route, body = routed(bytes(payload or b"null"))
+        except Exception:  # one job's payload mustn't keep the store from opening
+            continue
         if route:
             yield route, body, serial

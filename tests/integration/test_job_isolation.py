@@ -11,6 +11,7 @@ from dispatcher.core.jobs.continuity import Continuity
 from dispatcher.core.jobs.job import Usage
 from dispatcher.core.jobs.lifecycle import Lifecycle
 from dispatcher.core.jobs.refusal import Refused
+from dispatcher.daemon import leadership
 from dispatcher.protocol.prompt import Prompt
 from dispatcher.store import _rows, open_store
 from dispatcher.store.base import Query, StoreError
@@ -201,15 +202,18 @@ async def test_a_store_with_a_damaged_row_opens_and_only_that_job_fails(place, s
         assert (await leader.intake.get("b" * 32)).error and not await store.open_jobs()
 
 
-@pytest.mark.parametrize("spot", SPOTS[1:])
+@pytest.mark.parametrize("spot", ["measure", *SPOTS[1:]])
 async def test_a_job_that_raises_in_recovery_fails_alone(url, monkeypatch, caplog, spot):
     await stored(url, open_job("a"), open_job("b", payload=b"666"), open_job("c"))
-    plant(monkeypatch, *spot, lambda _, entry: entry.job.user == "b")
+    if spot == "measure":
+        plant(monkeypatch, leadership, "request_in", lambda route, payload: payload == b"666")
+    else:
+        plant(monkeypatch, *spot, lambda _, entry: entry.job.user == "b")
     async with leading(url, Echo()) as (leader, store):
         await until(lambda: not leader.driver.core.state.entries)
         invariants.check(leader.driver.core)
         assert [(await store.get(name * 32)).state for name in "abc"] == ["completed", "failed", "completed"]
-        assert "ZeroDivisionError" in (await store.get("b" * 32)).error
+        assert "ZeroDivisionError" in (await store.get("b" * 32)).error and "job_not_recovered" in caplog.text
 
 
 @pytest.mark.parametrize("fault", ["hangs", "fails"])

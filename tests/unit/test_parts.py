@@ -64,6 +64,20 @@ def test_parcels_arrive_whole_through_loss_repeats_and_reordering(seed):
     assert all(map(ends[0].has_arrived, parcels))
 
 
+@pytest.mark.parametrize("seed", range(10))
+def test_large_messages_are_delivered_side_by_side_and_then_forgotten(seed):
+    draws = random.Random(seed)
+    ends = [Channel("boot", 1, 10.0, itertools.count(1)) for _ in "ab"]
+    sent, delivered = [draws.randbytes(size) for size in (200_000, 20_000, 30_000)], []
+    parcels = [ends[0].deliver(message, 0.0) for message in sent]
+    for now in range(3000):
+        for sender, receiver in (ends, ends[::-1]):
+            messages = [one for one in sender.flush(now) for _ in range(draws.choice((0, 1, 1, 1, 1, 2)))]
+            delivered += filter(None, [receiver.receive(*read_frame(one), now) for one in messages])
+    assert sorted(delivered) == sorted(sent) and delivered[-1] == sent[0]
+    assert not any(map(ends[0].is_sending, parcels)) and not ends[1].inbox
+
+
 def test_commands_and_reports_about_thousands_of_jobs_are_cut_up():
     pair = Pair(slots=5000)
     pair.command(*(start(f"job-{number:032}") for number in range(5000)))

@@ -7,32 +7,27 @@ import msgspec
 
 from dispatcher.api.port import LookedUp
 from dispatcher.config.daemon import Config
-from dispatcher.core.effects import AgentId, OfferId
+from dispatcher.core.effects import OfferId
 from dispatcher.core.jobs.job import Job
 from dispatcher.core.jobs.refusal import Refused
-from dispatcher.daemon.intake.questions import Questions
 from dispatcher.daemon.loop.driver import Driver
 from dispatcher.model_apis.request import TOO_LONG, failure_result
 from dispatcher.model_apis.routes import Route
+from dispatcher.protocol.messages import NULL
 
 _LOOK_SECONDS = 0.25
 _REFUSAL_SECONDS = 1.0  # an engine refuses too long a prompt before it reads any of it
 
 
 class Connected:
-    def __init__(
-        self, driver: Driver, config: Callable[[], Config], send: Callable[[str, bytes], None]
-    ) -> None:
+    def __init__(self, driver: Driver, config: Callable[[], Config]) -> None:
         self._driver = driver
         self._views = driver.core.views
         self._config = config
-        self._questions = Questions(send)
-        self.receive = self._questions.receive
         self._jobs: dict[Job, float] = {}  # with the last time that some machine could have served each
         self._unchecked: dict[Job, None] = {}  # their prompts may be too long
         self._in_question: set[Job] = set()  # an agent is being asked about them, or soon will be
         self._served_at: dict[str, float] = {}  # by network, the last time that it had a healthy machine
-        self._asking: set[AgentId] = set()  # the agents that are being asked
         self._contexts: dict[str, int] = {}  # by network, the largest that was last told
 
     def admit(self, network: str) -> None:
@@ -57,8 +52,9 @@ class Connected:
         return (largest[1] if largest else self._contexts.get(network)) or None
 
     async def look_up(self, network: str, route: Route, payload: bytes) -> LookedUp | None:
-        agent = self._views.any_engine(network, route.engine)
-        return await self._questions.look_up(agent, route.path, payload) if agent else None
+        offer = self._views.any_engine(network, route.engine)
+        reply = await self._driver.questions.ask(offer, "look_up", route.path, payload) if offer else None
+        return LookedUp(bytes(reply.result), reply.refused) if reply and reply.result != NULL else None
 
     def _is_long(self, job: Job) -> bool:
         """No token is shorter than a byte."""
@@ -70,9 +66,8 @@ class Connected:
             while True:
                 now = self._driver.clock.now()
                 self._end_unserved(now)
-                for agent, jobs in self._doubtful(now).items():
-                    self._asking.add(agent.agent)
-                    group.create_task(self._check(agent, jobs))
+                for job, offer in self._doubtful(now).items():
+                    group.create_task(self._check(job, offer))
                 await asyncio.sleep(_LOOK_SECONDS)
 
     def _end_unserved(self, now: float) -> None:
@@ -111,9 +106,9 @@ class Connected:
         seconds = self._config().http.no_machine_timeout
         return f"{network!r} has had no healthy machine for {seconds:g} s; its agents' logs give the reason"
 
-    def _doubtful(self, now: float) -> dict[OfferId, list[Job]]:
-        """The jobs to ask each free agent about. One that starts at once needs no question."""
-        doubtful: dict[OfferId, list[Job]] = {}
+    def _doubtful(self, now: float) -> dict[Job, OfferId]:
+        """The jobs to ask about, and whom. One that starts at once needs no question."""
+        doubtful: dict[Job, OfferId] = {}
         engines = {name: self._views.largest_engine(name) for name in self._config().networks}
         self._contexts = {
             name: largest[1] if largest else self._contexts.get(name, 0) for name, largest in engines.items()
@@ -122,21 +117,23 @@ class Connected:
             largest = engines.get(job.network)
             if job not in self._jobs or job.started_at is not None:
                 del self._unchecked[job]
-            elif largest and largest[0].agent not in self._asking and now - job.submitted_at >= _LOOK_SECONDS:
+            elif largest and now - job.submitted_at >= _LOOK_SECONDS:
                 del self._unchecked[job]
                 if self._is_long(job):
                     self._in_question.add(job)
-                    doubtful.setdefault(largest[0], []).append(job)
+                    doubtful[job] = largest[0]
         return doubtful
 
-    async def _check(self, agent: OfferId, jobs: list[Job]) -> None:
+    async def _check(self, job: Job, offer: OfferId) -> None:
         """A job that gets no reply is judged when it starts."""
-        for job in jobs:
-            cause = await self._questions.too_long(agent, job)
-            self._in_question.discard(job)
-            if cause and job.started_at is None:
-                self._fail(job, 400, TOO_LONG, cause[:2000])
-        self._asking.discard(agent.agent)
+
+        def waits() -> bool:
+            return job.started_at is None and not job.finished
+
+        reply = await self._driver.questions.ask(offer, "check", job.route, job.payload, waits)
+        self._in_question.discard(job)
+        if reply and reply.too_long and waits():
+            self._fail(job, 400, TOO_LONG, reply.too_long[:2000])
 
     def _fail(self, job: Job, status: int, code: str, message: str) -> None:
         result = msgspec.json.encode(failure_result(status, code, message))

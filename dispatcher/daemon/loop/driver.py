@@ -15,11 +15,12 @@ from dispatcher.daemon import saved_state
 from dispatcher.daemon.intake.waiters import Waiters
 from dispatcher.daemon.loop.clock import Clock
 from dispatcher.daemon.loop.journal import Journal
+from dispatcher.daemon.loop.questions import Questions
 from dispatcher.daemon.mqtt.channels import Channels
 from dispatcher.daemon.mqtt.codec import Foreign
 from dispatcher.daemon.observation.activity import Activity
 from dispatcher.daemon.observation.metrics import Metrics
-from dispatcher.protocol.messages import Report
+from dispatcher.protocol.messages import Command, Question, Reply, Report
 from dispatcher.store.base import Store
 
 log = logging.getLogger(__name__)
@@ -47,7 +48,9 @@ class Driver:
         self.on_agents: list[Callable[[effects.OffersChanged | effects.AgentGone], None]] = []
         self.crashed: asyncio.Future[None] = loop.create_future()
         self.channels = Channels(lambda: core.views.settings, publish)
-        self.hand_over: Callable[[effects.Send], bool] = lambda _: False  # to an agent that needs no channel
+        # To an agent that needs no channel. False if it is no such agent.
+        self.hand_over: Callable[[AgentId, Command | Question], bool] = lambda agent, message: False
+        self.questions = Questions(self.channels, lambda *given: self.hand_over(*given), clock.now)
         self.led_at = 0.0  # when this daemon last made sure that it leads
         self._metrics = metrics
         self._loop = loop
@@ -81,7 +84,7 @@ class Driver:
                 "the store isn't answering; repeat the request with its idempotency key"
             )
 
-    def receive(self, name: str, payload: Report | bytes) -> None:
+    def receive(self, name: str, payload: Report | Reply | bytes) -> None:
         """A message from an agent."""
         now = self.clock.now()
         try:
@@ -92,7 +95,9 @@ class Driver:
             return
         if message is None:
             return
-        if isinstance(message, Foreign):
+        if isinstance(message, Reply):
+            self.questions.receive(name, message)
+        elif isinstance(message, Foreign):
             self._warn_once("agent_revision_refused", name, remedy=message.reason)
             self.core.turn_away(AgentId(name, message.boot), message.reason, now)
         else:
@@ -115,7 +120,7 @@ class Driver:
                 case effects.Save():
                     self.journal.save(effect.record)
                 case effects.Send():
-                    if not self.hand_over(effect):
+                    if not self.hand_over(effect.agent, effect.command):
                         self.channels.send(effect, now)
                 case effects.Output():
                     self.changes.wake(effect.job.id)

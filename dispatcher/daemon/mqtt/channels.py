@@ -1,6 +1,7 @@
 """The daemon's end of each agent's link. The core sees whole messages only. It does no I/O."""
 
 import itertools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -9,7 +10,7 @@ import msgspec
 from dispatcher.core.effects import AgentId, Send
 from dispatcher.core.settings import Settings
 from dispatcher.daemon.mqtt import codec
-from dispatcher.protocol.messages import Command, Order, Report
+from dispatcher.protocol.messages import Command, Order, Question, Report
 from dispatcher.protocol.parts import ALWAYS_FITS, Channel, is_frame
 
 _KEPT = 3  # leases of silence, after which an agent's channel is forgotten
@@ -60,6 +61,24 @@ class Channels:
             _pack(peer, send.command)
         peer.channel.send(msgspec.json.encode(send.command), now)
         self._flush(peer, now)
+
+    def ask(self, agent: AgentId, question: Question, now: float) -> int | None:
+        """Returns the question's parcel, if it needs one."""
+        if (peer := self.peers.get(agent)) is None:
+            return None
+        parcel = peer.channel.deliver(msgspec.json.encode(question), now)
+        self._flush(peer, now)
+        return parcel
+
+    def moved_at(self, agent: AgentId, parcel: int | None) -> float:
+        """When this question, or any of the agent's replies, was last known to be on its way in parts."""
+        if (peer := self.peers.get(agent)) is None:
+            return -math.inf
+        return peer.heard_at if parcel and peer.channel.is_sending(parcel) else peer.channel.message_grew_at
+
+    def call_off(self, agent: AgentId, parcel: int | None) -> None:
+        if parcel and (peer := self.peers.get(agent)) and peer.channel.is_sending(parcel):
+            peer.channel.withdraw(parcel)
 
     def tend(self, now: float) -> None:
         """Call it several times a second."""

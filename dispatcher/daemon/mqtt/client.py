@@ -12,7 +12,7 @@ from dispatcher.daemon.machines.roster import Roster
 from dispatcher.daemon.mqtt.sessions import Sessions
 from dispatcher.protocol.direct import Direct
 from dispatcher.protocol.link import Link
-from dispatcher.protocol.messages import Report
+from dispatcher.protocol.messages import Reply, Report
 from dispatcher.protocol.throttle import LogThrottle
 from dispatcher.protocol.topics import Topics
 
@@ -29,7 +29,7 @@ class MqttClient:
         config: Callable[[], Config],
         direct: Direct,
         roster: Roster,
-        on_report: Callable[[str, Report | bytes], None],
+        on_report: Callable[[str, Report | Reply | bytes], None],
     ) -> None:
         self.direct = direct
         direct.on_report = self._on_report = on_report

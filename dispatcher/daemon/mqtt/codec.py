@@ -6,7 +6,7 @@ from typing import Literal, TypeVar
 import msgspec
 
 from dispatcher.config.fields import check_name
-from dispatcher.protocol.messages import REVISION, Count, JobReport, Offline, Report, Token
+from dispatcher.protocol.messages import REVISION, Count, JobReport, Offline, Reply, Report, Token
 from dispatcher.protocol.parts import Frame, read_frame
 
 
@@ -27,11 +27,19 @@ class Foreign(msgspec.Struct):
         """An agent of any revision ignores a command with an unknown action, and logs that action."""
         order = {"action": self.reason, "job": "-", "attempt": 0}
         return msgspec.json.encode(
-            {"boot": self.boot, "epoch": 0, "seq": 0, "ack": 0, "lease": 1, "orders": [order]}
+            {
+                "type": "command",
+                "boot": self.boot,
+                "epoch": 0,
+                "seq": 0,
+                "ack": 0,
+                "lease": 1,
+                "orders": [order],
+            }
         )
 
 
-Message = Report | Offline
+Message = Report | Offline | Reply
 _T = TypeVar("_T")
 
 _LONGEST_NAME = 160  # a simulated machine's name holds its network's

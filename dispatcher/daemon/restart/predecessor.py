@@ -21,7 +21,7 @@ from dispatcher.daemon.reload import fixed_across_restart
 from dispatcher.daemon.restart import messages
 from dispatcher.daemon.restart.messages import AgentMessage, Channel, Inheritance, Progress, State
 from dispatcher.protocol.direct import Direct
-from dispatcher.protocol.messages import REVISION, Command
+from dispatcher.protocol.messages import REVISION, Command, Question
 
 _QUIET_SECONDS = 1.0  # a job's state is sent this often, even when its log doesn't grow
 
@@ -131,5 +131,5 @@ class Predecessor:
                 return
 
 
-def _pass_command(channel: Channel, agent: str, topic: str, command: Command | bytes) -> None:
+def _pass_command(channel: Channel, agent: str, topic: str, command: Command | Question | bytes) -> None:
     channel.send(AgentMessage(agent, command if isinstance(command, bytes) else msgspec.json.encode(command)))

@@ -18,7 +18,7 @@ from dispatcher.daemon.reload import fixed_across_restart
 from dispatcher.daemon.restart import messages
 from dispatcher.daemon.restart.messages import AgentMessage, Channel, Inheritance, Progress
 from dispatcher.protocol.direct import Direct
-from dispatcher.protocol.messages import REVISION, Report
+from dispatcher.protocol.messages import REVISION, Reply, Report
 
 _T = TypeVar("_T")
 
@@ -94,7 +94,7 @@ class Successor:
         self._process.kill()
         await asyncio.to_thread(self._process.wait)
 
-    def _report(self, agent: str, report: Report | bytes) -> None:
+    def _report(self, agent: str, report: Report | Reply | bytes) -> None:
         self._channel.send(
             AgentMessage(agent, report if isinstance(report, bytes) else msgspec.json.encode(report))
         )
