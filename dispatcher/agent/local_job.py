@@ -1,6 +1,5 @@
 """One job that an agent holds: its state, its service time and its log."""
 
-import math
 from typing import Literal
 
 from msgspec import Raw
@@ -78,8 +77,8 @@ class LocalJob:
         self.state, self._since, self.freezing, self.loading = state, now, False, None
 
     def _served_by(self, now: float) -> float:
-        is_working = self.state == "running" and self.loading is None
-        return self._served + (max(0.0, now - self._since) if is_working else 0.0)
+        is_working = self.state == "running" and self.loading is None and now > self._since
+        return self._served + (now - self._since if is_working else 0.0)
 
     def finish(self, result: bytes, error: str | None, now: float) -> None:
         if len(result) > self.output_limit:
@@ -110,7 +109,8 @@ class LocalJob:
 
     def describe(self, now: float, *, in_full: bool) -> JobReport:
         """Its entry in a report. In full, that has all that was not yet sent, which now counts as sent."""
-        self._processed = _seconds(max(self._processed, self._served_by(now) - self._overhead))
+        if (processed := self._served_by(now) - self._overhead) > self._processed:
+            self._processed = _seconds(processed)
         held = JobReport(self.id, self.attempt, self.state, self.mode, self._processed, len(self._log))
         if self._resume_cost or self._overhead:
             held.resume_cost, held.overhead = self._resume_cost, self._overhead
@@ -134,7 +134,7 @@ class LocalJob:
 
 def _seconds(value: float) -> float:
     """One figure out of range would make the daemon refuse the whole report."""
-    return 0.0 if math.isnan(value) else min(max(value, 0.0), _MAX_SECONDS)
+    return value if 0.0 <= value <= _MAX_SECONDS else _MAX_SECONDS if value > 0 else 0.0
 
 
 def _count(value: int | None, otherwise: int | None = None) -> int | None:

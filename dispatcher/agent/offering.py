@@ -9,8 +9,8 @@ from typing import Any
 from dispatcher.agent.backend import Backend, JobLost, Mode, Work
 from dispatcher.agent.clock import now
 from dispatcher.agent.offers import sendable
+from dispatcher.common.throttle import LogThrottle
 from dispatcher.protocol.messages import LONGEST_TROUBLE, MOST_ALIASES, MOST_SLOTS, EngineFacts, OfferReport
-from dispatcher.protocol.throttle import LogThrottle
 
 log = logging.getLogger(__name__)
 

@@ -20,13 +20,13 @@ from dispatcher.agent.instructions import Freeze, Pause, Renew, Start, Stop, Tha
 from dispatcher.agent.offering import Offering, Terms
 from dispatcher.agent.questions import Examiner
 from dispatcher.agent.state import DELIVERY_SECONDS, AgentState
+from dispatcher.common.throttle import LogThrottle
 from dispatcher.config.agent import AgentConfig
 from dispatcher.protocol import link
 from dispatcher.protocol.direct import Direct, DirectLink
 from dispatcher.protocol.link import Link
 from dispatcher.protocol.messages import MOST_OFFERS, Command, Hello, Question, Reply, Report
 from dispatcher.protocol.parts import is_frame, read_frame
-from dispatcher.protocol.throttle import LogThrottle
 from dispatcher.protocol.topics import Topics
 
 log = logging.getLogger(__name__)

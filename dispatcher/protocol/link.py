@@ -9,10 +9,10 @@ import time
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from typing import Protocol
 
+from dispatcher.common.throttle import LogThrottle
 from dispatcher.protocol.connection import Connection, Refused, Will
 from dispatcher.protocol.endpoint import Endpoint
 from dispatcher.protocol.packets import Closed
-from dispatcher.protocol.throttle import LogThrottle
 
 log = logging.getLogger(__name__)
 

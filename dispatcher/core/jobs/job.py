@@ -75,8 +75,8 @@ class Job:
 
     def check_numbers(self) -> None:
         """Raise `ValueError` unless they are safe for arithmetic. The ranking reads nothing else of a job."""
-        for value in (*_numbers(self), *(self.prompt or ()), *(self.usage or ())):
-            if isinstance(value, int | float) and not -_LARGEST < value < _LARGEST:
+        for value in _numbers(self) + (self.prompt or ()) + (self.usage or ()):
+            if value and isinstance(value, (int, float)) and not -_LARGEST < value < _LARGEST:
                 raise ValueError("one of its sizes, limits or times is far out of range")
 
     @property

@@ -9,11 +9,11 @@ import msgspec
 from msgspec import Struct
 
 from dispatcher.api.rate import RateLimiter
+from dispatcher.common.throttle import LogThrottle
 from dispatcher.config.keys import hash_key, new_key
 from dispatcher.core.jobs.refusal import Refused
 from dispatcher.daemon.loop.journal import Journal
 from dispatcher.protocol.joining import Admission, id_of
-from dispatcher.protocol.throttle import LogThrottle
 
 log = logging.getLogger(__name__)
 

@@ -7,13 +7,13 @@ import secrets
 import time
 from collections.abc import Callable
 
+from dispatcher.common.throttle import LogThrottle
 from dispatcher.config.daemon import Config
 from dispatcher.daemon.machines.roster import Roster
 from dispatcher.daemon.mqtt.sessions import Sessions
 from dispatcher.protocol.direct import Direct
 from dispatcher.protocol.link import Link
 from dispatcher.protocol.messages import Reply, Report
-from dispatcher.protocol.throttle import LogThrottle
 from dispatcher.protocol.topics import Topics
 
 log = logging.getLogger(__name__)

@@ -26,11 +26,11 @@ from amqtt.mqtt.subscribe import SubscribePacket
 from amqtt.mqtt.unsuback import UnsubackPacket
 from amqtt.mqtt.unsubscribe import UnsubscribePacket
 
+from dispatcher.common.throttle import LogThrottle
 from dispatcher.core.jobs.refusal import Refused
 from dispatcher.daemon.machines.roster import Roster
 from dispatcher.protocol.joining import PREFIX
 from dispatcher.protocol.packets import Closed, Packet, Packets, Stream
-from dispatcher.protocol.throttle import LogThrottle
 from dispatcher.protocol.topics import Topics
 
 log = logging.getLogger(__name__)
