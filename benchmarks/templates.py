@@ -79,11 +79,11 @@ def recitable(folder, template):
     for answer in answers(prompt, *others) if "test." in prompt else ():
         with engine_for(folder, template, script := script_of(prompt, answer)) as engine:
             try:
-                reasoning, text, calls, *_ = own_answer(engine.url, CHAT, ASKED)
+                reasoning, text, calls, _, (_, written) = own_answer(engine.url, CHAT, ASKED)
             except urllib.error.HTTPError:
                 continue
         meant = "".join(THOUGHT) * (THOUGHT[0] in answer), "".join(TEXT), FILE in answer
-        if (reasoning.strip(), text.strip(), bool(calls)) == meant:
+        if (reasoning.strip(), text.strip(), bool(calls)) == meant and written == len(script):
             return script
     return None
 

@@ -299,9 +299,6 @@ class ScriptedEngine:
         """What vLLM says to the requests by which an agent gets to know it."""
         if (body.get("kv_transfer_params") or {}).get("prompt_token_ids") == [-1]:
             return "`kv_transfer_params['prompt_token_ids']` must be a list of non-negative integers"
-        room = self.context - self._context(body)[1]
-        if body.get("top_p") == 0:
-            return "context_length_exceeded" if body["max_tokens"] > room else "top_p must be above 0"
-        if body.get("min_tokens", 0) > room:
+        if body.get("min_tokens", 0) > self.context - self._context(body)[1]:
             return "min_tokens is too large"
         return "no logprobs here" if body.get("logprobs") == 10 else None

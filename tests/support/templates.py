@@ -27,6 +27,7 @@ def _prompting(ending):
 
 _THOUGHT = ["Two", *THINKING[2:]]
 _PLAIN = TEMPLATE.replace("if message.reasoning_content", "if false").replace("think>", "unused>")
+_PROMPT_ENDS_EARLY = TEMPLATE.replace("assistant\\n", "assistant")  # as GLM-4.6's does
 _OTHER_MARKS = {"<think>": "<muse>", "</think>": "</muse>"}
 
 # gpt-oss's: each stretch of the answer names a channel.
@@ -83,6 +84,9 @@ SHAPES = {
         TEMPLATE.replace("think>", "muse>"),
         (OPENING, *(_OTHER_MARKS.get(token, token) for token in THINKING), *SAYING, *CALLING),
         BOTH,
+    ),
+    "a line break that llama.cpp leaves out": Shape(
+        _PROMPT_ENDS_EARLY, (OPENING[:-1], "\n<think>", *THINKING[1:], *SAYING), NEVER
     ),
     "channels, and a final answer": Shape(
         _CHANNELS, (*_ANALYSIS, f"{_NEXT_CHANNEL}final<|message|>", *SAYING), REASONING, end="<|return|>"

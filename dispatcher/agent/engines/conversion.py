@@ -238,3 +238,11 @@ def with_answer(request: Request, reasoning: str, text: str) -> Request:
     else:
         last = _message("assistant", [text], reasoning)
     return request.with_fields(messages=[*body["messages"], last])
+
+
+def with_past_answer(chat: Request, reasoning: str, text: str) -> Iterator[Request]:
+    """The chat with a finished answer. Many templates keep reasoning only until the user speaks again."""
+    answer, call = _message("assistant", [text], reasoning), _call("call00001", "tool", "{}")
+    result = {"role": "tool", "tool_call_id": call["id"], "content": "."}
+    for more in ([answer | {"tool_calls": [call]}, result], [answer, _message("user", ["."])]):
+        yield chat.with_fields(messages=[*chat.body["messages"], *more])

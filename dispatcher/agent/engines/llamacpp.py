@@ -149,7 +149,7 @@ class LlamaModel(Model):
             await self._render(chat),
             await self._render(conversion.with_answer(chat, THOUGHT, SAID)),
         )
-        marks = marks_in(prompt, answered)
+        marks = marks_in(prompt, (THOUGHT in answered and await self._as_past_turn(chat, prompt)) or answered)
         parted = request.body.get("reasoning_format") or self.defaults.get("reasoning_format", "auto")
         if THOUGHT in answered and parted not in ("auto", "deepseek"):
             marks = marks._replace(needs_count=True)  # the stream may then show marks that were the prompt's
@@ -158,6 +158,18 @@ class LlamaModel(Model):
         if await self._render(conversion.with_answer(chat, reasoning, text)) != prompt + written.text:
             raise (Unfaithful if text else NotHere)("its engine would add to the prompt, or leave some out")
         return Continuation(conversion.with_answer(request, reasoning, text), written.tokens)
+
+    async def _as_past_turn(self, chat: Request, prompt: str) -> str | None:
+        """The made-up answer as the template itself renders it, which is how the model learned to write.
+
+        To continue an answer, llama.cpp uses marks of its own making, whose spaces may differ from those.
+        """
+        for past in conversion.with_past_answer(chat, THOUGHT, SAID):
+            with suppress(EngineError, Rejected):
+                text = await self._render(past)
+                if text.startswith(prompt) and SAID in text.partition(THOUGHT)[2]:
+                    return text
+        return None
 
     async def _render(self, chat: Request) -> str:
         return str((await self.client.ask("/apply-template", chat.body | {"model": self.model}))["prompt"])

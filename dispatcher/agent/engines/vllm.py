@@ -16,9 +16,10 @@ from dispatcher.agent.engines.client import LOOK_SECONDS
 from dispatcher.agent.engines.continuation import SAID, THOUGHT, Marks, marks_in, written_by_model
 from dispatcher.agent.engines.dialect import Dialect, count_told, list_models, sendable
 from dispatcher.agent.engines.errors import NO_ANSWER, EngineError, Rejected, Unfaithful
-from dispatcher.agent.engines.model import SAMPLE_SIZE, SAMPLE_TEXT, Continuation, Model
+from dispatcher.agent.engines.model import MEETING_SECONDS, SAMPLE_SIZE, SAMPLE_TEXT, Continuation, Model
+from dispatcher.model_apis.base import count
 from dispatcher.model_apis.chat import ChatReader
-from dispatcher.model_apis.pieces import Piece
+from dispatcher.model_apis.pieces import Outcome, Piece
 from dispatcher.model_apis.request import Json, Request, count_in
 from dispatcher.model_apis.routes import (
     CHAT,
@@ -34,6 +35,7 @@ _FOR_THE_TEMPLATE = ("add_generation_prompt", "continue_final_message", "add_spe
 _NOT_FOR_TOKENIZE = ("documents", "reasoning_effort")  # only the chat route gives these to the template
 # They count only the tokens that one request has written.
 _FORGOTTEN = ("frequency_penalty", "presence_penalty", "bad_words")
+_WHOLE = {"stream": False, "stream_options": None}
 _COMPLETION_LIMIT = 16  # where a completion names none
 _HELLO = Request(CHAT, {"messages": [{"role": "user", "content": "Hello"}]}, None, stream=False)
 
@@ -109,7 +111,7 @@ class VllmModel(Model):
 
     async def _refusal(self, request: Request, **more: Any) -> str:
         """What it says against this request, or "" if it takes it."""
-        body = request.body | {"model": self.model, "stream": False, "stream_options": None, **more}
+        body = request.body | _WHOLE | {"model": self.model, **more}
         try:
             await self.client.ask(request.route.path, body, LOOK_SECONDS)
         except Rejected as refusal:
@@ -181,7 +183,8 @@ class VllmModel(Model):
             ids = await self._prompt_ids(chat)
             prompt = await self._detokenize(ids)
             marks = marks_in(prompt, await self._answered(chat))
-            await self._check_route(request, len(ids), sum(piece.prompt_tokens for piece in log))
+            told = sum(piece.prompt_tokens for piece in log)
+            await self._check_route(request, len(ids), told, MEETING_SECONDS if ahead else None)
         is_reasoning = any(piece.reasoning for piece in log) and not any(piece.text for piece in log)
         if is_reasoning and marks.before_reasoning and not self._parses_from_midway:
             raise Unfaithful("its engine would take the rest of the reasoning for text")
@@ -198,19 +201,17 @@ class VllmModel(Model):
         # Left to itself it would measure the room by the prompt alone.
         return Continuation(request.with_fields(**rest), written.tokens, room=max(self.context - len(ids), 0))
 
-    async def _check_route(self, request: Request, ours: int, told: int) -> None:
+    async def _check_route(self, request: Request, ours: int, told: int, seconds: float | None) -> None:
         """The route must take ids in place of its prompt, and ours must be as many as it made of that."""
         no_ids = {"kv_transfer_params": {"prompt_token_ids": [-1]}}
         if "prompt_token_ids" not in await self._refusal(request.with_limit(1), **no_ids):
             raise Unfaithful("its engine takes no token ids on this route")
-
-        async def overflows(limit: int) -> bool:
-            """A response tells its count only at its end. A `top_p` out of range keeps it from beginning."""
-            return "context_length_exceeded" in await self._refusal(request.with_limit(limit), top_p=0)
-
-        room = self.context - ours
-        is_same = ours == told if told else await overflows(room + 1) and not await overflows(room)
-        if not is_same:
+        if not told:  # a response tells it only at its end. The prompt is cached, so one token costs little
+            short = request.with_limit(1).body | _WHOLE | {"model": self.model, "store": False}
+            usage = (await self.client.ask(request.route.path, short, seconds)).get("usage")
+            count(outcome := Outcome(), usage)
+            told = outcome.prompt_tokens or 0
+        if told != ours:
             raise Unfaithful("its engine's route renders the prompt in a way of its own")
 
     def _as_rendered(self, request: Request, chat: Request) -> Request:
