@@ -9,11 +9,13 @@ import pytest
 
 from dispatcher.model_apis.base import add_up
 from tests.support import reciter
+from tests.support.answers import CHAT, ROUTES
 from tests.support.daemon import Daemon, Front
 from tests.support.engines_cluster import USERS
 from tests.support.engines_driver import connected, for_client, relayed, run, run_pausing
 from tests.support.model_servers import CHATML, OllamaServer
 from tests.support.programs import eventually
+from tests.support.recitals import Verdict, compare, request
 
 pytestmark = pytest.mark.ollama
 
@@ -36,13 +38,14 @@ def engine(tmp_path_factory):
         server.create("tiny")
         reciter.write_reciter(weights := folder / "reciter.gguf")
         server.create("caller", weights=weights, template=WITH_TOOLS)
+        server.create("plain", weights=weights)
         yield server
 
 
 @pytest.fixture(scope="module")
 def front(engine, tmp_path_factory):
     with Front(tmp_path_factory.mktemp("front"), "--engine", engine.url) as front:
-        front.wait_for_agents(2)
+        front.wait_for_agents(3)
         yield front
 
 
@@ -178,6 +181,20 @@ async def test_paused_after_every_fifth_token_an_answer_is_the_same(engine, path
     }
     events = list(map(json.loads, for_client(payload, log, paused).splitlines()))
     assert [event["done"] for event in events] == [False] * 12 + [True]
+
+
+@pytest.mark.parametrize("path", ROUTES)
+@pytest.mark.parametrize("stream", [False, True])
+@pytest.mark.parametrize(("model", "tools"), [("plain", False), ("caller", False), ("caller", True)])
+async def test_an_answer_on_any_api_is_ollamas_own_wherever_a_pause_is_asked(
+    engine, path, stream, model, tools
+):
+    backend = {"name": "openai", "engine": "ollama", "url": engine.url, "model": model}
+    async with connected(SimpleNamespace(backend=backend)) as backend:
+        body = request(path, tools, stream, limit=16 if model == "plain" else 200) | {"model": model}
+        await compare(engine, backend, path, body, verdict := Verdict())
+    assert not verdict.wrong
+    assert bool(verdict.paused_in) == (model == "plain" and path == CHAT) != bool(verdict.reasons)
 
 
 def test_a_heavy_user_goes_first_and_both_are_counted(engine, tmp_path):

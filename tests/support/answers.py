@@ -151,7 +151,7 @@ def _response(events, answer):
         elif kind == "output_item.done":
             assert event["item"]["id"] == item["id"]
             item = event["item"]
-            assert content == (item["arguments"] if "arguments" in item else item["content"][0]["text"])
+            assert content == (item["arguments"] if "arguments" in item else _text_of(item))
             done, item = [*done, item], None
         elif kind in ("completed", "incomplete"):
             assert item is None and event["response"]["output"] == done
@@ -159,6 +159,11 @@ def _response(events, answer):
             answer.finished, answer.tokens = True, (usage["input_tokens"], usage["output_tokens"])
         elif kind == "error":
             answer.error = event["error"]
+
+
+def _text_of(item):
+    """Ollama gives reasoning as a summary."""
+    return (item.get("content") or item["summary"])[0]["text"]
 
 
 def read_whole(path, body):
@@ -178,7 +183,7 @@ def read_whole(path, body):
         if "name" in part:
             answer.calls.append([part["name"], part.get("arguments") or json.dumps(part["input"])])
         else:
-            said = part["content"][0]["text"] if "content" in part else part[part["type"]]
+            said = _text_of(part) if path == RESPONSES else part[part["type"]]
             answer.add("text" if part["type"] in ("text", "message") else "reasoning", said)
     answer.tokens = (
         usage["input_tokens"] + (usage.get("cache_read_input_tokens") or 0),

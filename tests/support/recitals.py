@@ -64,7 +64,8 @@ def essence(path, data, streamed):
         choice = (event.get("choices") or [{}])[0]
         delta = choice.get("delta") or event.get("delta") or {}
         if isinstance(delta, str):
-            name = {"reasoning_text": "reasoning", "output_text": "content"}.get(event["type"].split(".")[1])
+            kind = event["type"].split(".")[1].partition("_")[0]
+            name = {"reasoning": "reasoning", "output": "content"}.get(kind)
             delta = {name or "partial_json": delta}
         said["reasoning"] += (
             delta.get("reasoning_content") or delta.get("reasoning") or delta.get("thinking") or ""
