@@ -33,7 +33,7 @@ class Reader(asyncio.Protocol):
         return self._ended
 
     def data_received(self, data):
-        if tokens := (self._tail[-2:] + data).count(b'" w'):
+        if tokens := (self._tail[-1:] + data).count(b" w"):
             self.tokens += tokens
             self.arrivals.append(time.perf_counter())
         self._tail = (self._tail + data[-len(_END) :])[-len(_END) :]
