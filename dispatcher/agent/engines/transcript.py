@@ -59,8 +59,9 @@ class Transcript:
 
     def outcome(self, run: Outcome, tokens: int) -> Outcome:
         """Of the whole answer. What the engine said is true of that only if it wrote all of it."""
+        tokens = run.output_tokens or tokens  # one token can make two events, so the engine's count is better
         if not self.resumed:
-            return msgspec.structs.replace(run, output_tokens=run.output_tokens or tokens)
+            return msgspec.structs.replace(run, output_tokens=tokens)
         fields = {name: value for name, value in run.fields.items() if name in OUTLAST_A_PAUSE}
         prompt = self.prompt_tokens or max((run.prompt_tokens or 0) - self.carried, 0)
         # A resumed job finds its own answer in the cache too.
