@@ -288,7 +288,7 @@ class ScriptedEngine:
                         call["function"]["name"] = body["tools"][0]["function"]["name"]
                     choice["delta"]["tool_calls"] = [call]
                     choice["finish_reason"] = event.finish and "tool_calls"
-                continuous = body.get("stream_options", {}).get("continuous_usage_stats")
+                continuous = (body.get("stream_options") or {}).get("continuous_usage_stats")
                 counts = {"timings": {"predicted_n": total}} if body.get("timings_per_token") else {}
                 yield {"choices": [choice], "usage": usage if continuous else None, **counts}
                 first = False
