@@ -4,6 +4,7 @@ import pytest
 
 from dispatcher.core.effects import AgentGone, Enrol, Judged, OffersChanged, Send
 from dispatcher.core.jobs.refusal import Refused
+from dispatcher.protocol.identity import Weights
 from dispatcher.protocol.messages import EngineFacts, OfferReport
 from dispatcher.protocol.prompt import Prompt
 from tests.support.rig import Rig, network, plan, report
@@ -213,6 +214,16 @@ def test_an_offer_with_other_weights_is_refused_unless_its_config_names_them():
     assert [one.name for one in rig.told if isinstance(one, Judged) and one.refusal] == ["second"]
     rig.agent("meant", "n", engine=EngineFacts("small"), chosen=True)
     assert live(rig) == {"first", "third", "meant"}
+
+
+def test_weights_that_show_only_later_are_compared_and_remembered():
+    rig, first, second = serving(first="m", second="m")
+    for machine, digest in ((first, "a"), (second, "b")):
+        machine.tell(facts=EngineFacts("m", weights=Weights(digest=digest)))
+    rig.run()
+    assert live(rig) == {"first"} and "other weights of that name" in reason(rig, "second")
+    load(rig, first, "m")
+    assert live(rig) == {"first"}
 
 
 def test_machines_that_change_their_model_one_by_one_move_the_network_with_the_last():

@@ -15,6 +15,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
 
+from msgspec.structs import astuple
+
 from dispatcher.core.effects import ModelsKept, NetworkModel, Refusal
 from dispatcher.core.entities import Network, Offer
 from dispatcher.protocol.identity import is_same_model
@@ -104,6 +106,11 @@ class Models:
 
     def _note_keepers(self, network: Network, kept: _Kept, compared: Mapping[Offer, EngineFacts]) -> None:
         self._may_have_changed = True
+        # An engine may tell more of its weights later, as when it first loads them.
+        for offer, facts in compared.items():
+            if offer.name in kept.keepers and serve_alike(facts, kept.facts):
+                kept.facts = max(kept.facts, facts, key=_detail)
+                break
         alike = {offer for offer, facts in compared.items() if serve_alike(facts, kept.facts)}
         if len(alike) == len(compared):  # nobody waits for its place, so a keeper that is gone needn't count
             present = {offer.name for offer in network.offers}
@@ -118,10 +125,15 @@ class Models:
                 kept.keepers[offer.name] = math.inf
 
 
+def _detail(facts: EngineFacts) -> int:
+    return sum(map(bool, astuple(facts.weights))) if facts.weights else 0
+
+
 def _refusal(network: str, facts: EngineFacts, kept: EngineFacts) -> Refusal:
+    theirs = "other weights of that name" if facts.model == kept.model else repr(kept.model)
     return Refusal(
         "model_differs",
-        f"it serves {facts.model!r}, but network {network!r} serves {kept.model!r}. Load that model there, "
+        f"it serves {facts.model!r}, but network {network!r} serves {theirs}. Load that model there, "
         "or name this one as `model` in its config. To move the network to this model, move, stop or drain "
         "all its other agents",
     )
