@@ -3,6 +3,7 @@
 import asyncio
 import time
 from contextlib import ExitStack
+from operator import truediv
 from pathlib import Path
 
 import click
@@ -67,13 +68,12 @@ def compare_cpu(runs):
         }
         for streams in STREAMS:
             rounds = [uvloop.run(side_by_side(ways, streams)) for _ in range(runs)]
-            total = {}
+            totals = {way: [sum(one[way].values()) for one in rounds] for way in ways}
             for way, (_, parts) in ways.items():
-                label = f"{way}: CPU for a token, {streams} stream(s)"
-                total[way] = show(label, [sum(one[way].values()) for one in rounds], "µs", 1e6)
+                show(f"{way}: CPU for a token, {streams} stream(s)", totals[way], "µs", 1e6)
                 for part in parts:
                     show(f"    {part}", [one[way][part] for one in rounds], "µs", 1e6)
-            ratio = total["joined"] / total["mosquitto"]
+            ratio = show("joined over mosquitto, run by run", list(map(truediv, *totals.values())), "×")
             verdict("no more than through Mosquitto", f"{ratio:.2f}×", ratio <= 1)
 
 
@@ -90,6 +90,7 @@ def idle_ollama():
         daemon = stack.enter_context(Daemon(folder, {}))
         stack.enter_context(Joined.invited(daemon, "edge", ollama.url))
         daemon.wait_for_agents(MODELS)
+        assert len(daemon.get("/api/tags")["models"]) == MODELS
         time.sleep(10)
         process = psutil.Process(ollama.process.pid)
         requests, cpu = ollama.requests(), sum(process.cpu_times()[:2])
@@ -105,7 +106,7 @@ def idle_ollama():
 
 
 @click.command(help=__doc__)
-@click.option("--runs", default=5)
+@click.option("--runs", default=9)
 @click.option("--only", type=click.Choice(["cpu", "ollama"]))
 def main(runs, only):
     if only != "ollama":

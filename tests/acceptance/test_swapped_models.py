@@ -144,7 +144,9 @@ def test_an_answer_goes_on_only_with_the_same_weights(same, ollama, front_of, tm
     weights[-2] ^= 0 if same else 0x40
     (copy := tmp_path / "copy.gguf").write_bytes(weights)
     servers = [ollama("tiny"), ollama("tiny", weights=copy)]
-    stream = story(front_of(*servers), "tiny", 100)
+    front = front_of(*servers, agents=1 + same)
+    assert sum(one["state"] == "refused" for one in front.get("/v1/status")["agents"]) == (not same)
+    stream = story(front, "tiny", 100)
     writer_of(stream, servers).kill()
     whole = stream.answer()
     assert (whole.finished, whole.error is None) == (same, same)

@@ -58,7 +58,9 @@ class MachineService:
 
     async def until_back(self, network: str) -> None:
         """Just after a restart, a network's machines get a moment to report before it is asked about them."""
-        while time.monotonic() < self._expected_by and not self._views.any_engine(network):
+        while time.monotonic() < self._expected_by and network in self._memory.networks:
+            if self._views.any_engine(network):
+                return
             await asyncio.sleep(_POLL_SECONDS)
 
     def last_context(self, network: str) -> int | None:
