@@ -102,9 +102,9 @@ class OllamaModel(Model):
         sent = super().as_sent(request)
         if request.route in (CHAT, COMPLETION) and request.limit and not request.body.get("max_tokens"):
             sent.body["max_tokens"] = request.limit  # it knows the limit by no other name
-        if not (request.route.engine and request.route.runs_model):
+        if not (request.route.engine and request.route.limits):
             return sent
-        if request.route.limits and sent.body.get("truncate") is None:
+        if sent.body.get("truncate") is None:
             sent.body["truncate"] = False  # or it would drop a long chat's oldest messages without a word
         # Any other context, even a smaller one, would load the model again.
         wanted = count_in(request.options.get("num_ctx")) or self._own_context or self._seen_context
