@@ -27,7 +27,7 @@ test-quick: $(VENV)/.dev
 	$(BIN)/pytest -n 2 tests/unit
 
 test-llm: $(VENV)/.dev $(VENV)/.engine
-	$(BIN)/pytest -m llm
+	$(BIN)/pytest -n 2 -m llm
 
 ## Ollama, and llama-server as a router of models. Both must be on the PATH.
 test-ollama: $(VENV)/.dev $(VENV)/.engine

@@ -1,7 +1,7 @@
 """Which chat templates can be paused: `python -m benchmarks.templates FOLDER [NAME...]`.
 
 FOLDER has the templates, as `models/templates` in llama.cpp's source does. For each, a made-up model recites
-what the template shows a model to write: reasoning, text and a tool call, as far as it has room for those.
+what the template shows a model to write: text and a tool call, with reasoning before them and without.
 On a real llama.cpp, that answer is then paused at every token, on each API, streamed or not, with and without
 tools, and compared with the engine's own.
 """
@@ -46,24 +46,18 @@ def renderings(engine):
             yield ""
 
 
-def answers(prompt, called, past, continued):
+def answers(prompt, called, past, continued, reasons):
     """What the model might write, the fullest first."""
-    text = "".join(TEXT)
-    starts = [one[len(prompt) : one.index(text)] for one in (called, past, continued) if follows(one, prompt)]
-    if prompt.endswith(
-        "<think>\n"
-    ):  # such templates drop past reasoning, and their models close it like this
-        starts.append("".join(THOUGHT) + "\n</think>\n\n")
-    starts = sorted(dict.fromkeys([*starts, ""]), key=lambda start: THOUGHT[0] not in start)
+    thought, text = "".join(THOUGHT), "".join(TEXT)
+    shown = [one for one in (called, past, continued) if one.startswith(prompt) and text in one]
+    starts = [one[len(prompt) : one.index(text)] for one in shown]
+    # Some prompts open the reasoning, which their templates then drop from past turns.
+    starts += [thought + "\n</think>\n\n", continued[continued.find(thought) : continued.find(text)], ""]
     call = called.rpartition(text if text in called else prompt)[2].partition("RESULT")[0]
     ends = [tag.start() for tag in TAG.finditer(call) if FILE in call[: tag.start()]]
-    for start in starts:
+    for start in dict.fromkeys(one for one in starts if (thought in one) == reasons):
         yield from (start + text + call[:end] for end in ends[:6])
         yield start + text
-
-
-def follows(rendering, prompt):
-    return rendering.startswith(prompt) and "".join(TEXT) in rendering
 
 
 def script_of(prompt, answer):
@@ -72,18 +66,18 @@ def script_of(prompt, answer):
     return [prompt[prompt.rindex("test.") :], *filter(None, tokens)]
 
 
-def recitable(folder, template):
+def recitable(folder, template, reasons):
     """The first script that the engine alone parses as it was meant."""
     with engine_for(folder, template, ["start"]) as engine:
         prompt, *others = renderings(engine)
-    for answer in answers(prompt, *others) if "test." in prompt else ():
+    for answer in answers(prompt, *others, reasons) if "test." in prompt else ():
         with engine_for(folder, template, script := script_of(prompt, answer)) as engine:
             try:
                 reasoning, text, calls, _, (_, written) = own_answer(engine.url, CHAT, ASKED)
             except urllib.error.HTTPError:
                 continue
-        meant = "".join(THOUGHT) * (THOUGHT[0] in answer), "".join(TEXT), FILE in answer
-        if (reasoning.strip(), text.strip(), bool(calls)) == meant and written == len(script):
+        parsed = "".join(THOUGHT) in reasoning, text.strip(), bool(calls), written
+        if parsed == (reasons, "".join(TEXT), FILE in answer, len(script)):
             return script
     return None
 
@@ -101,31 +95,36 @@ async def judge(folder, template, script):
     return verdicts
 
 
+def outcome_of(name, script, verdicts):
+    parts = {"text"} | ({"reasoning"} if THOUGHT[0] in script else set())
+    paused = [one.paused_in for one in verdicts.values()]
+    outcome = "everywhere" if all(one == parts for one in paused) else "in part" if any(paused) else "never"
+    recited = [*sorted(parts), *["a call"] * (FILE in script[-1])]
+    print(f"{name} ({', '.join(recited)}): paused {outcome}", flush=True)
+    for reason in sorted({reason for one in verdicts.values() for reason in one.reasons}):
+        print(f"    {reason}")
+    return outcome
+
+
 def main(source, *names):
     tally = Counter()
     for file in sorted(Path(source).glob("*.jinja")):
         if names and not any(name in file.stem for name in names):
             continue
-        with tempfile.TemporaryDirectory() as folder:
-            if not (script := recitable(folder, template := file.read_text())):
-                print(f"{file.stem}: the engine alone parses no recital under it", flush=True)
-                tally["not tried"] += 1
-                continue
-            verdicts = asyncio.run(judge(folder, template, script))
-        parts = {"text"} | ({"reasoning"} if THOUGHT[0] in script else set())
-        paused = [one.paused_in for one in verdicts.values()]
-        outcome = (
-            "everywhere" if all(one == parts for one in paused) else "in part" if any(paused) else "never"
-        )
-        wrong = [case for one in verdicts.values() for case in one.wrong]
-        tally.update([f"paused {outcome}", *["WRONG"] * bool(wrong)])
-        recited = [*sorted(parts), *["a call"] * (FILE in script[-1])]
-        print(f"{file.stem} ({', '.join(recited)}): paused {outcome}", flush=True)
-        for reason in sorted({reason for one in verdicts.values() for reason in one.reasons}):
-            print(f"    {reason}")
-        if wrong:
-            print(f"    WRONG in {len(wrong)} runs, first: {wrong[0]}")
-    print(dict(tally))
+        template = file.read_text()
+        for reasons in (True, False):
+            with tempfile.TemporaryDirectory() as folder:
+                script = recitable(folder, template, reasons)
+                verdicts = asyncio.run(judge(folder, template, script)) if script else {}
+            outcome = (
+                f"paused {outcome_of(file.stem, script, verdicts)}" if script else "not parsed by the engine"
+            )
+            tally[f"{'with' if reasons else 'without'} reasoning: {outcome}"] += 1
+            if wrong := [case for one in verdicts.values() for case in one.wrong]:
+                tally["WRONG"] += 1
+                print(f"    WRONG in {len(wrong)} runs, first: {wrong[0]}")
+    for outcome, count in sorted(tally.items()):
+        print(f"{count:3} {outcome}")
     return bool(tally["WRONG"])
 
 

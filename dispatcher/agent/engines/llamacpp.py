@@ -145,11 +145,11 @@ class LlamaModel(Model):
             return Continuation(request.with_fields(prompt=[prompt, *written.ids]), written.tokens)
 
         chat = conversion.exact_chat(request)
-        prompt, answered = (
-            await self._render(chat),
-            await self._render(conversion.with_answer(chat, THOUGHT, SAID)),
-        )
-        marks = marks_in(prompt, (THOUGHT in answered and await self._as_past_turn(chat, prompt)) or answered)
+        prompt = await self._render(chat)
+        answered = await self._render(conversion.with_answer(chat, THOUGHT, SAID))
+        marks = marks_in(prompt, await self._as_past_turn(chat, prompt, THOUGHT in answered) or answered)
+        if THOUGHT not in answered and marks != marks_in(prompt, answered):
+            raise Unfaithful("its engine begins an answer in another way than its template does")
         parted = request.body.get("reasoning_format") or self.defaults.get("reasoning_format", "auto")
         if THOUGHT in answered and parted not in ("auto", "deepseek"):
             marks = marks._replace(needs_count=True)  # the stream may then show marks that were the prompt's
@@ -159,15 +159,19 @@ class LlamaModel(Model):
             raise (Unfaithful if text else NotHere)("its engine would add to the prompt, or leave some out")
         return Continuation(conversion.with_answer(request, reasoning, text), written.tokens)
 
-    async def _as_past_turn(self, chat: Request, prompt: str) -> str | None:
+    async def _as_past_turn(self, chat: Request, prompt: str, reasons: bool) -> str | None:
         """The made-up answer as the template itself renders it, which is how the model learned to write.
 
         To continue an answer, llama.cpp uses marks of its own making, whose spaces may differ from those.
         """
-        for past in conversion.with_past_answer(chat, THOUGHT, SAID):
+        for past in conversion.with_past_answer(chat, THOUGHT * reasons, SAID):
             with suppress(EngineError, Rejected):
                 text = await self._render(past)
-                if text.startswith(prompt) and SAID in text.partition(THOUGHT)[2]:
+                if (
+                    text.startswith(prompt)
+                    and SAID in text
+                    and (THOUGHT in text.partition(SAID)[0]) == reasons
+                ):
                     return text
         return None
 
