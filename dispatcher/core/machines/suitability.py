@@ -12,14 +12,19 @@ def suits(offer: Offer, entry: Entry) -> bool:
     prompt, network = entry.job.prompt, offer.network
     if prompt is None or entry.demand is None or not network.generates:
         return True
-    # With no engine left that can go on with its answer, it begins again on any.
+    context = context_for(network, entry)
+
+    def fits(one: Offer) -> bool:
+        return one.engine.context >= context and _can_serve(one, prompt)
+
+    # With no engine left that fits it and can go on with its answer, it begins again on any.
     if (
-        not _continues(offer)
-        and entry.job.output
-        and any(_continues(one) and _can_serve(one, prompt) for one in network.offers)
+        entry.job.output
+        and not _continues(offer)
+        and any(_continues(one) and fits(one) for one in network.offers)
     ):
         return False
-    return offer.engine.context >= context_for(network, entry) and _can_serve(offer, prompt)
+    return fits(offer)
 
 
 def may_take(offer: Offer, entry: Entry) -> bool:
