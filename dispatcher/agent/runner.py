@@ -205,7 +205,8 @@ class Agent:
             whole = self._state.frame(*read_frame(payload), now()) if is_frame(payload) else payload
             return None if whole is None else (_hellos if topic == self._hello else _messages).decode(whole)
         except (msgspec.DecodeError, ValueError, RecursionError) as error:
-            self._warn("malformed_message", str(error)[:200])
+            # Its message may quote what was sent.
+            self._warn("malformed_message", f"{type(error).__name__}; is the daemon of this release?")
             return None
 
     def _reply(self, reply: Reply) -> None:

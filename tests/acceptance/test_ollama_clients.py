@@ -16,6 +16,7 @@ from tests.support.engines_driver import connected, for_client, relayed, run, ru
 from tests.support.model_servers import CHATML, OllamaServer
 from tests.support.programs import eventually
 from tests.support.recitals import Verdict, compare, request
+from tests.support.slow_engine import Slowed
 
 pytestmark = pytest.mark.ollama
 
@@ -189,10 +190,11 @@ async def test_paused_after_every_fifth_token_an_answer_is_the_same(engine, path
 async def test_an_answer_on_any_api_is_ollamas_own_wherever_a_pause_is_asked(
     engine, path, stream, model, tools
 ):
-    backend = {"name": "openai", "engine": "ollama", "url": engine.url, "model": model}
-    async with connected(SimpleNamespace(backend=backend)) as backend:
-        body = request(path, tools, stream, limit=16 if model == "plain" else 200) | {"model": model}
-        await compare(engine, backend, path, body, verdict := Verdict())
+    """Through a proxy that never hangs up: at this model's pace, a hang-up can leave Ollama stuck."""
+    body = request(path, tools, stream, limit=16 if model == "plain" else 200) | {"model": model}
+    with Slowed(engine.url, pace=0) as proxy:
+        async with connected(proxy, name="openai", engine="ollama", model=model) as backend:
+            await compare(engine, backend, path, body, verdict := Verdict())
     assert not verdict.wrong
     assert bool(verdict.paused_in) == (model == "plain" and path == CHAT) != bool(verdict.reasons)
 

@@ -40,7 +40,7 @@ async def served(request, monkeypatch):
     app = web.Application()
     app[DAEMON] = SimpleNamespace(config=config, certificate=None, may_be_too_long=lambda _: False)
     app.router.add_get("/", handler)
-    monkeypatch.setattr(server, "build_app", lambda _: app)
+    monkeypatch.setattr(server, "build_app", lambda *_: app)
     async with server.Server(app[DAEMON]) as api, ClientSession() as client:
         await api.listen([])
         async with client.get(api.url) as response:

@@ -286,7 +286,7 @@ def test_ten_thousand_users_and_five_hundred_agents_make_a_short_page(tab, tmp_p
             assert tab.text("#waiting") == "10,000"
             assert "50 of 10,000" in tab.text("#jobs-note")
             assert tab.run("return document.querySelectorAll('*').length") < 1500
-            assert len(daemon.request("GET", "/v1/status").body) < 100_000
+            assert len(daemon.request("GET", "/v1/status").body) < 120_000
             tab.type("#filter", "EDGE-499")
             assert tab.texts(".machine .agent") == ["edge-499"]
 

@@ -7,13 +7,11 @@ from aiohttp import web
 
 from tests.support.engines import ScriptedEngine
 
-_EVENT_SECONDS = 0.15
-
 
 class Slowed(ScriptedEngine):
-    def __init__(self, target):
+    def __init__(self, target, pace=0.15):
         super().__init__()
-        self.url, self._target = self.backend["url"], target
+        self.url, self._target, self.pace = self.backend["url"], target, pace
 
     async def _handle(self, request):
         sent = {"data": await request.read(), "headers": {"Content-Type": request.content_type}}
@@ -25,5 +23,5 @@ class Slowed(ScriptedEngine):
         await response.prepare(request)
         for event in body.split(b"\n\n")[:-1]:
             await response.write(event + b"\n\n")
-            await asyncio.sleep(0 if b"call" in event or b"arguments" in event else _EVENT_SECONDS)
+            await asyncio.sleep(0 if b"call" in event or b"arguments" in event else self.pace)
         return response
