@@ -102,8 +102,8 @@ def test_engines_that_only_speak_the_openai_api_are_learned_and_their_caches_use
 
         def two_turns(number):
             opening = f"{number} " + "word " * 2000 + "in 30 words"
-            reply = ask(client, opening).choices[0].message.content
-            return ask(client, opening, reply, "Again, in 30 words").choices[0].message.content
+            reply = text_of(ask(client, opening, stream=True))
+            return text_of(ask(client, opening, reply, "Again, in 30 words", stream=True))
 
         with ThreadPoolExecutor(6) as pool:
             assert set(pool.map(two_turns, range(6))) == {answer(0, 30)}
@@ -120,7 +120,7 @@ def test_a_request_that_cannot_be_resumed_makes_way_unseen_and_is_answered_whole
             stack, tmp_path, [stack.enter_context(SimulatedEngine(tmp_path))], capacity=1
         )
         long = pool.submit(ask, client, "Answer in 200 words.")
-        eventually(lambda: daemon.metric("dispatcher_tokens_total", kind="output"), interval=0.02)
+        eventually(lambda: daemon.get("/v1/jobs?state=running")["jobs"], interval=0.02)
         ask(client, "Answer in 3 words.", user="heavy")
         assert long.result().choices[0].message.content == answer(0, 200)
         assert daemon.metric("dispatcher_preemptions_total") == 1
