@@ -64,13 +64,14 @@ class Reader(ABC):
         if timings and not progress:
             outcome.fields["timings"] = timings
             outcome.output_tokens = max(outcome.output_tokens, timings.get("predicted_n") or 0)
-        if outcome.output_tokens:
-            self.tokens = max(self.tokens, outcome.output_tokens)
+        if counted := outcome.output_tokens:
+            self.tokens = max(self.tokens, counted)
         else:
-            self.tokens += sum([piece.tokens for piece in pieces])
+            for piece in pieces:
+                self.tokens += piece.tokens
         for piece in pieces:
             if piece.tokens or piece.text or piece.reasoning:
-                piece.counted = not self._logged and outcome.output_tokens > 0
+                piece.counted = not self._logged and counted > 0
                 piece.tokens, self._logged = self.tokens - self._logged, self.tokens
                 piece.lumped = piece.tokens != 1
         return pieces

@@ -28,15 +28,15 @@ class ChatReader(Reader):
         self._finishes: dict[int, str | None] = {}  # by choice
         self._calls: list[tuple[int, str]] = []  # the index and id of each
         self._reasoning_fields: tuple[str, ...] = ()
-        self._plain_sizes: tuple[int, int] | None = None  # of the last chunk and its choice, if just text
+        self._plain_sizes: tuple[int, int] | None = None  # of the last chunk and its choice, if it was plain
         self._verbatim = request.answers > 1
 
     def read(self, event: Json) -> Sequence[Piece]:
         choices = event.get("choices") or []
         if usage := event.get("usage"):
             count(self.outcome, usage)
-        if text := self._only_text(event, choices):
-            return (Piece(text),)
+        if piece := self._plain(event, choices):
+            return (piece,)
         self._note_choices(choices)
         pieces = self._pieces(choices)
         extra = {name: event[name] for name in event.keys() - _KNOWN_IN_CHUNK if event[name] is not None}
@@ -47,16 +47,24 @@ class ChatReader(Reader):
         if extra and not self.outcome.finish:  # or it goes with the stream's last chunk
             pieces = pieces or [Piece(tokens=0)]
             pieces[-1].extra = extra
-        is_plain = len(pieces) == 1 and pieces[0].text and not extra
+        is_plain = len(pieces) == 1 and pieces[0].part
         self._plain_sizes = (len(event), len(choices[0])) if is_plain else None
         return pieces
 
-    def _only_text(self, event: Json, choices: list[Json]) -> str | None:
-        """Nearly every chunk is like the one before, but for its text, and needs no closer look."""
+    def _plain(self, event: Json, choices: list[Json]) -> Piece | None:
+        """Nearly every chunk is like the one before, but for what it adds, and needs no closer look."""
         if len(choices) != 1 or (len(event), len(choice := choices[0])) != self._plain_sizes:
             return None
-        delta = choice.get("delta") or {}
-        return delta.get("content") if len(delta) == 1 and not choice.get("finish_reason") else None
+        if len(delta := choice.get("delta") or ()) != 1 or choice.get("finish_reason"):
+            return None
+        [(name, added)] = delta.items()
+        if name == "tool_calls" and self._calls and added:
+            arguments = (added[0].get("function") or {}).get("arguments")
+            is_more = added == [{"index": self._calls[-1][0], "function": {"arguments": arguments}}]
+            return Piece(arguments=arguments) if arguments and is_more else None
+        if added and name in self._reasoning_fields:
+            return Piece(reasoning=added)
+        return Piece(added) if added and name == "content" else None
 
     def read_whole(self, answer: Json) -> None:
         self._note_choices(answer["choices"])

@@ -2,8 +2,9 @@
 
 import asyncio
 import base64
+import re
 from collections.abc import AsyncGenerator, AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
@@ -27,6 +28,7 @@ _MOST_READ = 2**15
 _CONNECT_SECONDS = 4.0  # less than a look waits, which so tells a machine that is off from one that is busy
 _IDLE_SECONDS = 2.0  # llama.cpp's and vLLM's servers close an idle connection after 5 s
 _AS_JSON = {"Content-Type": "application/json"}
+_BEFORE_DATA = re.compile(rb"\n(?:event: .*\n)?data: ")
 _objects = msgspec.json.Decoder(Json)
 
 
@@ -62,6 +64,9 @@ class Reply:
         """The events that each read brought. An error among them is raised after those before it."""
         splitter = Splitter()
         async for data in self.chunks(next_report):
+            if splitter.is_between_events and (events := _plain_events(data)):
+                yield events
+                continue
             events, error = self._decoded(splitter.feed(data))
             if events:
                 yield events
@@ -181,6 +186,14 @@ def decode(path: str, data: bytes) -> Json:
     if error := event.get("error") or ("error" in (event.get("type"), event.get("object")) and event):
         raise failure_in_answer(path, error)
     return event
+
+
+def _plain_events(data: bytes) -> list[Json]:
+    """Nearly every read is whole events of one line each, and no error. Those are decoded in one call."""
+    if data.endswith((b"}\n\n", b"}\n")) and b"error" not in data:
+        with suppress(msgspec.DecodeError, UnicodeDecodeError):
+            return _objects.decode_lines(_BEFORE_DATA.sub(b"\n", b"\n" + data))
+    return []
 
 
 def _error_body(data: bytes) -> Any:

@@ -7,6 +7,10 @@ class Splitter:
     def __init__(self) -> None:
         self._rest = [b""]
 
+    @property
+    def is_between_events(self) -> bool:
+        return self._rest == [b""]
+
     def feed(self, data: bytes) -> list[bytes]:
         if not (b"\n" in data or b"\r" in data or self._rest[-1].endswith(b"\r")):
             self._rest.append(data)  # a long line is joined and searched only once
@@ -28,9 +32,6 @@ class Splitter:
 def data_of(event: bytes) -> bytes:
     if b"\n" not in event:
         return event.removeprefix(b"data:").strip() if event.startswith((b"data:", b"{")) else b""
-    name, _, rest = event.partition(b"\n")
-    if name.startswith(b"event:") and rest.startswith(b"data:") and b"\n" not in rest:  # nearly always
-        return rest[5:].strip()
     return b"\n".join(line[5:] for line in event.split(b"\n") if line.startswith(b"data:")).strip()
 
 
