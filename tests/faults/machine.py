@@ -207,6 +207,7 @@ class Machine(Process):
                 case Start(job):
                     assert job not in self.executions, f"{self} starts {job} twice"
                     self.executions[job] = execution = self._truth.begun(self, instruction)
+                    self.state.estimated(job, 0.0, 0.0)  # to which the state adds the time of its parcel
                     self._work(execution, self._load(execution.model))
                 case _ if instruction.job not in self.executions:
                     pass

@@ -249,8 +249,12 @@ class World:
         return ", ".join(name for name, present in leftovers.items() if present)
 
     def _check_quiet(self):
-        before, self.broker.longest = self.broker.published, 0
-        self.timeline.run(_QUIET_HEARTBEATS * self.scenario.lease / 5)
+        before, heartbeat = self.broker.published, self.scenario.lease / 5
+        self.timeline.run(
+            1.2 * heartbeat
+        )  # whose answer replaces any acknowledgement of offers that was lost
+        self.broker.longest = 0
+        self.timeline.run((_QUIET_HEARTBEATS - 1.2) * heartbeat)
         # A report and its answer; one more pair allows for a fast clock.
         heartbeats = 2 * (_QUIET_HEARTBEATS + 1) * len(self.broker.machines)
         if (count := self.broker.published - before) > heartbeats:

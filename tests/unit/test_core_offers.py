@@ -273,6 +273,14 @@ def test_no_accident_to_the_right_machine_lets_the_wrong_one_in(accident):
     assert "wrong" not in live(rig)
 
 
+def test_a_machine_that_comes_back_with_no_engine_at_all_keeps_nobody_out():
+    rig, old, _ = serving(old="old", new="new")
+    old.frozen = True
+    rig.run(10)
+    rig.agent("old", "n", boot="second")
+    assert live(rig) == {"old", "new"}
+
+
 def test_a_new_daemon_keeps_the_model_whoever_reports_first():
     rig, _, _ = serving(right="big", wrong="small")
     rig.run()

@@ -118,7 +118,9 @@ class Models:
                 name: until for name, until in kept.keepers.items() if name in present or until < math.inf
             }
         for offer in network.offers:
-            if offer.told.chosen or self._is_draining(offer) or (offer in compared and offer not in alike):
+            # One that has described no engine may yet do so, unless it already takes jobs without one.
+            has_changed = offer not in alike if offer in compared else not (offer.ghost or offer.told.trouble)
+            if has_changed or offer.told.chosen or self._is_draining(offer):
                 kept.keepers.pop(offer.name, None)
         for offer in alike:
             if offer.agent.online and not self._is_draining(offer):
