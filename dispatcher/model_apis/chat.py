@@ -55,7 +55,7 @@ class ChatReader(Reader):
         """Nearly every chunk is like the one before, but for what it adds, and needs no closer look."""
         if len(choices) != 1 or (len(event), len(choice := choices[0])) != self._plain_sizes:
             return None
-        if len(delta := choice.get("delta") or ()) != 1 or choice.get("finish_reason"):
+        if len(delta := choice.get("delta") or {}) != 1 or choice.get("finish_reason"):
             return None
         [(name, added)] = delta.items()
         if name == "tool_calls" and self._calls and added:
