@@ -6,12 +6,13 @@ from contextlib import aclosing, nullcontext
 from typing import Any, TypeVar, cast
 
 from dispatcher.core.jobs.job import Job
+from dispatcher.core.jobs.tally import Tally
 from dispatcher.store import _rows, _sql
 from dispatcher.store._postgres_election import FENCE, Election
 from dispatcher.store._postgres_schema import MIGRATIONS, read_format, take_over
 from dispatcher.store._postgres_session import Address, Connection, Session
 from dispatcher.store._rows import CHANGE, Row
-from dispatcher.store.base import Fenced, Query, Store, StoreError
+from dispatcher.store.base import Fenced, Query, Store, StoreError, UsageQuery
 
 _T = TypeVar("_T")
 
@@ -25,8 +26,8 @@ _ROWS_PER_TURN = 500  # decoded before the event loop gets a turn
 _TYPES = {
     **dict.fromkeys(CHANGE, "text"),
     **dict.fromkeys(("submitted_at", "deadline", "size_limit", "processed"), "float8"),
-    **dict.fromkeys(("started_at", "finished_at"), "float8"),
-    **dict.fromkeys(("attempt", "failures", "preemptions", "output_from"), "bigint"),
+    **dict.fromkeys(("started_at", "finished_at", *Tally._fields), "float8"),
+    **dict.fromkeys(("attempt", "failures", "preemptions", "output_from", "hour"), "bigint"),
     **dict.fromkeys(("usage", "history", "result", "payload", "output"), "bytea"),
 }
 _ARRAYS = ", ".join(f"%({name})b::{kind}[]" for name, kind in _TYPES.items())
@@ -52,6 +53,13 @@ added_output AS (
     INSERT INTO dispatcher_outputs SELECT * FROM tail WHERE output IS NOT NULL
     ON CONFLICT (job, first_piece) DO UPDATE SET pieces = excluded.pieces
 ),
+counted AS (
+    INSERT INTO dispatcher_totals
+    SELECT span, hour / span * span, "user", key, network, machine,
+        {", ".join(f"sum({name})" for name in Tally._fields)}
+    FROM saved JOIN batch USING (id), {_sql.SPANS} WHERE hour IS NOT NULL
+    GROUP BY 1, 2, 3, 4, 5, 6 {_sql.ADD_TO_TOTAL}
+),
 dropped_notes AS (
     DELETE FROM dispatcher_notes WHERE key = ANY (ARRAY(SELECT key FROM note WHERE value IS NULL))
 ),
@@ -67,7 +75,8 @@ pruned AS (
     DELETE FROM dispatcher_jobs WHERE serial = ANY (ARRAY({_sql.expired("%(before)s", "%(limit)s")}))
         AND EXISTS (SELECT FROM fence)
     RETURNING serial
-)
+),
+old_hours AS (DELETE FROM dispatcher_totals WHERE {_sql.OLD_HOURS} AND EXISTS (SELECT FROM fence))
 SELECT (SELECT count(*) FROM pruned) FROM fence
 """
 _LOAD = f"""
@@ -109,10 +118,10 @@ class PostgresStore(Store):
         self._leader()
         await self._election.confirm()
 
-    async def write(self, jobs: Sequence[Job], metadata: Mapping[str, bytes | None]) -> None:
+    async def write(self, jobs: Sequence[Job], metadata: Mapping[str, bytes | None], skew: float = 0) -> None:
         epoch = self._leader()
         keys, values = [_rows.escape(key) for key in metadata], list(metadata.values())
-        with self._ledger.changes(jobs) as changes:
+        with self._ledger.changes(jobs, skew) as changes:
             groups = _rows.split(changes, _STATEMENT_ROWS, _STATEMENT_BYTES) or [[]]
 
             async def save(db: Connection) -> None:
@@ -155,6 +164,9 @@ class PostgresStore(Store):
         if self._epoch is None:  # The leader may be of the release before.
             found = await self._reader.run(lambda db: read_format(db, str(self._address)), _CALL_SECONDS)
         return await self._read(*_sql.find(query, "%s", found), _rows.summary)
+
+    async def usage(self, query: UsageQuery) -> list[tuple[tuple[str | int, ...], Tally]]:
+        return await self._read(*_sql.usage(query, "%s"), _sql.total)
 
     async def prune(self, finished_before: float, limit: int) -> int:
         parameters = {"epoch": self._leader(), "before": float(finished_before), "limit": max(limit, 0)}

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Awaitable, Callable
 
+from dispatcher.core.jobs.tally import Tally
 from dispatcher.store import _migrations, _sql
 from dispatcher.store._postgres_session import Connection, one_row
 from dispatcher.store.base import StoreUnusable
@@ -10,7 +11,6 @@ from dispatcher.store.base import StoreUnusable
 
 async def _add_routes(db: Connection) -> None:
     await db.execute("ALTER TABLE dispatcher_jobs ADD COLUMN route text NOT NULL DEFAULT ''")
-    await db.execute("ALTER TABLE dispatcher_jobs DISABLE TRIGGER dispatcher_keep_outcome")
     update = (
         f"UPDATE dispatcher_jobs SET route = CASE WHEN {_sql.IS_OPEN} THEN %s ELSE '' END, payload = %s "
         "WHERE serial = %s"
@@ -19,11 +19,28 @@ async def _add_routes(db: Connection) -> None:
         await payloads.execute(f"SELECT serial, payload FROM dispatcher_jobs WHERE {_migrations.DURABLE}")
         while some := await payloads.fetchmany(100):
             await db.cursor().executemany(update, list(_migrations.routes(some)))
-    await db.execute("ALTER TABLE dispatcher_jobs ENABLE TRIGGER dispatcher_keep_outcome")
+
+
+async def _add_totals(db: Connection) -> None:
+    names = ", ".join(f'"{name}" text COLLATE "C"' for name in ("user", "key", "network", "machine"))
+    sums = ", ".join(f"{name} float8 NOT NULL" for name in Tally._fields)
+    await db.execute(
+        f"CREATE TABLE dispatcher_totals (span bigint, start bigint, {names}, {sums},"
+        f" PRIMARY KEY ({_sql.TOTAL_KEY})) WITH (fillfactor = 80)"
+    )
+    history = _migrations.History()
+    while rows := await (await db.execute(history.next_page, binary=True)).fetchall():
+        update = "UPDATE dispatcher_jobs SET usage = %s WHERE serial = %s"
+        await db.cursor().executemany(update, history.take(rows))
+    await db.cursor().executemany(_migrations.add_total("%s"), history.totals())
 
 
 async def _to_format_4(db: Connection) -> None:
+    await db.execute("ALTER TABLE dispatcher_jobs DISABLE TRIGGER dispatcher_keep_outcome")
     await _add_routes(db)
+    await _add_totals(db)
+    await db.execute("ALTER TABLE dispatcher_jobs ENABLE TRIGGER dispatcher_keep_outcome")
+    await db.execute(_sql.INDEX_BY_AGE)
     enrolments = _migrations.enrolments(await (await db.execute(_migrations.ENROLMENTS)).fetchall())
     await db.cursor().executemany("UPDATE dispatcher_notes SET value = %s WHERE key = %s", enrolments)
 
@@ -112,6 +129,7 @@ async def take_over(db: Connection, name: str) -> int:
         for migration in MIGRATIONS[await read_format(db, name) :]:
             await (db.execute(migration) if isinstance(migration, str) else migration(db))
         await db.execute(_EVERY_COLUMN)
+        await db.execute(_sql.EVERY_TOTAL)
         (epoch,) = await one_row(
             db,
             "UPDATE dispatcher_meta SET format = %s, epoch = greatest(epoch + 1, %s) RETURNING epoch",

@@ -2,15 +2,17 @@
 
 A payload is written once, and output as it grows, so an update stays small. In text columns a backslash, NUL
 or lone surrogate is stored as a backslash, `u` and four hex digits. `history` is JSON. Output is MessagePack
-arrays of pieces, and `usage`, which format 2 added, is MessagePack too: a generation's `Usage` and, once it
-has finished, its prompt's size and hashes. Both are stored by position, so add fields only at their ends.
+arrays of pieces, and `usage`, which format 2 added, is MessagePack too: a `_Usage`. That and its parts are
+stored by position, so add fields only at their ends.
 
 To change the format, append to `MIGRATIONS` in `_sqlite_schema.py` and `_postgres_schema.py`, and add a dump
 of the released format to `tests/data/store/`, where the tests open it.
 """
 
+import hashlib
 import json
 import re
+import secrets
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -18,13 +20,18 @@ from typing import Any
 import msgspec
 
 from dispatcher.core.jobs.job import Job, Source, State, Usage
+from dispatcher.core.jobs.tally import Tally, tally_of
 from dispatcher.protocol.prompt import Prompt
-from dispatcher.store.base import StoreError, Unstorable
+from dispatcher.store.base import HOUR, StoreError, Unstorable
 
 Row = tuple[Any, ...]
 
-FIXED = ("id", '"user"', "network", "submitted_at", "source")
-CHANGING = (
+COLUMNS = (
+    "id",
+    '"user"',
+    "network",
+    "submitted_at",
+    "source",
     "deadline",
     "size_limit",
     "state",
@@ -39,13 +46,16 @@ CHANGING = (
     "usage",
     "history",
     "result",
+    "route",
 )
-COLUMNS = (*FIXED, *CHANGING, "route")
+CHANGING = ("network", *COLUMNS[5:-1])
 SUMMARY = COLUMNS[:-3]
 # `payload` is null if it is stored already. Unless `output_from` is null, the stored output from
-# that piece on gives way to `output`.
-CHANGE = (*COLUMNS, "payload", "output_from", "output")
+# that piece on gives way to `output`. `_COUNTED` is null until the job has finished.
+_COUNTED = ("hour", "key", "machine", *Tally._fields)
+CHANGE = (*COLUMNS, "payload", "output_from", "output", *_COUNTED)
 
+_END_OF_TIME = 2**32  # a later time is damage
 _DAMAGE = (ValueError, TypeError, RecursionError, msgspec.DecodeError)
 
 _BULKY = tuple(CHANGE.index(name) for name in ("error", "usage", "history", "result", "payload", "output"))
@@ -54,6 +64,9 @@ _BULKY = tuple(CHANGE.index(name) for name in ("error", "usage", "history", "res
 _UNSTORABLE = re.compile(r"[\\\x00\ud800-\udfff]")
 _ESCAPED = re.compile(r"\\u([0-9a-f]{4})")
 
+# Prompts' hashes are stored under a key that only this process has, so the store alone confirms no guess.
+_KEYED = hashlib.blake2s(key=secrets.token_bytes(32), digest_size=4)
+
 
 class _Hashes(msgspec.Struct, array_like=True):
     """What `export` needs of a `Prompt`."""
@@ -61,6 +74,17 @@ class _Hashes(msgspec.Struct, array_like=True):
     size: int
     blocks: list[int]
     block_size: int
+
+
+class _Usage(msgspec.Struct, array_like=True):
+    usage: Usage | None
+    hashes: _Hashes | None  # once it has finished
+    # Format 4 added the rest, which are as in `Job`.
+    key: str = ""
+    salt: str = ""
+    own_cached: int | None = None
+    phase: str = ""
+    spent: dict[str, float] = {}
 
 
 class _Summary(msgspec.Struct, array_like=True):
@@ -85,7 +109,7 @@ class _Summary(msgspec.Struct, array_like=True):
 
 
 _decode_pieces = msgspec.msgpack.Decoder(list[bytes]).decode
-_decode_usage = msgspec.msgpack.Decoder(tuple[Usage | None, _Hashes | None]).decode
+_decode_usage = msgspec.msgpack.Decoder(_Usage).decode
 
 
 def escape(text: str) -> str:
@@ -127,8 +151,10 @@ def whole(row: Row, output: Iterable[bytes]) -> Job:
 
 def _summary(row: Row) -> Job:
     job = _job(msgspec.convert(row, _Summary))
-    job.usage, prompt = _decode_usage(row[16]) if row[16] else (None, None)
-    job.prompt = Prompt(prompt.size, prompt.blocks, prompt.block_size) if prompt else None
+    if row[16]:
+        stored = msgspec.structs.astuple(_decode_usage(row[16]))
+        job.usage, prompt, job.key, job.salt, job.own_cached, job.phase, job.spent = stored
+        job.prompt = Prompt(prompt.size, prompt.blocks, prompt.block_size) if prompt else None
     return job
 
 
@@ -191,7 +217,7 @@ class Ledger:
             self._outputs[job.id] = (job.output, len(job.output))
 
     @contextmanager
-    def changes(self, jobs: Sequence[Job]) -> Iterator[list[Row]]:
+    def changes(self, jobs: Sequence[Job], skew: float) -> Iterator[list[Row]]:
         """Rows of `CHANGE`, one a job, for the block to commit.
 
         A block that fails may or may not have committed, so its jobs are written in full next time.
@@ -202,7 +228,7 @@ class Ledger:
                 latest[job.id] = job
         stored = {job.id: (job.output, len(job.output)) for job in latest.values() if not job.finished}
         try:
-            yield [self._change(job) for job in latest.values()]
+            yield [self._change(job) + counted(job, skew) for job in latest.values()]
         except StoreError:
             raise
         except Exception as error:  # from encoding a value, here or in the driver. Its message may quote that
@@ -234,7 +260,7 @@ class Ledger:
             job.started_at,
             job.finished_at,
             job.error and escape(job.error),
-            _encode_usage(job),
+            encode_usage(job),
             _encode_history(job.history),
             job.result,
             job.route,
@@ -244,11 +270,27 @@ class Ledger:
         )
 
 
-def _encode_usage(job: Job) -> bytes | None:
-    # An open job's prompt is measured again from its payload, so it needn't be written with each change.
-    prompt = job.prompt if job.finished else None
-    hashes = _Hashes(prompt.size, list(prompt.blocks), prompt.block_size) if prompt else None
-    return msgspec.msgpack.encode((job.usage, hashes)) if job.usage or hashes else None
+def counted(job: Job, skew: float) -> Row:
+    if not job.finished:
+        return (None,) * len(_COUNTED)
+    ended = (job.finished_at or 0) + skew
+    hour = int(ended // HOUR * HOUR) if 0 < ended < _END_OF_TIME else 0
+    return hour, escape(job.key), escape(job.machine), *tally_of(job)
+
+
+def encode_usage(job: Job) -> bytes:
+    # An open job's prompt is measured again from its payload and its salt, which a finished one doesn't need.
+    prompt, salt = (job.prompt, "") if job.finished else (None, job.salt)
+    hashes = _Hashes(prompt.size, list(map(_keyed, prompt.blocks)), prompt.block_size) if prompt else None
+    return msgspec.msgpack.encode(
+        _Usage(job.usage, hashes, job.key, salt, job.own_cached, job.phase, job.spent)
+    )
+
+
+def _keyed(block: int) -> int:
+    digest = _KEYED.copy()
+    digest.update(b"%d" % block)
+    return int.from_bytes(digest.digest())
 
 
 def _encode_history(history: list[tuple[float, str, str]]) -> bytes:

@@ -12,11 +12,12 @@ from pathlib import Path
 from typing import TypeVar
 
 from dispatcher.core.jobs.job import Job
+from dispatcher.core.jobs.tally import Tally
 from dispatcher.store import _rows, _sql
 from dispatcher.store._rows import CHANGE, COLUMNS, Row
 from dispatcher.store._sqlite_file import FENCED, explained, open_reader, open_writer
 from dispatcher.store._sqlite_schema import take_over
-from dispatcher.store.base import Fenced, Query, Store, StoreError
+from dispatcher.store.base import Fenced, Query, Store, StoreError, UsageQuery
 
 _T = TypeVar("_T")
 
@@ -42,6 +43,10 @@ BEGIN
         AND job = (SELECT serial FROM dispatcher_jobs WHERE id = new.id) AND first_piece >= new.output_from;
     INSERT INTO dispatcher_outputs SELECT serial, new.output_from, new.output
         FROM dispatcher_jobs WHERE new.output IS NOT NULL AND id = new.id;
+    INSERT INTO dispatcher_totals
+        SELECT span, new.hour / span * span, new."user", new.key, new.network, new.machine,
+            {", ".join(f"new.{name}" for name in Tally._fields)}
+        FROM {_sql.SPANS} WHERE new.hour IS NOT NULL {_sql.ADD_TO_TOTAL};
 END;
 
 CREATE TEMP TRIGGER save_note INSTEAD OF INSERT ON inbox WHEN new.state IS NULL AND new.id IS NOT NULL
@@ -81,9 +86,9 @@ class SqliteStore(Store):
     async def confirm(self) -> None:
         self._leader()
 
-    async def write(self, jobs: Sequence[Job], metadata: Mapping[str, bytes | None]) -> None:
+    async def write(self, jobs: Sequence[Job], metadata: Mapping[str, bytes | None], skew: float = 0) -> None:
         db = self._leader()
-        with self._ledger.changes(jobs) as changes:
+        with self._ledger.changes(jobs, skew) as changes:
             changes += [_metadata_row(key, value) for key, value in metadata.items()]
             await self._in(self._write_thread, lambda: _save(db, changes))
 
@@ -108,12 +113,19 @@ class SqliteStore(Store):
 
         return await self._read(find)
 
+    async def usage(self, query: UsageQuery) -> list[tuple[tuple[str | int, ...], Tally]]:
+        return await self._read(lambda db: list(map(_sql.total, db.execute(*_sql.usage(query, "?")))))
+
     async def prune(self, finished_before: float, limit: int) -> int:
         db = self._leader()
         delete = f"DELETE FROM dispatcher_jobs WHERE serial IN ({_sql.expired('?', '?')})"
-        return await self._in(
-            self._write_thread, lambda: db.execute(delete, [finished_before, max(limit, 0)]).rowcount
-        )
+
+        def prune() -> int:
+            deleted = db.execute(delete, [finished_before, max(limit, 0)]).rowcount
+            db.execute(f"DELETE FROM dispatcher_totals WHERE {_sql.OLD_HOURS}")
+            return deleted
+
+        return await self._in(self._write_thread, prune)
 
     async def close(self) -> None:
         if self._closed:
@@ -167,7 +179,7 @@ class SqliteStore(Store):
 
 
 def _metadata_row(key: str, value: bytes | None) -> Row:
-    return (_rows.escape(key), *_PADDING[1 : len(COLUMNS)], value, None, None)
+    return (_rows.escape(key), *_PADDING[1 : len(COLUMNS)], value, *_PADDING[len(COLUMNS) + 1 :])
 
 
 def _save(db: sqlite3.Connection, changes: list[Row]) -> None:

@@ -4,6 +4,7 @@ import sqlite3
 import time
 from collections.abc import Callable
 
+from dispatcher.core.jobs.tally import Tally
 from dispatcher.store import _migrations, _sql
 from dispatcher.store.base import StoreUnusable
 
@@ -24,6 +25,28 @@ def _add_routes(db: sqlite3.Connection) -> None:
 def _enrol_offers(db: sqlite3.Connection) -> None:
     enrolments = _migrations.enrolments(db.execute(_migrations.ENROLMENTS))
     db.executemany("UPDATE dispatcher_notes SET value = ? WHERE key = ?", enrolments)
+
+
+_KEEP_OUTCOME = """CREATE TRIGGER dispatcher_keep_outcome BEFORE UPDATE ON dispatcher_jobs
+        WHEN old.state IN ('completed', 'failed', 'cancelled') BEGIN
+            SELECT RAISE(ABORT, 'a finished job never changes');
+        END"""
+
+
+def _add_totals(db: sqlite3.Connection) -> None:
+    db.execute(
+        f"""CREATE TABLE dispatcher_totals (
+            span INTEGER, start INTEGER, "user" TEXT, key TEXT, network TEXT, machine TEXT,
+            {", ".join(f"{name} REAL NOT NULL" for name in Tally._fields)}, PRIMARY KEY ({_sql.TOTAL_KEY})
+        ) WITHOUT ROWID"""
+    )
+    db.execute("DROP TRIGGER dispatcher_keep_outcome")
+    db.text_factory = lambda text: text.decode(errors="replace")  # a damaged row mustn't stop the migration
+    history = _migrations.History()
+    while rows := db.execute(history.next_page).fetchall():
+        db.executemany("UPDATE dispatcher_jobs SET usage = ? WHERE serial = ?", history.take(rows))
+    db.executemany(_migrations.add_total("?"), history.totals())
+    db.execute(_KEEP_OUTCOME)
 
 
 # Entry n takes a store from format n to n + 1. Add entries; never edit a released one.
@@ -63,10 +86,7 @@ MIGRATIONS: list[tuple[str | Callable[[sqlite3.Connection], None], ...]] = [
         'CREATE INDEX dispatcher_by_user ON dispatcher_jobs (state, "user", submitted_at, network)',
         "CREATE INDEX dispatcher_by_network ON dispatcher_jobs (state, network, submitted_at)",
         "CREATE INDEX dispatcher_by_finish ON dispatcher_jobs (finished_at) WHERE finished_at IS NOT NULL",
-        """CREATE TRIGGER dispatcher_keep_outcome BEFORE UPDATE ON dispatcher_jobs
-        WHEN old.state IN ('completed', 'failed', 'cancelled') BEGIN
-            SELECT RAISE(ABORT, 'a finished job never changes');
-        END""",
+        _KEEP_OUTCOME,
         # Not a foreign key, which the sqlite3 shell would ignore.
         """CREATE TRIGGER dispatcher_delete_parts AFTER DELETE ON dispatcher_jobs BEGIN
             DELETE FROM dispatcher_payloads WHERE job = old.serial;
@@ -75,7 +95,7 @@ MIGRATIONS: list[tuple[str | Callable[[sqlite3.Connection], None], ...]] = [
     ),
     ("ALTER TABLE dispatcher_jobs ADD COLUMN usage BLOB",),
     (),  # `usage` has more fields, which an older release would take for damage.
-    (_add_routes, _enrol_offers),
+    (_add_routes, _enrol_offers, _add_totals, _sql.INDEX_BY_AGE),
 ]
 
 _EVERY_COLUMN = f"""
@@ -105,6 +125,7 @@ def take_over(db: sqlite3.Connection, name: str) -> int:
             for step in migration:
                 db.execute(step) if isinstance(step, str) else step(db)
         db.execute(_EVERY_COLUMN)
+        db.execute(_sql.EVERY_TOTAL)
         db.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
         db.execute(f"PRAGMA user_version = {len(MIGRATIONS)}")
         db.execute("UPDATE dispatcher_meta SET epoch = max(epoch + 1, ?)", [time.time_ns() // 10**6])

@@ -3,13 +3,20 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 from dispatcher.core.jobs.job import Job, State
+from dispatcher.core.jobs.tally import Tally
 
 # A leader that hasn't reached its store for this long must stop commanding agents. A standby
 # can't be elected until at least this long after the leader's last successful `confirm` began,
 # unless the leader's connection was closed.
 LEADER_SECONDS = 2.0
+
+# Usage is totalled by the hour and by the day, in UTC. The days are kept for ever.
+HOUR, DAY = 3600, 86400
+HOURS_KEPT = 8 * DAY
+Dimension = Literal["day", "user", "key", "network", "machine"]
 
 
 class StoreError(Exception):
@@ -30,13 +37,26 @@ class Fenced(StoreError):
 
 @dataclass(frozen=True)
 class Query:
-    """Selects jobs, newest first by `(submitted_at, id)`."""
+    """Selects jobs, newest first by `(submitted_at, id)`. With `slower_than`, by `(age, id)` instead."""
 
     user: str | None = None
     network: str | None = None
     states: Sequence[State] = ()  # empty: all
-    before: tuple[float, str] | None = None
+    before: tuple[float, str] | None = None  # in that order
     limit: int = 100
+    since: float | None = None  # this and the next bound `submitted_at`
+    until: float | None = None
+    slower_than: float | None = None  # the store knows the ages only of finished jobs
+
+
+@dataclass(frozen=True)
+class UsageQuery:
+    """Sums the jobs that finished from one hour on, or from one day on if that is before `HOURS_KEPT`."""
+
+    since: int  # Unix time
+    by: Sequence[Dimension]
+    user: str | None = None
+    limit: int = 2**31  # the rows with the most tokens come first
 
 
 class Store(ABC):
@@ -56,10 +76,11 @@ class Store(ABC):
         """Check that this daemon still leads, or raise `Fenced`. Call it twice a second."""
 
     @abstractmethod
-    async def write(self, jobs: Sequence[Job], metadata: Mapping[str, bytes | None]) -> None:
+    async def write(self, jobs: Sequence[Job], metadata: Mapping[str, bytes | None], skew: float = 0) -> None:
         """Insert or update jobs, and set or delete metadata, in one durable transaction.
 
-        The jobs are read before the first suspension. A finished job is never changed again.
+        The jobs are read before the first suspension. A finished job is never changed again, and is added
+        to the totals of usage exactly once. `skew` is Unix time less the time on the jobs' clock.
         One write runs at a time. Raises `Unstorable` if the fault lies in one of the jobs.
         """
 
@@ -79,8 +100,12 @@ class Store(ABC):
         """Matching jobs, without payload, output, result or history. Works without `lead`."""
 
     @abstractmethod
+    async def usage(self, query: UsageQuery) -> list[tuple[tuple[str | int, ...], Tally]]:
+        """The values of `query.by`, each with its sum. A day is the Unix time at which it began."""
+
+    @abstractmethod
     async def prune(self, finished_before: float, limit: int) -> int:
-        """Delete up to `limit` jobs that finished before a time, and say how many."""
+        """Delete up to `limit` jobs that finished before a time, and say how many. Old hours go too."""
 
     @abstractmethod
     async def close(self) -> None:

@@ -15,7 +15,7 @@ import pytest
 from dispatcher.core.jobs.job import FINISHED, OPEN, Job, Usage
 from dispatcher.daemon import saved_state
 from dispatcher.protocol.prompt import Prompt
-from dispatcher.store.base import Fenced, Query, StoreError, StoreUnusable
+from dispatcher.store.base import DAY, HOUR, Fenced, Query, StoreError, StoreUnusable, UsageQuery
 from tests.support import stores
 from tests.support.programs import ROOT
 from tests.support.stores import child, fields, finished, job
@@ -132,13 +132,72 @@ def full_job(text, **changes):
     return dataclasses.replace(made, **changes)
 
 
-async def test_usage_is_kept_and_so_is_the_prompt_of_a_finished_job(store):
-    usage, prompt = Usage(1.5, 700, None, 9, 4, 8192), Prompt(2800, array("I", [7, 2**32 - 1]), 512)
-    done, waiting = finished(usage=usage, prompt=prompt), job(submitted_at=0.0, usage=usage, prompt=prompt)
-    await store.write([done, waiting], {})
-    found = [(each.usage, each.prompt) for each in await store.find(Query())]
-    assert found == [(usage, prompt._replace(blocks=[7, 2**32 - 1])), (usage, None)]
-    assert (await store.open_jobs())[0].usage == usage
+async def test_usage_is_kept_and_so_are_keyed_hashes_of_a_finished_jobs_prompt(store):
+    usage, prompt = Usage(1.5, 700, None, 9, 4, 8192), Prompt(2800, array("I", [7, 2**32 - 1, 7]), 512)
+    more = {"usage": usage, "prompt": prompt, "key": "k", "own_cached": 3, "spent": {"slots": 0.5}}
+    await store.write([finished(salt="s", **more), job(submitted_at=0.0, salt="s", **more)], {})
+    done, waiting = await store.find(Query())
+    assert [(each.usage, each.key, each.own_cached, each.spent) for each in (done, waiting)] == [
+        (usage, "k", 3, {"slots": 0.5})
+    ] * 2
+    assert (waiting.prompt, waiting.salt, done.salt, done.prompt.size) == (None, "s", "", 2800)
+    first, second, third = done.prompt.blocks
+    assert first == third != second and not {first, second} & set(prompt.blocks)
+
+
+def answered(at, tokens=1, **more):
+    phases = {"submitted_at": at - 3, "spent": {"slots": 1.0}, "phase": "writing"}
+    return finished(at, usage=Usage(at, 10 * tokens, 4 * tokens, tokens), **phases | more)
+
+
+async def test_each_outcome_is_totalled_once_and_outlives_its_job(store, place):
+    noon = 100 * DAY + 12 * HOUR
+    jobs = [
+        answered(noon - 1, 1, user="a\0", key="k", agent="model@gpu"),
+        answered(noon + 1, 2, user="a\0", key="k", agent="gpu"),
+        answered(noon + DAY, 4, user="b", state="cancelled"),
+        answered(noon + DAY, 0, user="b", state="failed"),
+    ]
+    await store.write([job(id=jobs[0].id, user="a\0"), job()], {})
+    for _ in range(2):  # as after a write that only seemed to fail
+        await store.write(jobs, {})
+    assert await store.prune(math.inf, 9) == 4
+
+    async def summed(since, *by, **more):
+        return dict(await store.usage(UsageQuery(since, by, **more)))
+
+    assert await summed(0, "user", "key", "machine") == {
+        ("a\0", "k", "gpu"): (2, 0, 0, 30, 12, 3, 4, 2),
+        ("b", "", ""): (2, 1, 1, 40, 16, 4, 4, 2),
+    }
+    by_day = await summed(noon, "day")
+    assert {day: tally.output_tokens for (day,), tally in by_day.items()} == {100 * DAY: 2, 101 * DAY: 4}
+    assert list(await summed(0, "user", limit=1)) == [("b",)]
+    assert (await summed(0, "network", user="a\0"))["chat",].requests == 2
+
+    await store.write([answered(noon)], {}, skew=30 * DAY)
+    await store.prune(0.0, 9)
+    assert place.sql(f"SELECT start FROM dispatcher_totals WHERE span = {HOUR}") == [(noon + 30 * DAY,)]
+    assert (await summed(0, "network"))["chat",].requests == 5
+
+
+async def test_find_pages_through_the_slowest_of_a_period(store):
+    draw = random.Random(5)
+    jobs = [
+        finished(at + draw.randrange(8), submitted_at=at, user=draw.choice("ab"), state=draw.choice(FINISHED))
+        for at in draw.choices(range(20), k=150)
+    ]
+    await store.write([*jobs, job(submitted_at=9, user="a")], {})
+
+    def position(each):
+        return each.finished_at - each.submitted_at, each.id
+
+    query, found = Query("a", "chat", limit=7, since=5, until=15, slower_than=2), []
+    while page := await store.find(query):
+        found, query = found + page, dataclasses.replace(query, before=position(page[-1]))
+    wanted = [each for each in jobs if each.user == "a" and 5 <= each.submitted_at < 15]
+    assert list(map(position, found)) == sorted((p for p in map(position, wanted) if p[0] >= 2), reverse=True)
+    assert len(await store.find(Query("a", since=5, until=15))) == len(wanted) + 1
 
 
 async def test_every_field_comes_back_exactly(store):
@@ -481,6 +540,10 @@ async def test_a_store_of_format_3_opens_with_each_request_beside_its_route(plac
     assert (done.usage.session, done.prompt, place.format()) == ("chat", Prompt(1200, [1, 2**32 - 1]), 3)
     store = opened(place.url)
     await store.lead()
+    (keyed,) = await store.find(Query(states=FINISHED))
+    assert keyed.usage == done.usage and len({*keyed.prompt.blocks, *done.prompt.blocks}) == 4
+    [(names, tally)] = await store.usage(UsageQuery(0, ["user"]))
+    assert (names, tally[:6]) == ((done.user,), (1, 0, 0, *done.usage[1:4]))
     jobs = {each.id: each for each in await store.open_jobs()}
     assert {name: (each.route, each.payload) for name, each in jobs.items() if name != "huge"} == {
         "chat": ("/v1/chat/completions", b'{"messages":[{"role":"user","content":"Hi"}]}'),

@@ -15,6 +15,11 @@ Lifetime = Literal["durable", "connected"]
 OPEN: tuple[State, ...] = ("queued", "running", "preempted")
 FINISHED: tuple[State, ...] = ("completed", "failed", "cancelled")
 
+# The phases in which a job has a machine. It is `running` where reading can't be told from writing. In any
+# other phase it is `paused`, or waits, and the phase is the reason.
+IN_SERVICE = ("loading", "reading", "writing", "running")
+
+_INSTANT = 1e-5  # seconds; less than this is rounding
 _LARGEST = 2**53  # whole numbers up to this are exact as floats
 
 
@@ -64,10 +69,31 @@ class Job:
     prompt: Prompt | None = None  # of a generation; stored once it has finished, for `export`
     usage: Usage | None = None
     route: str = ""  # of a request for a model, such as /v1/messages. The payload is then its body
+    key: str = ""  # the id of the API key that sent it
+    salt: str = ""  # a secret of its user's, if there are keys; see `salts.py`
+    own_cached: int | None = None  # the tokens of its prompt that its user has had cached, if that matters
+    phase: str = ""  # empty in the jobs of older releases
+    spent: dict[str, float] = field(default_factory=dict)  # seconds by phase, until the present one began
 
     def copy(self) -> "Job":
         """Shallow, and several times quicker than `dataclasses.replace`."""
         return Job(*_values(self))
+
+    def turn_to(self, phase: str, now: float) -> None:
+        if phase != self.phase:
+            self.spent, self.phase = self.times(now), phase
+
+    def times(self, now: float) -> dict[str, float]:
+        """Its whole age, by phase."""
+        if (present := now - self.submitted_at - sum(self.spent.values())) < _INSTANT:
+            return self.spent.copy()
+        return self.spent | {self.phase: self.spent.get(self.phase, 0.0) + present}
+
+    def shown_of(self, cached: int) -> int:
+        """What its user is told of an engine's count of cached tokens. `salts.py` gives the reasons."""
+        if self.own_cached is None:
+            return cached
+        return self.own_cached if cached >= self.own_cached else 0
 
     def stand_by(self) -> None:
         """It no longer runs."""
@@ -82,6 +108,16 @@ class Job:
     @property
     def finished(self) -> bool:
         return self.state in FINISHED
+
+    @property
+    def shown_cached(self) -> int | None:
+        cached = self.usage.cached_tokens if self.usage else None
+        return cached and self.shown_of(cached)
+
+    @property
+    def machine(self) -> str:
+        """Where it last ran. An agent with several offers names each OFFER@MACHINE."""
+        return (self.agent or "").split("@", 1)[-1]
 
     @property
     def lifetime(self) -> Lifetime:
