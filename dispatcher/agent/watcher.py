@@ -12,10 +12,10 @@ from dispatcher.agent.offering import Absent, Terms
 from dispatcher.agent.runner import Agent
 from dispatcher.config.engine import AttachedEngine
 from dispatcher.config.names import listed_name
+from dispatcher.protocol.messages import UNTOLD_SLOTS
 
 _LOOK_SECONDS = 1.0
 _FIRST_LOOK_SECONDS = 3.0  # after this the agent reports without an engine that is slow to answer
-_UNTOLD_SLOTS = 1024  # vLLM's largest default. The daemon finds a lower limit by itself
 _MOST_MODELS = 500  # of one engine; a gateway to the cloud may list more than an agent can offer
 
 
@@ -154,7 +154,7 @@ class _Source:
         with contextlib.suppress(JobLost):
             found = self._server.find(model)
             slots, aliases = found.slots, found.weights.aliases
-        backend.slots = engine.slots or slots or _UNTOLD_SLOTS
+        backend.slots = engine.slots or slots or UNTOLD_SLOTS
         name = before.name if before else self._free_name(self._network or listed_name(model or ""))
         if self._network:
             return Terms(name, self._network, chosen=bool(engine.model), engine=engine.address)

@@ -5,7 +5,7 @@ import logging
 from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
 
-from dispatcher.api import bodies, cors, jobs, llm, machines, openapi, operations, page
+from dispatcher.api import bodies, cors, jobs, llm, machines, openapi, operations, page, users
 from dispatcher.api.auth import CALLER, Gate
 from dispatcher.api.bodies import json_response
 from dispatcher.api.errors import error_body, refusal_response
@@ -25,7 +25,13 @@ def build_app(daemon: Daemon, responses: Responses | None = None) -> web.Applica
     keyless = [*operations.public, *machines.public, *page.routes, *openapi.routes]
     public = {route.handler for route in app.add_routes(keyless)}
     app.add_routes(
-        [*jobs.routes, *llm.routes(responses or Responses()), *operations.routes, *machines.routes]
+        [
+            *jobs.routes,
+            *llm.routes(responses or Responses()),
+            *operations.routes,
+            *machines.routes,
+            *users.routes,
+        ]
     )
     app.middlewares.append(_front_door(daemon, public))
     app.on_response_prepare.append(cors.add_headers)
@@ -33,12 +39,12 @@ def build_app(daemon: Daemon, responses: Responses | None = None) -> web.Applica
 
 
 def _front_door(daemon: Daemon, public: set[Handler]) -> Middleware:
-    gate, limiter = Gate(daemon.config), RateLimiter()
+    gate, limiter = Gate(daemon), RateLimiter()
 
     def admit(request: web.Request) -> None:
         nonlocal gate
         if gate.config is not daemon.config:
-            gate = Gate(daemon.config)
+            gate = Gate(daemon)
         rate = gate.config.limits.requests_per_second
         try:
             caller = request[CALLER] = gate.identify(request)

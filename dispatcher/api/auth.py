@@ -3,17 +3,19 @@
 import ipaddress
 import socket
 from dataclasses import dataclass
-from typing import Literal
+from itertools import chain
 
 from aiohttp import web
 
 from dispatcher.api import cors
-from dispatcher.config.daemon import Config
-from dispatcher.config.keys import hash_key
+from dispatcher.api.port import Daemon
+from dispatcher.config.daemon import Role
+from dispatcher.config.keys import hash_key, id_of_key
+from dispatcher.config.reach import is_loopback
 from dispatcher.core.jobs.job import Job
 from dispatcher.core.jobs.refusal import Refused
 
-Role = Literal["user", "monitor", "operator"]
+_PROXY_HEADERS = ("Forwarded", "X-Forwarded-For", "X-Real-IP")
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,7 @@ class Caller:
     user: str | None  # None: auth is off, and everybody is an operator
     role: Role
     names_users: bool = False  # on the model routes
+    key: str = ""  # its id
 
     def require(self, *roles: Role) -> None:
         if self.role not in roles:
@@ -43,16 +46,33 @@ CALLER: web.RequestKey[Caller] = web.RequestKey("caller")
 _ANYBODY = Caller(None, "operator", names_users=True)
 
 
+def require_operator(request: web.Request) -> None:
+    """For changes to users and machines. With no keys, not even a site in `cors_origins` may make those."""
+    request[CALLER].require("operator")
+    headers = request.headers
+    # Behind a proxy `Host` may be another, but browsers send `Sec-Fetch-Site` only over TLS or loopback.
+    site = headers.get("Origin", f"://{request.host}").lower().partition("://")[2]
+    is_own = site == request.host.lower() or headers.get("Sec-Fetch-Site") == "same-origin"
+    if request[CALLER].user is None and not is_own:
+        raise Refused("forbidden", "with auth off, another site's page can't change users or machines")
+
+
+def require_trusted_operator(request: web.Request, action: str) -> None:
+    """For what lets somebody in. With no keys, that is only for those on the daemon's own machine."""
+    require_operator(request)
+    is_local = is_loopback(request.remote or "") and not any(one in request.headers for one in _PROXY_HEADERS)
+    if request[CALLER].user is None and not is_local:
+        where = "only from the daemon's own machine, over loopback and through no proxy"
+        raise Refused("forbidden", f"with no keys {action} {where}")
+
+
 class Gate:
     """Identifies callers under one config."""
 
-    def __init__(self, config: Config) -> None:
-        self.config = config
-        self._keys = (
-            {key.hash: Caller(key.user, key.role, key.names_users) for key in config.auth.keys}
-            if config.auth
-            else None
-        )
+    def __init__(self, daemon: Daemon) -> None:
+        config = self.config = daemon.config
+        self._daemon = daemon
+        self._keys = {key.hash: key for key in config.auth.keys} if config.auth else None
         self._hosts = {"localhost", *(host.lower() for host in config.http.allowed_hosts)}
         machine = socket.gethostname().lower()
         self._own_names = {machine, short := machine.partition(".")[0], f"{short}.local"}
@@ -68,10 +88,12 @@ class Gate:
             raise Refused(
                 "unauthenticated", "send an API key as 'Authorization: Bearer KEY', or as x-api-key"
             )
-        for key in sent:
-            if key.isascii() and (caller := self._keys.get(hash_key(key.strip()))):
-                return caller
-        raise Refused("unauthenticated", "that API key isn't known")
+        hashes = [hash_key(key.strip()) for key in sent if key.isascii()]
+        # The config's come first, since a standby has only those.
+        for known in filter(None, chain(map(self._keys.get, hashes), map(self._daemon.stored_key, hashes))):
+            self._daemon.note_use(key_id := id_of_key(known.hash))
+            return Caller(known.user, known.role, known.names_users, key_id)
+        raise Refused("unauthenticated", "that API key isn't known, or has been revoked")
 
     def _refuse_other_sites(self, request: web.Request) -> None:
         """Without keys, any web page that someone opens could reach the port."""

@@ -33,7 +33,7 @@ def preflight(request: web.Request) -> web.Response:
     """A browser sends no key with this question."""
     asked = request.headers.get("Access-Control-Request-Headers", "")
     headers = {
-        "Access-Control-Allow-Methods": "GET, POST, PUT, DELETE",
+        "Access-Control-Allow-Methods": "GET, POST, PUT, PATCH, DELETE",
         "Access-Control-Allow-Headers": asked if asked.isascii() else "",
         "Access-Control-Max-Age": "600",
     }

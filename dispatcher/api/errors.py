@@ -23,6 +23,7 @@ _STATUS: dict[Code, int] = {
     "buffer_full": 429,
     "limit_reached": 429,
     "rate_limited": 429,
+    "over_budget": 429,
     "unavailable": 503,
 }
 _WORTH_ASKING_AGAIN = (502, 503)

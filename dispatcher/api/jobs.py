@@ -1,25 +1,26 @@
 """The jobs API."""
 
-import difflib
-import math
 import re
 import time
+from typing import cast
 
 from aiohttp import web
 
+from dispatcher.api import query
 from dispatcher.api.auth import CALLER
 from dispatcher.api.bodies import BODY, json_response, read_json
 from dispatcher.api.port import DAEMON, Daemon
 from dispatcher.api.views import JobRequest, convert, job_summary, job_view
 from dispatcher.core.jobs.job import FINISHED, OPEN, Job, State
+from dispatcher.core.jobs.query import Query
 from dispatcher.core.jobs.refusal import Refused
 
 routes = web.RouteTableDef()
 
 _LONGEST_WAIT = 3600
 _LONGEST_PAGE = 1000
-_MOST_PARAMETERS = 32  # that are compared with the known ones
-_CURSOR = re.compile(r"(\d{1,12}(?:\.\d{1,20})?)_([0-9a-f]{32})", re.ASCII)
+_ANSWER_PREFIX = re.compile(r"^(chatcmpl-|cmpl-|msg_|resp_)")
+_CURSOR = re.compile(r"(\d{1,12}(?:\.\d{1,22})?)_([0-9a-f]{32})", re.ASCII)
 
 
 @routes.post("/v1/jobs")
@@ -27,11 +28,11 @@ async def submit(request: web.Request) -> web.Response:
     daemon = request.app[DAEMON]
     wait = _wait(request)
     body = convert(await read_json(request), JobRequest)
-    user = request[CALLER].acting_as(body.user)
+    user = (caller := request[CALLER]).acting_as(body.user)
     if user is None:
         raise Refused("invalid_request", "Object missing required field `user`")
     body.idempotency_key = request.headers.get("Idempotency-Key", body.idempotency_key)
-    job = await daemon.submit(body.submission(user, "http"))
+    job = await daemon.submit(body.submission(user, "http", daemon.salt_for(caller.user, user), caller.key))
     del body, request[BODY]  # a long wait shouldn't hold the payload twice
     try:
         if wait:
@@ -44,15 +45,24 @@ async def submit(request: web.Request) -> web.Response:
 
 @routes.get("/v1/jobs")
 async def listing(request: web.Request) -> web.Response:
-    daemon, caller, query = request.app[DAEMON], request[CALLER], request.query
-    _refuse_near_misses(request, "user", "network", "state", "limit", "cursor")
-    user = query.get("user")
+    daemon, caller, user = request.app[DAEMON], request[CALLER], request.query.get("user")
+    query.refuse_near_misses(
+        request, "user", "network", "state", "since", "until", "slower_than", "limit", "cursor"
+    )
     if caller.role != "operator":
         user = caller.acting_as(user)
-    limit = max(1, int(_number(request, "limit", 100, _LONGEST_PAGE)))
-    jobs = await daemon.find(user, query.get("network"), _states(request), _cursor(request), limit + 1)
-    cursor = f"{jobs[limit - 1].submitted_at!r}_{jobs[limit - 1].id}" if len(jobs) > limit else None
-    return json_response({"jobs": [job_summary(daemon, job) for job in jobs[:limit]], "next": cursor})
+    limit = max(1, int(query.number(request, "limit", 100, _LONGEST_PAGE)))
+    states = cast(list[State], query.words(request, "state", OPEN + FINISHED))
+    skew = daemon.unix_time(0.0)
+    since, until = (
+        at and at - skew for at in (query.moment(request, "since"), query.moment(request, "until"))
+    )
+    slower_than, network = query.duration(request, "slower_than"), request.query.get("network")
+    found = await daemon.find(
+        Query(user, network, states, _cursor(request), limit + 1, since, until, slower_than)
+    )
+    cursor = f"{found[limit - 1][0]:.22f}_{found[limit - 1][1].id}" if len(found) > limit else None
+    return json_response({"jobs": [job_summary(daemon, job) for _, job in found[:limit]], "next": cursor})
 
 
 @routes.get("/v1/jobs/{id}")
@@ -74,11 +84,15 @@ async def cancel(request: web.Request) -> web.Response:
 @routes.get("/v1/jobs/{id}/explain")
 async def explain(request: web.Request) -> web.Response:
     daemon, job = request.app[DAEMON], await _own_job(request)
-    return json_response({"job": job_summary(daemon, job), **daemon.explain(job)})
+    answer = {"job": job_summary(daemon, job), **daemon.explain(job)}
+    if request[CALLER].role == "operator" and job.usage:
+        answer["engine_cached_tokens"] = job.usage.cached_tokens
+    return json_response(answer)
 
 
 async def _own_job(request: web.Request) -> Job:
-    job = await request.app[DAEMON].get(request.match_info["id"])
+    """The id may be as in an answer, after `chatcmpl-` or the like."""
+    job = await request.app[DAEMON].get(_ANSWER_PREFIX.sub("", request.match_info["id"]))
     if job is None or not request[CALLER].owns(job):
         raise Refused("not_found", "there is no such job; finished jobs are kept for store.retention")
     return job
@@ -90,38 +104,9 @@ async def _outcome(daemon: Daemon, job: Job, seconds: float) -> None:
         await daemon.changed(job, left)
 
 
-def _refuse_near_misses(request: web.Request, *known: str) -> None:
-    """A misspelt parameter would be ignored in silence. Others pass, since proxies add their own."""
-    for name in list(dict.fromkeys(request.query))[:_MOST_PARAMETERS]:
-        if name not in known and (meant := difflib.get_close_matches(name[:40].lower(), known, 1, 0.7)):
-            raise Refused(
-                "invalid_request", f"there is no parameter `{name[:40]}`; did you mean `{meant[0]}`?"
-            )
-
-
 def _wait(request: web.Request) -> float:
-    _refuse_near_misses(request, "wait")
-    return _number(request, "wait", 0, _LONGEST_WAIT)
-
-
-def _number(request: web.Request, name: str, default: float, most: float) -> float:
-    if name not in request.query:
-        return default
-    try:
-        value = float(request.query[name])
-    except ValueError:
-        value = math.nan
-    if not 0 <= value <= most:
-        raise Refused("invalid_request", f"`{name}` must be a number from 0 to {most}")
-    return value
-
-
-def _states(request: web.Request) -> list[State]:
-    named = {name for value in request.query.getall("state", ()) for name in value.split(",")}
-    states = [state for state in OPEN + FINISHED if state in named]
-    if len(states) < len(named):
-        raise Refused("invalid_request", f"`state` must be among {', '.join(OPEN + FINISHED)}")
-    return states
+    query.refuse_near_misses(request, "wait")
+    return query.number(request, "wait", 0, _LONGEST_WAIT)
 
 
 def _cursor(request: web.Request) -> tuple[float, str] | None:

@@ -9,7 +9,7 @@ from urllib.parse import urlsplit
 from aiohttp import web
 from msgspec import Meta, Struct
 
-from dispatcher.api.auth import CALLER
+from dispatcher.api.auth import CALLER, require_operator, require_trusted_operator
 from dispatcher.api.bodies import json_response, read_json
 from dispatcher.api.port import DAEMON, Daemon
 from dispatcher.api.views import convert
@@ -24,7 +24,6 @@ routes = web.RouteTableDef()
 
 _LARGEST_BODY = 2**12  # from a caller who is still a stranger
 _LARGEST_FRAME = 2**21
-_PROXY_HEADERS = ("Forwarded", "X-Forwarded-For", "X-Real-IP")
 
 
 class _Invite(Struct, forbid_unknown_fields=True):
@@ -44,13 +43,7 @@ async def listing(request: web.Request) -> web.Response:
 @routes.post("/v1/machines")
 async def invite(request: web.Request) -> web.Response:
     daemon = request.app[DAEMON]
-    request[CALLER].require("operator")
-    is_local = is_loopback(request.remote or "") and not any(one in request.headers for one in _PROXY_HEADERS)
-    if request[CALLER].user is None and not is_local:
-        cause = (
-            "a machine reads prompts, so with no keys it can be invited only from the daemon's own machine"
-        )
-        raise Refused("forbidden", f"{cause}, over loopback and through no proxy")
+    require_trusted_operator(request, "a machine, which reads prompts, can be invited")
     body = convert(await read_json(request), _Invite)
     try:
         for name in (body.name, *body.models):
@@ -70,7 +63,7 @@ async def invite(request: web.Request) -> web.Response:
 
 @routes.delete("/v1/machines/{name:.+}")
 async def remove(request: web.Request) -> web.Response:
-    request[CALLER].require("operator")
+    require_operator(request)
     await request.app[DAEMON].machines.remove(name := request.match_info["name"])
     return json_response({"name": name, "removed": True})
 

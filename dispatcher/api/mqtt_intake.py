@@ -65,7 +65,7 @@ class MqttIntake:
             body = convert(request, JobRequest)
             if body.user not in (None, user):
                 raise Refused("forbidden", f"this topic belongs to {user!r}, not {body.user!r}")
-            return await self._daemon.submit(body.submission(user, "mqtt"))
+            return await self._daemon.submit(body.submission(user, "mqtt", self._daemon.salt_for(user, user)))
         if action not in ("get", "cancel"):
             raise Refused("invalid_request", "`action` must be submit, get or cancel")
         job = await self._daemon.get(convert(request, _AboutJob).id)

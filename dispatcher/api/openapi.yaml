@@ -22,6 +22,7 @@ tags:
   - {name: refused, description: "These would change a machine that others use, and always answer 403."}
   - {name: operations, description: "Monitoring, reloading, restarting and draining."}
   - {name: machines, description: "Inviting, listing and removing machines."}
+  - {name: users, description: "Users, their keys and their usage. Changes need an `operator` key or, with no keys, a caller on loopback."}
   - {name: joining, description: "A machine's own routes. It shows its token or credential, and needs no key."}
   - {name: public, description: These need no key.}
 
@@ -64,7 +65,7 @@ paths:
     get:
       operationId: listJobs
       tags: [jobs]
-      summary: List jobs, newest first
+      summary: Find open and finished jobs, newest first
       parameters:
         - {name: user, in: query, description: Only an operator may name another user., schema: {type: string}}
         - {name: network, in: query, schema: {type: string}}
@@ -72,6 +73,9 @@ paths:
           in: query
           explode: false
           schema: {type: array, items: {$ref: "#/components/schemas/State"}}
+        - {name: since, in: query, description: "Submitted since then: how long ago, such as `2h`, or a date in ISO 8601. Its zone is UTC unless it has one.", schema: {type: string}}
+        - {name: until, in: query, description: Submitted before then., schema: {type: string}}
+        - {name: slower_than, in: query, description: "At least this age, such as `10s`. The slowest then come first.", schema: {type: string}}
         - {name: limit, in: query, schema: {type: integer, minimum: 1, maximum: 1000, default: 100}}
         - {name: cursor, in: query, description: The `next` of the page before., schema: {type: string}}
       responses:
@@ -115,7 +119,7 @@ paths:
     get:
       operationId: explainJob
       tags: [jobs]
-      summary: Say why a job is waiting
+      summary: Say why a job is waiting, and where its time went
       parameters:
         - $ref: "#/components/parameters/id"
       responses:
@@ -488,6 +492,148 @@ paths:
         "409": {description: "The config names it, or it is connected through the outside broker.", content: *error}
         <<: *guarded
 
+  /v1/users:
+    get:
+      operationId: listUsers
+      tags: [users]
+      summary: List the users and their keys, the config's too
+      responses:
+        "200":
+          description: The users, by name.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [users, keys_required]
+                properties:
+                  users: {type: array, items: {$ref: "#/components/schemas/User"}}
+                  keys_required: &keys-required {type: boolean, description: False while the daemon has no `auth`.}
+        <<: *guarded
+    post:
+      operationId: addUser
+      tags: [users]
+      summary: Add a user
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              allOf: [{$ref: "#/components/schemas/UserSettings"}]
+              required: [name]
+              properties:
+                name: {type: string}
+                key:
+                  type: [object, "null"]
+                  description: Their first key. Null makes none.
+                  properties: &new-key
+                    label: {type: string}
+                    expires_in: {type: [number, "null"], exclusiveMinimum: 0, description: Seconds.}
+                    names_users: {type: boolean, default: false}
+      responses:
+        "201": &key-made
+          description: The user, and the key, which is shown only here.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [user, key, key_id, keys_required]
+                properties:
+                  user: {$ref: "#/components/schemas/User"}
+                  key: {type: [string, "null"]}
+                  key_id: {type: [string, "null"]}
+                  keys_required: *keys-required
+        "400": *invalid
+        "409": {description: There is a user of that name., content: *error}
+        <<: *guarded
+
+  /v1/users/{name}:
+    parameters:
+      - {name: name, in: path, required: true, description: The user's name., schema: {type: string}}
+    patch:
+      operationId: changeUser
+      tags: [users]
+      summary: Change a user's role, weight or limits
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/UserSettings"}}}
+      responses:
+        "200":
+          description: The user.
+          content:
+            application/json:
+              schema: {type: object, required: [user], properties: {user: {$ref: "#/components/schemas/User"}}}
+        "400": *invalid
+        <<: [*guarded, &protected {
+          "404": *not-found,
+          "409": {description: "That is the config's to change, or would leave no lasting operator's key.", content: *error}
+        }]
+    delete:
+      operationId: removeUser
+      tags: [users]
+      summary: Remove a user, and revoke their keys
+      responses:
+        "200":
+          description: They are removed.
+          content:
+            application/json:
+              schema: {type: object, required: [name, removed], properties: {name: {type: string}, removed: {const: true}}}
+        <<: [*guarded, *protected]
+
+  /v1/keys:
+    post:
+      operationId: addKey
+      tags: [users]
+      summary: Make one more key for a user
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {type: object, required: [user], properties: {<<: *new-key, user: {type: string}}}
+      responses: {"201": *key-made, "400": *invalid, "404": *not-found, <<: *guarded}
+
+  /v1/keys/{id}:
+    delete:
+      operationId: revokeKey
+      tags: [users]
+      summary: Revoke a key, and end its open answers
+      parameters: [{name: id, in: path, required: true, description: The key's id., schema: {type: string}}]
+      responses:
+        "200":
+          description: It no longer counts.
+          content:
+            application/json:
+              schema: {type: object, properties: {id: {type: string}, user: {type: string}, revoked: {const: true}}}
+        <<: [*guarded, *protected]
+
+  /v1/usage:
+    get:
+      operationId: getUsage
+      tags: [users]
+      summary: Sum the requests that have ended
+      description: A `user` key gets only its user's.
+      parameters:
+        - {name: since, in: query, description: As for jobs., schema: {type: string, default: 7d}}
+        - {name: by, in: query, explode: false, schema: {type: array, items: {enum: [day, user, key, model, machine]}, default: [user]}}
+        - {name: user, in: query, schema: {type: string}}
+        - {name: format, in: query, schema: {enum: [json, csv], default: json}}
+      responses:
+        "200":
+          description: One row for each group, the most tokens first, or by day if that is the first group.
+          content:
+            text/csv: {schema: {type: string}}
+            application/json:
+              schema:
+                type: object
+                required: [since, columns, rows, more]
+                properties:
+                  since: {type: integer, description: "Unix time, rounded down to an hour or a day."}
+                  columns: {type: array, items: {type: string}, description: "The groups, and then the sums. `key` brings `user` and `label`."}
+                  rows: {type: array, maxItems: 10000, items: {type: object, description: It has each of the `columns`.}}
+                  more: {type: boolean, description: Rows were left out.}
+        "400": *invalid
+        "413": {description: The CSV would have over 10000 rows., content: *error}
+        <<: *guarded
+
   /v1/join/proof:
     post:
       operationId: proveDaemon
@@ -663,7 +809,7 @@ paths:
 
 components:
   securitySchemes:
-    key: {type: http, scheme: bearer, description: A key from `dispatcher key`.}
+    key: {type: http, scheme: bearer, description: A key from `dispatcher user` or `dispatcher key`.}
 
   parameters:
     id: {name: id, in: path, required: true, description: The job's id., schema: {type: string}}
@@ -676,7 +822,7 @@ components:
   responses:
     Invalid: {description: The request is malformed. The message says where., content: *error}
     Unauthenticated:
-      description: The key is missing or unknown.
+      description: The key is missing, unknown or expired.
       headers:
         WWW-Authenticate: {required: true, schema: {const: Bearer}}
       content: *error
@@ -686,7 +832,7 @@ components:
     NotFound: {description: "There is no such thing, or it is another user's.", content: *error}
     TooLarge: {description: The body is larger than `limits.body_bytes`., content: *error}
     TooMany:
-      description: The user's buffer is full (`buffer_full`), or one of the `limits` is reached.
+      description: The user's buffer is full (`buffer_full`), their budget is spent (`over_budget`), or a limit is reached.
       headers: &retry-after
         Retry-After: {description: Seconds until it is worth trying again., schema: {type: integer, minimum: 1}}
       content: *error
@@ -713,7 +859,7 @@ components:
               description: For programs. An engine that rejects a request may give a code of its own.
               examples:
                 [invalid_request, unauthenticated, forbidden, unknown_user, unknown_network, not_found, conflict,
-                 too_large, invalid_config, buffer_full, limit_reached, rate_limited, unavailable, internal,
+                 too_large, invalid_config, buffer_full, limit_reached, rate_limited, over_budget, unavailable, internal,
                  job_cancelled, job_failed, job_restarted, not_a_model, not_supported, model_changed,
                  context_length_exceeded]
 
@@ -761,13 +907,14 @@ components:
     JobSummary:
       type: object
       required:
-        [id, user, network, state, error, age, processed, preemptions, attempt, agent, submitted_at, started_at,
+        [id, user, key, network, state, error, age, processed, preemptions, attempt, agent, submitted_at, started_at,
          finished_at, deadline_at, usage]
       properties:
         id: {type: string}
         user: {type: string}
         network: {type: string}
         state: {$ref: "#/components/schemas/State"}
+        key: {type: [string, "null"], description: The id of the key that sent it.}
         error: {type: [string, "null"], description: Why it failed or was cancelled.}
         age: {type: number, description: "From submission until now, or until it finished."}
         processed: {type: number, description: "Service so far, as its agents report it."}
@@ -785,7 +932,7 @@ components:
           properties:
             first_token_at: {type: [number, "null"], description: Unix time.}
             prompt_tokens: {type: [integer, "null"]}
-            cached_tokens: {type: [integer, "null"], description: Of the prompt.}
+            cached_tokens: {type: [integer, "null"], description: "Of the prompt. With keys, only the user's own."}
             output_tokens: {type: integer, description: It lags while the job runs.}
 
     Job:
@@ -797,7 +944,7 @@ components:
 
     Explanation:
       type: object
-      required: [job, reason, index, cutoff, ahead, limit, history]
+      required: [job, reason, index, cutoff, ahead, limit, times, history]
       properties:
         job: {$ref: "#/components/schemas/JobSummary"}
         reason: {type: string, description: A sentence for people.}
@@ -813,6 +960,18 @@ components:
             name: {type: [string, "null"]}
             used: {type: integer}
             size: {type: integer}
+        engine_cached_tokens: {type: [integer, "null"], description: "For an operator: the engine's own count."}
+        times:
+          type: array
+          description: They add up to its age.
+          items:
+            type: object
+            required: [phase, reason, seconds, text]
+            properties:
+              phase: {enum: [waiting, loading, reading, writing, running, paused, unrecorded]}
+              reason: {type: [string, "null"], description: Why it waited., examples: [queue, backlog, no_machine, slots, room, swap, retry]}
+              seconds: {type: number}
+              text: {type: string, description: "For people, to follow the phase."}
         history:
           type: array
           description: Oldest first. A long history loses its middle.
@@ -962,10 +1121,42 @@ components:
         context_length: *context
         max_input_tokens: *context
 
+    UserSettings:
+      type: object
+      description: One that is left out stays as it is, and one that is null goes back to the config's.
+      properties:
+        role: &role {enum: [user, monitor, operator]}
+        weight: {type: [number, "null"], description: For all models.}
+        at_once: {type: [integer, "null"]}
+        per_minute: {type: [integer, "null"]}
+        daily_tokens: {type: [integer, "null"]}
+        past_budget: {enum: [refuse, spare, null]}
+
+    User:
+      allOf: [{$ref: "#/components/schemas/UserSettings"}]
+      required: [name, role, weight, at_once, per_minute, daily_tokens, past_budget, tokens_today, keys]
+      properties:
+        name: {type: string}
+        tokens_today: {type: integer}
+        keys:
+          type: array
+          items:
+            type: object
+            properties:
+              id: {type: string}
+              label: {type: string}
+              source: {enum: [store, config]}
+              role: *role
+              names_users: {type: boolean}
+              created_at: {type: [number, "null"], description: "Unix time, like the next two."}
+              expires_at: {type: [number, "null"]}
+              last_used_at: {type: [number, "null"]}
+
     Machine:
       type: object
-      required: [name, source, state, reason, models]
+      required: [name, source, state, reason, models, draining]
       properties:
+        draining: {type: boolean}
         name: {type: string}
         source: {enum: [joined, config, broker], description: "It was invited, the config names it, or it came through the outside broker."}
         state: {enum: [serving, partial, unable, draining, absent, invited], description: "`partial`: some of its models can't be served."}
@@ -974,10 +1165,27 @@ components:
     Status:
       type: object
       required:
-        [clock, slot, policy, user, mqtt_connected, capacity, running, waiting, own_waiting, oldest_waiting,
+        [health, role, clock, slot, policy, user, mqtt_connected, capacity, running, waiting, own_waiting, oldest_waiting,
          weighted_age, lower_bound, networks, agents, machines, jobs, timeline, timeline_seconds, trend]
       properties:
         machines: {type: array, items: {$ref: "#/components/schemas/Machine"}, description: "At most 50, with those in trouble first."}
+        machine_states: {type: object, description: How many machines are in each state.}
+        health:
+          type: object
+          required: [state, cause, others, finished, failed]
+          properties:
+            state: {enum: [ok, degraded, down]}
+            cause: {type: string, description: "The worst problem, for people."}
+            others: {type: array, items: {type: string}}
+            finished: {type: integer, description: "Of the last five minutes, but for those that were cancelled or refused for their own fault."}
+            failed: {type: integer, description: Of those.}
+        role: *role
+        budget:
+          type: [object, "null"]
+          description: Of the `user`.
+          properties: {daily_tokens: {type: [integer, "null"]}, past_budget: {type: string}, tokens_today: {type: integer}}
+        usable_capacity: &usable {type: integer, description: "What the live machines can run at once, within `capacity`."}
+        capacity_known: &known {type: boolean, description: False if an engine has yet to show its limit. It then counts for what it runs now.}
         clock: {type: number, description: The daemon's time. Those in `timeline` and `trend` are relative to it.}
         slot: {type: number}
         policy: {type: string}
@@ -1001,12 +1209,13 @@ components:
             properties:
               name: {type: string}
               capacity: {type: integer}
-              usable_capacity: {type: integer, description: The lower of `capacity` and its live agents' slots.}
+              usable_capacity: *usable
+              capacity_known: *known
               running: {type: integer}
               waiting: {type: integer}
               first_token_p50: {type: [number, "null"], description: "Seconds. This and the next two cover the last minute."}
               tokens_per_second: {type: [number, "null"], description: Written by all its engines.}
-              cache_hits: {type: [number, "null"], description: The share of prompt tokens that engines had cached.}
+              cache_hits: {type: [number, "null"], description: The share of prompt tokens that engines had cached. Null for a user.}
         agents:
           type: array
           items:
@@ -1024,7 +1233,7 @@ components:
               machine: {type: [string, "null"], description: Agents that name one machine share its slots.}
               engine:
                 type: [object, "null"]
-                description: Null unless it runs an LLM engine.
+                description: Null unless it runs an LLM engine. For a user, so are its residents, its room in tokens and its rereading.
                 required:
                   [model, context, price, read_tokens_per_second, write_tokens_per_second, kind, held, residents,
                    resident_tokens, room_slots, room_tokens, rereading, reread_seconds, advice]
@@ -1036,12 +1245,13 @@ components:
                   write_tokens_per_second: {type: [number, "null"], description: "For one answer, beside its present jobs."}
                   kind: {type: string, description: "Such as llamacpp, vllm, sglang or ollama. Empty if its agent doesn't say."}
                   held: {type: integer, description: Calls that wait for room in its cache.}
-                  residents: {type: number, description: "Sessions in its cache, each counted by the chance that it returns soon."}
-                  resident_tokens: {type: number, description: "Their tokens, counted in the same way."}
+                  residents: {type: [number, "null"], description: "Sessions in its cache, each counted by the chance that it returns soon."}
+                  resident_tokens: {type: [number, "null"], description: "Their tokens, counted in the same way."}
                   room_slots: {type: [integer, "null"], description: Null unless it keeps one conversation in each slot.}
                   room_tokens: {type: [number, "null"], description: "Beyond any such slots. Null until it has told or shown a limit."}
-                  rereading: {type: number, description: The share of about the last five minutes that it spent reading prompts again.}
-                  reread_seconds: {type: number, description: "All such time, since its agent or this daemon started."}
+                  rereading: {type: [number, "null"], description: The share of about the last five minutes that it spent reading prompts again.}
+                  at_once: {type: [integer, "null"], description: The requests that it runs together. Null until it has told or shown a limit.}
+                  reread_seconds: {type: [number, "null"], description: "All such time, since its agent or this daemon started."}
                   advice: {type: [string, "null"], description: How to give it more cache. Null unless `rereading` is high.}
         jobs:
           type: array
@@ -1068,8 +1278,9 @@ components:
             type: object
             required: [job, user, network, agent, start, end, cause]
             properties:
-              job: {type: string}
-              user: {type: string}
+              number: {type: integer, description: It tells this stretch from the others.}
+              job: {type: [string, "null"], description: "This and `user` are null in others' stretches, for a user."}
+              user: {type: [string, "null"]}
               network: {type: string}
               agent: {type: string}
               start: {type: number}

@@ -2,7 +2,7 @@
 
 from aiohttp import web
 
-from dispatcher.api.auth import CALLER
+from dispatcher.api.auth import CALLER, require_operator
 from dispatcher.api.bodies import json_response
 from dispatcher.api.port import DAEMON
 
@@ -36,7 +36,8 @@ async def metrics(request: web.Request) -> web.Response:
 @routes.get("/v1/status")
 async def status(request: web.Request) -> web.Response:
     caller = request[CALLER]
-    return json_response(request.app[DAEMON].status(caller.user if caller.role == "user" else None))
+    shown = request.app[DAEMON].status(caller.user if caller.role == "user" else None)
+    return json_response(shown | {"role": caller.role})
 
 
 @routes.post("/v1/reload")
@@ -57,5 +58,5 @@ async def restart(request: web.Request) -> web.Response:
 @routes.put("/v1/agents/{name:.+}/drain")
 @routes.delete("/v1/agents/{name:.+}/drain")
 async def drain(request: web.Request) -> web.Response:
-    request[CALLER].require("operator")
+    require_operator(request)
     return json_response(await request.app[DAEMON].drain(request.match_info["name"], request.method == "PUT"))

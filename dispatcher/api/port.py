@@ -1,14 +1,17 @@
 """All that the API knows of the daemon."""
 
 from collections.abc import Awaitable, Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
+from typing import Annotated, Any, NamedTuple, Protocol
 
 from aiohttp import web
+from msgspec import Meta, Struct
 
 from dispatcher.api.tls import Certificate
-from dispatcher.config.daemon import Config
-from dispatcher.core.jobs.job import Job, Source, State
+from dispatcher.config.daemon import Config, Key, Role
+from dispatcher.core.jobs.job import Job, Source
+from dispatcher.core.jobs.query import Query
 from dispatcher.core.jobs.refusal import Code, Refused
 from dispatcher.model_apis.routes import Route
 from dispatcher.protocol.joining import Admission
@@ -25,7 +28,17 @@ class Submission:
     key: str | None = None  # repeating it returns the first job
     deadline: float | None = None  # seconds from now
     prompt: Prompt | None = None  # of a generation
-    route: str = ""  # as in `Job`
+    route: str = ""  # this and the next two are as in `Job`
+    api_key: str = ""
+    salt: str = ""
+    # Networks that may answer instead. The caller empties the list once its client has been told the model.
+    fallbacks: list[str] = field(default_factory=list)
+
+
+class NewKey(Struct, forbid_unknown_fields=True):
+    label: str = ""
+    expires_in: Annotated[float, Meta(gt=0, le=100 * 365 * 86400)] | None = None
+    names_users: bool = False
 
 
 class LookedUp(NamedTuple):
@@ -60,6 +73,26 @@ class Machines(Protocol):
         """Speak MQTT with a machine until its connection ends."""
 
 
+class Users(Protocol):
+    """Methods raise `Refused`. `settings` are fields of `TeamUser`, and a key is given once it is durable."""
+
+    def listed(self) -> list[dict[str, Any]]: ...
+
+    def described(self, name: str) -> dict[str, Any]: ...
+
+    async def add(
+        self, name: str, role: Role | None, settings: dict[str, Any], key: NewKey | None
+    ) -> str | None: ...
+
+    async def change(self, name: str, role: Role | None, settings: dict[str, Any]) -> None: ...
+
+    async def remove(self, name: str) -> None: ...
+
+    async def add_key(self, name: str, key: NewKey) -> str: ...
+
+    async def revoke(self, key_id: str) -> str: ...
+
+
 class Daemon(Protocol):
     """Methods raise `dispatcher.core.jobs.refusal.Refused`."""
 
@@ -73,6 +106,19 @@ class Daemon(Protocol):
     @property
     def machines(self) -> Machines: ...
 
+    def users(self) -> AbstractContextManager[Users]:
+        """A restart waits for the block to end."""
+
+    def stored_key(self, hashed: str) -> Key | None:
+        """One that the config doesn't have."""
+
+    def note_use(self, key_id: str) -> None: ...
+
+    def salt_for(self, holder: str | None, user: str) -> str:
+        """For a job of `user` that comes with a key of `holder`. Empty if there are no keys."""
+
+    async def usage(self, since: float | None, by: Sequence[str], user: str | None) -> dict[str, Any]: ...
+
     @property
     def ready(self) -> bool:
         """Whether this daemon leads and can take jobs."""
@@ -85,14 +131,8 @@ class Daemon(Protocol):
 
     async def get(self, job_id: str) -> Job | None: ...
 
-    async def find(
-        self,
-        user: str | None,
-        network: str | None,
-        states: Sequence[State],
-        before: tuple[float, str] | None,
-        limit: int,
-    ) -> list[Job]: ...
+    async def find(self, query: Query) -> list[tuple[float, Job]]:
+        """Each with its place in the query's order."""
 
     async def cancel(self, job: Job) -> None:
         """Return once the job has a durable outcome, which may be an earlier one."""
@@ -128,6 +168,9 @@ class Daemon(Protocol):
 
     def status(self, user: str | None) -> dict[str, Any]:
         """What the status page shows: everything, or what one user may see."""
+
+    def stand_in(self, network: str, fallbacks: Sequence[str]) -> str:
+        """The network itself, unless it has no healthy machine and one of the others has."""
 
     def metrics(self) -> bytes: ...
 

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import math
+import re
 import socket
 import ssl
 import time
@@ -14,6 +15,8 @@ from weakref import WeakSet
 import msgspec
 from aiohttp import web
 from aiohttp.http import RawRequestMessage
+from multidict import CIMultiDict, CIMultiDictProxy
+from yarl import URL
 
 from dispatcher.api.app import build_app
 from dispatcher.api.bodies import json_response
@@ -27,6 +30,7 @@ _IDLE_SECONDS = 75
 _HANDSHAKE_SECONDS = 10
 _STALL_SECONDS = 60.0  # a client that takes nothing for this long is dropped
 _POLL_SECONDS = 0.1
+_KEY_IN_PATH = re.compile(r"/key/([\w-]+)(/|/api/[\w/:-]*)?", re.ASCII)
 
 # aiohttp logs what it can't parse, and that can be a key or a prompt.
 _parser_log = logging.getLogger(f"{__name__}.parser")
@@ -62,6 +66,7 @@ class Server:
         handlers = self._runner.server
         assert handlers is not None
         handlers.request_factory = partial(_ignore_target_host, handlers.request_factory)
+        handlers.request_factory = partial(_take_key_from_path, handlers.request_factory)
         handlers.request_handler = partial(_check_expectation, handlers.request_handler)
         return self
 
@@ -126,6 +131,17 @@ def _ignore_target_host(
 ) -> web.BaseRequest:
     """If aiohttp can't decode the host in `GET http://host/`, it neither answers nor ever closes."""
     return factory(message._replace(url=message.url.relative()) if message.url.absolute else message, *rest)
+
+
+def _take_key_from_path(
+    factory: Callable[..., web.BaseRequest], message: RawRequestMessage, *rest: object
+) -> web.BaseRequest:
+    """The `ollama` command can't send a header, but its address may have a path: /key/KEY."""
+    if found := _KEY_IN_PATH.fullmatch(message.path):
+        headers, path = CIMultiDict(message.headers), found[2] or "/"
+        headers["Authorization"] = f"Bearer {found[1]}"
+        message = message._replace(path=path, url=URL(path, encoded=True), headers=CIMultiDictProxy(headers))
+    return factory(message, *rest)
 
 
 async def _check_expectation(

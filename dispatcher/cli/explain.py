@@ -1,4 +1,4 @@
-"""`dispatcher explain`: why a job is waiting."""
+"""`dispatcher explain`: why a job is waiting, or was slow."""
 
 import click
 
@@ -12,6 +12,9 @@ from dispatcher.cli.terminal import moment, print_json, print_table, say, span
 @client_options
 def command(client: Client, job_id: str, as_json: bool) -> None:
     """Say why a job is waiting: its index against the cut-off, the capacity that binds, and its history.
+
+    It splits the job's time into waiting, by reason, and loading, reading, writing and paused. JOB is an
+    answer's id, or its X-Request-Id header. `dispatcher status --slower-than 10s` finds slow ones.
 
     The cut-off is the lowest index among the running jobs that it could displace.
     """
@@ -32,13 +35,36 @@ def _print_explanation(answer: Json) -> None:
         "cut-off": None if answer["cutoff"] is None else f"{answer['cutoff']:.5g}",
         "jobs ahead": answer["ahead"],
         "bound by": limit and _describe(limit),
+        "tokens": job["usage"] and _tokens(job["usage"], answer.get("engine_cached_tokens")),
+        "key": job["key"],
         "error": job["error"],
     }
     print_table(fact for fact in facts.items() if fact[1] is not None)
+    say()
+    age = job["age"] or 1
+    parts = (
+        (span(one["seconds"]), f"{one['seconds'] / age:.0%}", f"{one['phase']} {one['text']}")
+        for one in answer["times"]
+    )
+    print_table(parts, ("took", "share", "phase"))
     if answer["history"]:
         say()
         rows = ((moment(step["at"]), step["event"], step["detail"]) for step in answer["history"])
         print_table(rows, ("time", "event", "detail"))
+
+
+def _tokens(usage: Json, engine_cached: int | None) -> str:
+    counts = {
+        "read": usage["prompt_tokens"],
+        "cached": usage["cached_tokens"],
+        "written": usage["output_tokens"],
+    }
+    text = ", ".join(f"{count:,} {kind}" for kind, count in counts.items() if count is not None)
+    return (
+        text
+        if engine_cached in (None, counts["cached"])
+        else f"{text} (the engine had {engine_cached:,} cached)"
+    )
 
 
 def _describe(limit: Json) -> str:

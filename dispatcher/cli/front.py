@@ -23,12 +23,13 @@ def front(
     urls: tuple[str, ...],
     key_variable: str | None,
     listen: str,
+    keys: bool,
     allow_unauthenticated: bool,
     hosts: tuple[str, ...],
 ) -> None:
     with contextlib.ExitStack() as stack:
         predecessor = stack.enter_context(Predecessor.if_any())
-        engines, http = Engines(urls, key_variable), _http(listen, allow_unauthenticated, hosts)
+        engines, http = Engines(urls, key_variable), _http(listen, keys, allow_unauthenticated, hosts)
         if predecessor is None:
             engines.meet()
         # No client could find a free port again, so there is nothing to keep for a later run.
@@ -36,6 +37,7 @@ def front(
         folder = state_folder() if port else Path(stack.enter_context(tempfile.TemporaryDirectory()))
         store, copy = folder / f"port-{port}.db", folder / f"port-{port}.yaml"
         settings = {"http": http.model_dump(exclude_unset=True), "store": {"url": f"sqlite:///{store}"}}
+        settings |= {"auth": {"make_operator_key": True}} if keys else {}
         config = Config.model_validate({"engines": engines.entries(), **settings})
         _leave_copy({"engines": engines.entries(with_passwords=False), **settings}, copy)
         run_daemon(
@@ -43,17 +45,17 @@ def front(
         )
 
 
-def _http(listen: str, allow_unauthenticated: bool, hosts: tuple[str, ...]) -> Http:
+def _http(listen: str, keys: bool, allow_unauthenticated: bool, hosts: tuple[str, ...]) -> Http:
     try:
         http = Http(listen=listen, allow_unauthenticated=allow_unauthenticated, allowed_hosts=list(hosts))
     except ValidationError as error:
         first = error.errors()[0]
         flag = "--listen" if first["loc"][0] == "listen" else "--allow-host"
         raise OneLine(f"{flag} {first['ctx']['error']}.") from None
-    if not is_loopback(http.address[0]) and not allow_unauthenticated:
+    if not is_loopback(http.address[0]) and not (keys or allow_unauthenticated):
         raise OneLine(
-            f"anyone who can reach {listen} could run and read jobs. Add --allow-unauthenticated, "
-            "or write a config with keys: `dispatcher init --shared --engine URL`."
+            f"anyone who can reach {listen} could run and read jobs. Add --keys or --allow-unauthenticated, "
+            "or write a config with keys and TLS: `dispatcher init --shared --engine URL`."
         )
     return http
 

@@ -23,7 +23,7 @@ _HEAD = """\
 #   dispatcher --config THIS_FILE            run it
 #   dispatcher check --config THIS_FILE      validate it and show every default
 #   dispatcher invite NAME                   print the command by which a machine joins
-#   dispatcher key USER                      make an API key; listening beyond loopback needs keys
+#   dispatcher user add NAME                 make a user and a key; listening beyond loopback needs `auth`
 #
 # Everyone weighs 1. To put some users first:
 #

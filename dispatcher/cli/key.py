@@ -23,7 +23,9 @@ from dispatcher.config.keys import hash_key, new_key
 )
 @json_option
 def command(user: str, role: str, as_json: bool) -> None:
-    """Make an API key for USER, and print the lines that admit it.
+    """Make an API key for USER, and print the lines that admit it in a config.
+
+    `dispatcher user` needs no config, and its keys can expire and be revoked.
 
     The key is shown once and saved nowhere. The config holds only its hash. Only the key goes to
     stdout, so `dispatcher key USER > FILE` makes a file for --key-file.

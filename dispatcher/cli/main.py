@@ -20,9 +20,13 @@ _SECTIONS = {
     "Set up and run": {
         "init": "Write a starting config.",
         "check": "Validate a config and print it with its defaults.",
-        "key": "Make an API key.",
+        "key": "Make an API key for a config.",
         "schema": "Print the config's JSON Schema, for editors.",
         "agent": "Run an edge agent from a config, for an outside broker.",
+    },
+    "Users": {
+        "user": "Add, list, change and remove users and their keys.",
+        "usage": "Show who used what.",
     },
     "Machines": {
         "invite": "Print the command by which a machine joins.",
@@ -33,7 +37,7 @@ _SECTIONS = {
     "Talk to a running daemon": {
         "submit": "Submit a job.",
         "status": "Show the whole system, or one job.",
-        "explain": "Say why a job is waiting.",
+        "explain": "Say why a job is waiting, or was slow.",
         "cancel": "Cancel a job.",
         "reload": "Make the daemon read its config again.",
         "restart": "Put newly installed code in the daemon's place, with no outage.",
@@ -109,6 +113,7 @@ class _Commands(click.Group):
 )
 @engine_options
 @click.option("--listen", metavar="HOST:PORT", help="With --engine: where to serve. Default: 127.0.0.1:8080.")
+@click.option("--keys", is_flag=True, help="With --engine: require API keys. The operator's is printed once.")
 @click.option(
     "--allow-unauthenticated", is_flag=True, help="With --engine: permit listening beyond loopback."
 )
@@ -132,6 +137,7 @@ def main(
     urls: tuple[str, ...],
     key_variable: str | None,
     listen: str | None,
+    keys: bool,
     allow_unauthenticated: bool,
     hosts: tuple[str, ...],
     demo: bool,
@@ -152,9 +158,9 @@ def main(
     With --engine, jobs are kept in age-dispatcher/port-PORT.db under $XDG_STATE_HOME or ~/.local/state;
     with port 0, only while it runs. An address that is no engine, or that refuses the key, exits with 2.
     """
-    if not urls and (key_variable or listen or allow_unauthenticated or hosts):
+    if not urls and (key_variable or listen or keys or allow_unauthenticated or hosts):
         raise OneLine(
-            "--listen, --engine-key-env, --allow-host and --allow-unauthenticated go with --engine."
+            "--listen, --keys, --engine-key-env, --allow-host and --allow-unauthenticated go with --engine."
         )
     if urls and config_path:
         raise OneLine("give --engine or --config, not both. A config lists them as `engines`.")
@@ -165,7 +171,7 @@ def main(
     if urls:
         from dispatcher.cli.front import front
 
-        front(urls, key_variable, listen or "127.0.0.1:8080", allow_unauthenticated, hosts)
+        front(urls, key_variable, listen or "127.0.0.1:8080", keys, allow_unauthenticated, hosts)
     elif ctx.invoked_subcommand:
         if demo:
             raise click.UsageError("--demo is for running the daemon; leave out the command.")

@@ -20,12 +20,20 @@ from dispatcher.api.tls import BadCertificate
 from dispatcher.common import logs
 from dispatcher.common.printable import printable
 from dispatcher.config.daemon import Config
+from dispatcher.config.reach import is_loopback
 from dispatcher.config.validate import load_daemon_config
 from dispatcher.daemon.live import LiveDaemon
 from dispatcher.daemon.restart.keeper import become_keeper
 from dispatcher.daemon.restart.predecessor import CannotFollow, Predecessor
 from dispatcher.daemon.supervisor import Supervisor
 from dispatcher.store.base import StoreUnusable
+
+_FIRST_KEY = """
+The operator's key is shown only this once:
+
+  export DISPATCHER_API_KEY={key}
+
+With it, `dispatcher user add NAME` makes a key for each of the others."""
 
 
 def serve(config_path: Path, demo: bool) -> None:
@@ -60,6 +68,8 @@ def run_daemon(
             lines = "".join(f"  {label:13}{printable(str(text))}\n" for label, text in rows)
             click.echo(f"\nage-dispatcher is running. Ctrl-C stops it.\n\n{lines}")
 
+    daemon.show_first_key = lambda key: click.echo(_FIRST_KEY.format(key=key))
+
     async def run() -> tuple[int, int] | None:
         return await Supervisor(daemon, run_agents, demo, predecessor).run(on_ready)
 
@@ -84,6 +94,14 @@ def _ways_in(daemon: LiveDaemon, url: str) -> Iterator[tuple[str, str]]:
             yield "Engine", f"{machine.name}: {', '.join(machine.models)}"
     yield "Status page", f"{url}/"
     yield "Metrics", f"{url}/metrics"
+    if (
+        not config.auth
+        and daemon.leader
+        and any(one.keys for one in daemon.leader.directory.accounts.values())
+    ):
+        yield "Keys", "are off, though users have some. --keys, or `auth` in a config, turns them on"
+    elif config.auth and not config.http.tls and not is_loopback(config.http.address[0]):
+        yield "Keys", "cross the network in the clear. `dispatcher init --shared` writes a config with TLS"
 
 
 def _example(config: Config, url: str) -> Iterator[tuple[str, str]]:

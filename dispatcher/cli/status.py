@@ -1,5 +1,6 @@
 """`dispatcher status`: the whole system, one job, or a list of jobs."""
 
+from datetime import datetime
 from typing import Any
 
 import click
@@ -16,6 +17,14 @@ _LONGEST_PAGE = 1000
 _DEFAULT_LIMIT = 50
 
 
+def when(text: str) -> str:
+    """An option's type. A date is in the zone in which times are printed, and the daemon judges the rest."""
+    try:
+        return datetime.fromisoformat(text).astimezone().isoformat()
+    except (ValueError, OverflowError):
+        return text
+
+
 @click.command()
 @click.argument("job_id", metavar="[JOB]", required=False)
 @click.option("--wait", is_flag=True, help="Wait until JOB has finished.")
@@ -24,6 +33,9 @@ _DEFAULT_LIMIT = 50
 @click.option("--user", "-u", help="List this user's jobs.")
 @click.option("--network", "-n", help="List this network's jobs.")
 @click.option("--state", type=click.Choice(OPEN + FINISHED), multiple=True, help="List jobs in this state.")
+@click.option("--since", type=when, help="List jobs sent since then, such as 2h or 2026-03-01T09:30.")
+@click.option("--until", type=when, help="List jobs sent before then.")
+@click.option("--slower-than", metavar="TIME", help="List jobs that took at least this long, slowest first.")
 @click.option("--limit", type=click.IntRange(1), metavar="N", help=f"List N jobs. Default: {_DEFAULT_LIMIT}.")
 @client_options
 def command(
@@ -100,22 +112,26 @@ def _print_jobs(jobs: list[Json], last_title: str, last_column: list[str]) -> No
     print_table(rows, ("job", *keys[1:], "age", "preemptions", last_title))
 
 
+def _usable(shown: Json) -> str:
+    return f"{shown['usable_capacity']}{'' if shown['capacity_known'] else '+'}"
+
+
 def _print_overview(status: Json) -> None:
+    health = status["health"]
+    say(f"{'OK' if health['state'] == 'ok' else health['state'].capitalize()}: {health['cause']}")
     say(
-        f"{status['running']} of {status['capacity']} running, {status['waiting']} waiting; "
+        f"{status['running']} of {_usable(status)} running, {status['waiting']} waiting; "
         f"policy {status['policy']}, {span(status['slot'])} slots"
     )
     if status["weighted_age"] is not None:
         slot, bound = status["slot"], status["lower_bound"]
         beside = "" if bound is None else f" (the model's bound: {bound * slot:.2f} s)"
         say(f"Recent weighted age: {status['weighted_age'] * slot:.2f} s{beside}")
-    if not status["mqtt_connected"]:
-        say("The daemon is not connected to its MQTT broker, so no job can start on its agents.")
+    for problem in health["others"]:
+        say(problem)
     say()
-    keys = ("name", "running", "waiting", "capacity", "usable_capacity")
-    print_table(
-        ([network[key] for key in keys] for network in status["networks"]), ("network", *keys[1:4], "usable")
-    )
+    rows = ((one["name"], one["running"], one["waiting"], _usable(one)) for one in status["networks"])
+    print_table(rows, ("network", "running", "waiting", "capacity"))
     say()
     if status["agents"]:
         keys = ("name", "network", "state", "running", "slots")

@@ -34,10 +34,13 @@ from dispatcher.config.fields import (
 from dispatcher.config.log import Log
 from dispatcher.config.mqtt import Mqtt
 from dispatcher.config.names import is_pattern, matches
-from dispatcher.config.network import Engines, Network, User
+from dispatcher.config.network import Engines, Network, TeamUser
 from dispatcher.config.reach import is_loopback
 from dispatcher.config.tree import Mapping
 
+Role = Literal["user", "monitor", "operator"]
+
+_NO_LIMITS = TeamUser()
 _WHEN_BLANK: dict[str, Any] = {"auth": {}, "default_user": {}, "users": {}, "networks": {}, "engines": []}
 _HOST_NAME = r"[A-Za-z0-9_]([A-Za-z0-9_.-]*[A-Za-z0-9_.])?"
 
@@ -169,7 +172,7 @@ class Key(Section):
     hash: Annotated[str, AfterValidator(_check_hash)] = Field(
         description="`sha256:` and the key's hex digest, as `dispatcher key` prints it."
     )
-    role: Literal["user", "monitor", "operator"] = Field(default="user", description="What the key may do.")
+    role: Role = Field(default="user", description="What the key may do.")
     names_users: bool = Field(
         default=False, description="Its model requests may name any user, as a chat front end's do."
     )
@@ -178,7 +181,15 @@ class Key(Section):
 class Auth(Section):
     """With this section, HTTP requests need an API key."""
 
-    keys: list[Key] = Field(default=[], validate_default=True, description="The keys that are accepted.")
+    make_operator_key: bool = Field(
+        default=False, description="If no operator has a key, make one at the start and print it, once."
+    )
+    keys: list[Key] = Field(
+        default=[], validate_default=True, description="Keys that count beside those of `dispatcher user`."
+    )
+    share_caches: bool = Field(
+        default=False, description="Send vLLM and SGLang no salt for each user, so that all share one cache."
+    )
     trust_broker: bool = Field(
         default=False,
         description="Serve users' MQTT requests too. The broker's ACL, not a key, then vouches for the user.",
@@ -186,8 +197,8 @@ class Auth(Section):
 
     @field_validator("keys", mode="before")
     @classmethod
-    def _some_keys(cls, keys: Any) -> Any:
-        if not keys:
+    def _some_keys(cls, keys: Any, info: ValidationInfo) -> Any:
+        if not keys and not info.data.get("make_operator_key"):
             raise ValueError("with no keys nobody gets in; add one from `dispatcher key`, or remove `auth`")
         return keys
 
@@ -271,9 +282,11 @@ class Config(Section):
         description="LLM engines, each a URL or a mapping. Every model that they have becomes a network.",
         examples=[["http://127.0.0.1:11434"]],
     )
-    users: dict[Name, User] = Field(default={}, description="Users and their weights, for all networks.")
-    default_user: User | None = Field(
-        default=User(), description="The settings of unlisted users. null admits none."
+    users: dict[Name, TeamUser] = Field(
+        default={}, description="Users' weights and limits, for all networks."
+    )
+    default_user: TeamUser | None = Field(
+        default=TeamUser(), description="The settings of unlisted users. null admits none."
     )
     networks: dict[Name, Network] = Field(
         default={},
@@ -315,7 +328,7 @@ class Config(Section):
 
     @field_validator("default_user")
     @classmethod
-    def _admits_somebody(cls, default_user: User | None, info: ValidationInfo) -> User | None:
+    def _admits_somebody(cls, default_user: TeamUser | None, info: ValidationInfo) -> TeamUser | None:
         if default_user is None and info.data.get("users") == {}:
             raise ValueError("nobody would be admitted; list `users`, or remove this")
         return default_user
@@ -323,7 +336,7 @@ class Config(Section):
     @field_validator("networks")
     @classmethod
     def _complete_networks(cls, networks: dict[str, Network], info: ValidationInfo) -> dict[str, Network]:
-        users, default_user = info.data.get("users", {}), info.data.get("default_user", User())
+        users, default_user = info.data.get("users", {}), info.data.get("default_user", TeamUser())
         networks = {name: network.under(users, default_user) for name, network in networks.items()}
         owners = {name: name for name in networks}
         for name, network in networks.items():
@@ -331,6 +344,9 @@ class Config(Section):
                 raise Invalid(
                     "nobody may use this network; list `users`, or add `default_user: {weight: 1}`", name
                 )
+            for position, other in enumerate(network.fallback):
+                if other in (name, *network.aliases):
+                    raise Invalid("is this network itself; name another model", name, "fallback", position)
             for position, alias in enumerate(network.aliases):
                 if alias in owners:
                     raise Invalid(
@@ -364,6 +380,18 @@ class Config(Section):
         config._told_names = {alias: name for name, aliases in reversed(models.items()) for alias in aliases}
         config._former_names, config._lone_model = frozenset(map(plain_name, former)), lone
         return config
+
+    def with_users(self, changes: dict[str, dict[str, Any]]) -> Self:
+        """With these users at the top level, each with settings changed. A weight is for all networks."""
+        if not changes:
+            return self
+        team = {name: self.limits_of(name).model_copy(update=changed) for name, changed in changes.items()}
+        weights = {name: changed["weight"] for name, changed in changes.items() if "weight" in changed}
+        networks = {name: network.with_users(team, weights) for name, network in self.networks.items()}
+        return self.model_copy(update={"users": self.users | team, "networks": networks})
+
+    def limits_of(self, user: str) -> TeamUser:
+        return self.users.get(user) or self.default_user or _NO_LIMITS
 
     @property
     def network_for_model(self) -> Network:

@@ -211,6 +211,7 @@ Duration = Annotated[  # seconds
 Size = Annotated[int, Field(ge=1), BeforeValidator(_parse_size), _WithUnit(_SIZE)]  # bytes
 Whole = Annotated[int, Field(ge=0, le=10**9), BeforeValidator(_parse_exponent)]
 Count = Annotated[int, Field(ge=1, le=10**9), BeforeValidator(_parse_exponent)]
+Tokens = Annotated[int, Field(ge=1, le=10**15), BeforeValidator(_parse_exponent)]
 Name = Annotated[str, Field(min_length=1, max_length=_LONGEST_NAME), AfterValidator(check_name)]
 File = Annotated[Path, AfterValidator(_check_file)]  # exists; relative to the config file
 Secret = Annotated[

@@ -1,8 +1,9 @@
 """A network in the daemon's config file: its users, its job sizes and its simulated machines."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Discriminator, Field, Tag, field_validator, model_validator
+from pydantic import AfterValidator, Discriminator, Field, PrivateAttr, Tag, field_validator, model_validator
 
 from dispatcher.config.engine import AttachedEngine
 from dispatcher.config.fields import (
@@ -12,6 +13,7 @@ from dispatcher.config.fields import (
     Invalid,
     Name,
     Section,
+    Tokens,
     Whole,
     at_least,
     blank_as_section,
@@ -80,6 +82,23 @@ class User(Section):
         default=None, ge=1e-12, le=1, description="The chance of a request in each slot. Left out: learned."
     )
     parallel: Count | None = Field(default=None, description="Overrides the network's `parallel`.")
+
+
+class TeamUser(User):
+    """One user of all networks. A limit that is left out is none."""
+
+    at_once: Count | None = Field(default=None, description="The most requests that may be open.")
+    per_minute: Count | None = Field(default=None, description="The most requests in any 60 seconds.")
+    daily_tokens: Tokens | None = Field(
+        default=None, description="A budget of tokens, read and written, from one midnight UTC to the next."
+    )
+    past_budget: Literal["refuse", "spare"] = Field(
+        default="refuse", description="`spare` goes on serving, on capacity that nobody else wants."
+    )
+
+    @property
+    def in_network(self) -> User:
+        return User.model_construct(weight=self.weight, arrival=self.arrival, parallel=self.parallel)
 
 
 class SimulatedEngine(Section):
@@ -209,6 +228,11 @@ class Network(Section):
         default=0, description="Requests that may queue behind a user's buffers. Further ones are refused."
     )
     resume_cost: Duration = Field(default=0.0, description="Service lost each time a job is resumed.")
+    fallback: list[Name] = Field(
+        default=[], description="Other models that answer its model requests while it has no healthy machine."
+    )
+
+    _has_own_users: bool = PrivateAttr(default=False)
 
     @model_validator(mode="before")
     @classmethod
@@ -225,19 +249,35 @@ class Network(Section):
         short = [name.removesuffix(":latest")] if self.engines else []
         return short + [alias for engine in self.engines for alias in engine.aliases if alias != ANY_NAME]
 
-    def under(self, users: dict[str, User], default_user: User | None) -> Self:
+    def under(self, team: dict[str, TeamUser], default_user: TeamUser | None) -> Self:
         """With what it leaves to the top level, which has these users, and to its machines.
 
         A network that lists `users` and no `default_user` is closed to all others, the top level's included.
         """
+        users = {name: user.in_network for name, user in team.items()}
         own = {
             name: users.get(name, user).model_copy(update=user.model_dump(exclude_unset=True))
             for name, user in self.users.items()
         }
-        if self.model_fields_set.isdisjoint(("users", "default_user")):
-            filled: dict[str, Any] = {"users": users, "default_user": default_user}
+        if has_own_users := not self.model_fields_set.isdisjoint(("users", "default_user")):
+            filled: dict[str, Any] = {"users": users | own if self.default_user else own}
         else:
-            filled = {"users": users | own if self.default_user else own}
+            filled = {"users": users, "default_user": default_user and default_user.in_network}
         if self.capacity is None and "parallel" not in self.model_fields_set:
             filled["parallel"] = ANY_NUMBER
-        return self.model_copy(update=filled)
+        network = self.model_copy(update=filled)
+        network._has_own_users = has_own_users
+        return network
+
+    def with_users(self, team: Mapping[str, TeamUser], weights: Mapping[str, float]) -> Self:
+        """After `under`: more users of the top level, and weights that win over its own."""
+        users = self.users | (
+            {} if self._has_own_users else {name: one.in_network for name, one in team.items()}
+        )
+        for name, weight in weights.items():
+            if user := users.get(name, self.default_user):
+                users[name] = user.model_copy(update={"weight": weight})
+        return self.model_copy(update={"users": users})
+
+    def admits(self, user: str | None) -> bool:
+        return user in self.users or self.default_user is not None

@@ -160,13 +160,6 @@ class Tokens:
     output: int = 0
 
 
-@dataclass(slots=True)
-class KeptApart:
-    """Write this down, for a later daemon's `Scheduler.keep_apart`."""
-
-    until: dict[str, float]
-
-
 class NetworkModel(NamedTuple):
     facts: EngineFacts
     keepers: list[str]  # the names of the offers that serve it
@@ -195,6 +188,5 @@ Effect = (
     | WorkLost
     | FirstToken
     | Tokens
-    | KeptApart
     | ModelsKept
 )

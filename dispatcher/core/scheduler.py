@@ -83,6 +83,16 @@ class Scheduler:
             self.state.finish(entry, now, "failed", result, error)
             self._may_fill = True
 
+    def move(self, job_id: str, network: str, now: float) -> None:
+        """Give a waiting job that has no output to another network, which must admit its user."""
+        state, entry = self.state, self.state.entries[job_id]
+        state.take_back(entry, now)
+        job = entry.job
+        record(job, now, "fell back", f"from {job.network} to {network}")
+        job.network, job.agent, job.usage, job.attempt = network, None, None, job.attempt + 1
+        state.enter(job, _profile(state.ranking.plan.system, job, entry.profile.weight), now)
+        self._may_fill = True
+
     # The store
 
     def stored(self, records: Iterable[Job]) -> None:
@@ -155,10 +165,6 @@ class Scheduler:
             return unrecoverable(error)
         self._reconciler.recovery.recovered(entry, now)
         return None
-
-    def keep_apart(self, until: dict[str, float]) -> None:
-        """An earlier daemon's last `KeptApart`."""
-        self.state.salts.until = until
 
     def keep_models(self, models: Mapping[str, NetworkModel], until: float) -> None:
         """An earlier daemon's last `ModelsKept`. The offers that it names have `until` then to report."""

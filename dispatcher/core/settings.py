@@ -18,6 +18,7 @@ class Settings:
     max_payload_bytes: int = 2**62  # over all open jobs
     max_unlisted_users: int = 100_000
     max_output_bytes: int = 0  # of one job; 0 for no limit
+    share_caches: bool = False  # engines are sent no salt for each user
 
 
 @dataclass(frozen=True)

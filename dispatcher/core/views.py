@@ -39,6 +39,7 @@ class EngineView(NamedTuple):
     room_tokens: float | None  # beyond those; None until it has told or shown a limit
     rereading: float  # the share of its last few minutes that went on tokens which had been read before
     reread_seconds: float  # all such time
+    at_once: int | None  # the requests that it runs together; None until it has told or shown a limit
 
 
 class Member(NamedTuple):
@@ -183,10 +184,6 @@ class Views:
                 return OfferId(offer.agent.id, offer.told.id), facts.context
         return None
 
-    def withholds_hits(self, now: float) -> bool:
-        """Whether a hit in some engine's cache could tell of a prompt that was to be kept apart."""
-        return any(now < until for until in self._state.salts.until.values())
-
     def any_engine(self, name: str, kind: str = "") -> OfferId | None:
         """An offer that takes jobs and has described its engine. One whose model is loaded comes first."""
         able = {
@@ -299,4 +296,6 @@ def _engine(offer: Offer, standing: Standing | None, held: int, now: float) -> E
         room if room < math.inf else None,
         min(1.0, engine.rereading.at(now)),
         engine.reread_seconds,
+        engine.facts.batch
+        or (None if engine.concurrency.limit == math.inf else int(engine.concurrency.limit)),
     )

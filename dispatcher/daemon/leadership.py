@@ -13,6 +13,7 @@ import msgspec
 from dispatcher.config.daemon import Config
 from dispatcher.core.effects import AgentId, Enrolment
 from dispatcher.core.jobs.job import Job, unrecoverable
+from dispatcher.core.jobs.tally import tally_of
 from dispatcher.core.scheduler import Scheduler
 from dispatcher.core.settings import Settings
 from dispatcher.daemon import saved_state
@@ -28,6 +29,9 @@ from dispatcher.daemon.machines.service import MachineService
 from dispatcher.daemon.mqtt.client import MqttClient, Receiver
 from dispatcher.daemon.observation.metrics import Metrics
 from dispatcher.daemon.planning.planner import Planner, first_plan
+from dispatcher.daemon.users.directory import Directory
+from dispatcher.daemon.users.quotas import Quotas
+from dispatcher.daemon.users.service import UserService
 from dispatcher.model_apis.request import prompt_of, request_in
 from dispatcher.protocol.direct import Direct
 from dispatcher.protocol.messages import Command, Hello, Question, Reply, Report
@@ -37,7 +41,8 @@ log = logging.getLogger(__name__)
 
 _CONFIRM_SECONDS = 0.5
 _EXPIRY_SECONDS = 0.1
-_SAVE_CLOCK_SECONDS = 30.0
+_SAVE_NOTES_SECONDS = 30.0
+_QUOTA_SECONDS = 1.0
 _PRUNE_BATCH = 250  # commits wait behind each batch
 _LAST_WRITE_SECONDS = 5.0
 _CLOSING_SHARE = 0.1  # of the grace, at its end, in which new jobs are refused
@@ -71,8 +76,9 @@ class Leadership:
         stored: Mapping[str, bytes],
         written: Config,
         memory: Memory,
+        quotas: Quotas,
     ) -> None:
-        """`config` is the `written` one, with the networks that `memory` makes."""
+        """`config` is the `written` one, with the stored users and the networks that `memory` makes."""
         self.driver = Driver(
             core,
             Clock(saved.clock),
@@ -83,12 +89,21 @@ class Leadership:
             asyncio.get_running_loop(),
         )
         self.connected = Connected(self.driver, lambda: self.config)
-        self.intake = Intake(self.driver, parts.store, parts.metrics, self.connected)
+        self.intake = Intake(
+            self.driver, parts.store, parts.metrics, self.connected, quotas, lambda: self.config
+        )
         self.planner = Planner(config, self.driver, saved.tuning)
         roster = Roster(stored, self.driver.journal)
         self.mqtt = MqttClient(lambda: self.config, parts.direct, roster, self._receive)
-        self.networks = Networks(written, memory, roster, self.driver, self._is_inside, self._apply)
+        self.networks = Networks(
+            written, memory, roster, self.driver, self._is_inside, quotas.applied_to, self._apply
+        )
         self.machines = MachineService(roster, self.mqtt.sessions, memory, self.networks, self.driver)
+        self.store, self.directory, self.quotas = parts.store, quotas.directory, quotas
+        self.users = UserService(self.directory, quotas, self.networks, self.driver)
+        quotas.on_change = self.networks.note_change
+        self.driver.on_finished.append(self._count_usage)
+        self.driver.journal.skew = lambda: self.driver.clock.unix_time(0.0)
         self.driver.hand_over = self._hand_over
         self.stopping = False
         self._parts = parts
@@ -109,18 +124,21 @@ class Leadership:
         saved = saved_state.read(stored, written.slot)
         waited_for = {job.id: job for job in carried.jobs if not job.finished}
         jobs = [job for job in await parts.store.open_jobs() if job.id not in waited_for]
+        for job in jobs:
+            job.outlive_daemon()
         await asyncio.to_thread(measure_prompts, [job for job in jobs if job.lifetime == "durable"])
         jobs = sorted([*jobs, *waited_for.values()], key=lambda job: job.submitted_at)
         memory = Memory(stored, written.engine_names)
+        quotas = await Quotas.load(parts.store, Directory(stored), jobs)
         # A job that was accepted must not fail because the machine with its model happens to be away.
-        config = with_networks(written, memory, () if written.is_spelt_out else {job.network for job in jobs})
+        busy = () if written.is_spelt_out else {job.network for job in jobs}
+        config = with_networks(quotas.applied_to(written), memory, busy)
         plan = await asyncio.to_thread(first_plan, config, saved.learner, saved.tuning)
         core = Scheduler(_settings(config, epoch), plan, saved.learner)
-        leader = cls(config, parts, core, saved, stored, written, memory)
+        leader = cls(config, parts, core, saved, stored, written, memory, quotas)
         leader.driver.changes = carried.waiters
         now = leader.driver.clock.now()
         core.recover(jobs, saved.agents + carried.agents, now, grace=LEADER_SECONDS)
-        core.keep_apart(saved.salted)
         core.keep_models(saved.models, until=now + config.jobs.lease + LEADER_SECONDS)
         for name in saved.draining:
             core.drain(name, True)
@@ -158,7 +176,8 @@ class Leadership:
             "networks": self.networks.run(),
             "slots": self._count_slots(),
             "leases": _every(_EXPIRY_SECONDS, lambda: self.driver.expire(self.mqtt.responsive)),
-            "save-clock": _every(_SAVE_CLOCK_SECONDS, self._save_clock),
+            "notes": _every(_SAVE_NOTES_SECONDS, self._save_notes),
+            "quotas": _every(_QUOTA_SECONDS, self.quotas.tend),
             "leadership": self._keep_leading(),
             "retention": self._prune(),
             "estimates": self.planner.follow_estimates(),
@@ -198,7 +217,7 @@ class Leadership:
         await self.mqtt.flush()
         await self.planner.save_estimates()
         self.networks.save()
-        self._save_clock()
+        self._save_notes()
         if not await self.driver.journal.flush(_LAST_WRITE_SECONDS):
             log.warning("last_write_failed")
         await self.mqtt.flush()
@@ -246,7 +265,13 @@ class Leadership:
             if not self._is_frozen:
                 self.driver.tick(slots)
 
-    def _save_clock(self) -> None:
+    def _count_usage(self, job: Job) -> None:
+        self.quotas.count(job, tally := tally_of(job), self.config)
+        self._parts.metrics.count_usage(job.user, tally, self.config.limits.metric_users)
+        self.driver.activity.finished(job)
+
+    def _save_notes(self) -> None:
+        self.directory.save(self.driver.journal)
         self.driver.journal.save_metadata(saved_state.CLOCK, saved_state.encode(self.driver.clock.reading()))
 
     async def _confirm(self) -> None:
@@ -283,7 +308,7 @@ def measure_prompts(jobs: list[Job]) -> None:
     for job in jobs:
         try:
             if request := request_in(job.route, job.payload):
-                job.prompt = prompt_of(request)
+                job.prompt = prompt_of(request, job.salt)
         except Exception as error:  # the core then fails this job alone
             job.state, job.error = "failed", unrecoverable(error)
 
@@ -299,6 +324,7 @@ def _settings(config: Config, epoch: int) -> Settings:
         max_payload_bytes=limits.open_bytes,
         max_unlisted_users=limits.users,
         max_output_bytes=limits.output_bytes,
+        share_caches=bool(config.auth and config.auth.share_caches),
     )
 
 

@@ -9,20 +9,23 @@ from typing import Any
 
 from prometheus_client import generate_latest
 
-from dispatcher.api.port import LookedUp, Machines, Moved, Submission
+from dispatcher.api.port import LookedUp, Machines, Moved, Submission, Users
 from dispatcher.api.tls import BadCertificate, Certificate
 from dispatcher.common import logs
-from dispatcher.config.daemon import Config
+from dispatcher.config.daemon import Config, Key
 from dispatcher.config.errors import ConfigError
-from dispatcher.core.jobs.job import Job, State
+from dispatcher.core.jobs.job import Job
 from dispatcher.core.jobs.refusal import Code, Refused
 from dispatcher.daemon import saved_state
+from dispatcher.daemon.intake.requests import reading
 from dispatcher.daemon.leadership import Leadership
 from dispatcher.daemon.loop.clock import Clock
 from dispatcher.daemon.observation.gauges import Gauges
 from dispatcher.daemon.observation.metrics import Metrics
 from dispatcher.daemon.observation.status import status
+from dispatcher.daemon.observation.times import time_split
 from dispatcher.daemon.reload import needing_restart
+from dispatcher.daemon.users.usage import usage_report
 from dispatcher.model_apis.routes import Route
 from dispatcher.store.base import Query
 from policies.base import PolicyError
@@ -30,6 +33,7 @@ from policies.base import PolicyError
 log = logging.getLogger(__name__)
 
 _DRAIN_WRITE_SECONDS = 5.0
+_USAGE_WRITE_SECONDS = 0.5
 _HOLD_SECONDS = 15.0  # for the calls that are under way when a restart begins
 
 
@@ -44,6 +48,7 @@ class LiveDaemon:
         self.instruments.registry.register(Gauges(lambda: self.leader))
         self.changing = asyncio.Lock()  # held while the config is being reloaded, or taken up by a new leader
         self.restart: Callable[[], Awaitable[dict[str, Any]]]  # the supervisor sets it
+        self.show_first_key: Callable[[str], None] = lambda key: None
         self.is_starting = False  # it leads, but is still asking its engines for their models
         self._load = load
         self._calls = 0  # that are waiting for the store or for an agent
@@ -66,6 +71,21 @@ class LiveDaemon:
     @property
     def machines(self) -> Machines:
         return self._active().machines
+
+    @contextlib.contextmanager
+    def users(self) -> Iterator[Users]:
+        with self._calling() as leader:
+            yield leader.users
+
+    def stored_key(self, hashed: str) -> Key | None:
+        return (self.leader or self._active()).directory.key_with(hashed)
+
+    def note_use(self, key_id: str) -> None:
+        if self.leader:
+            self.leader.directory.note_use(key_id)
+
+    def salt_for(self, holder: str | None, user: str) -> str:
+        return self._active().directory.salt_for(holder, user) if holder and self.config.auth else ""
 
     def check_present(self) -> None:
         if self._destination:
@@ -121,16 +141,17 @@ class LiveDaemon:
         with self._calling() as leader:
             return await leader.intake.get(job_id)
 
-    async def find(
-        self,
-        user: str | None,
-        network: str | None,
-        states: Sequence[State],
-        before: tuple[float, str] | None,
-        limit: int,
-    ) -> list[Job]:
+    async def find(self, query: Query) -> list[tuple[float, Job]]:
         with self._calling() as leader:
-            return await leader.intake.find(Query(user, network, states, before, limit))
+            return await leader.intake.find(query)
+
+    async def usage(self, since: float | None, by: Sequence[str], user: str | None) -> dict[str, Any]:
+        with self._calling() as leader:
+            await leader.driver.journal.flush(_USAGE_WRITE_SECONDS)  # so that it has the answers just given
+            return await reading(usage_report(leader.store, leader.directory, since, by, user))
+
+    def stand_in(self, network: str, fallbacks: Sequence[str]) -> str:
+        return self._active().connected.stand_in(network, fallbacks)
 
     async def cancel(self, job: Job) -> None:
         await self._active().intake.cancel(job)
@@ -171,12 +192,16 @@ class LiveDaemon:
         return self.clock.unix_time(moment)
 
     def explain(self, job: Job) -> dict[str, Any]:
-        why = self._active().driver.core.views.explain(job, self.clock.now())
+        leader, now = self._active(), self.clock.now()
+        why = leader.driver.core.views.explain(job, now)
+        if not job.finished and leader.quotas.is_on_spare(job.user, self.config):
+            spare = "Its user is past today's budget, so it gets only capacity that nobody else wants."
+            why = dataclasses.replace(why, reason=f"{why.reason} {spare}")
         history = [
             {"at": round(self.unix_time(at), 3), "event": event, "detail": detail}
             for at, event, detail in job.history
         ]
-        return {**dataclasses.asdict(why), "history": history}
+        return {**dataclasses.asdict(why), "times": time_split(job, now), "history": history}
 
     def status(self, user: str | None) -> dict[str, Any]:
         return status(self._active(), user)

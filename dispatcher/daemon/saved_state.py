@@ -16,7 +16,6 @@ CLOCK = "clock"  # [the daemon's time, Unix time]
 DRAINING = "draining"  # agents' names
 LEARNED = "learned"  # {"slot": seconds, "learner": Learner.dump()}
 MODELS = "models"  # {network: `NetworkModel`}
-SALTED = "salted"  # {model: the time until which its cache figures are withheld}
 TUNING = "tuning"  # a `Tuning`
 _AGENT = "agent/"  # + [name, boot]: an `Enrolment`, as arrays
 
@@ -44,7 +43,6 @@ class SavedState:
     draining: list[str]
     learner: Learner
     tuning: Tuning | None
-    salted: dict[str, float]
     models: dict[str, NetworkModel]
 
 
@@ -56,7 +54,6 @@ def read(stored: Mapping[str, bytes], slot: float) -> SavedState:
         draining=decode(stored.get(DRAINING, b"[]"), type=list[str]),
         learner=_learner(stored[LEARNED], slot) if LEARNED in stored else Learner(),
         tuning=decode(stored[TUNING], type=Tuning) if TUNING in stored else None,
-        salted=decode(stored.get(SALTED, b"{}"), type=dict[str, float]),
         models=decode(stored.get(MODELS, b"{}"), type=dict[str, NetworkModel]),
     )
 

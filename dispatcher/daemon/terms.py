@@ -1,6 +1,7 @@
 """A process's spells as the active daemon: it leads whenever the store allows, and stands by otherwise."""
 
 import asyncio
+import contextlib
 import gc
 import logging
 import secrets
@@ -10,6 +11,7 @@ from typing import Self
 
 from dispatcher.api.mqtt_intake import MqttIntake
 from dispatcher.core.jobs.job import Job
+from dispatcher.core.jobs.refusal import Refused
 from dispatcher.daemon.inside import InsideAgents, RunAgents
 from dispatcher.daemon.intake.demo import run_demo
 from dispatcher.daemon.leadership import Carried, Leadership, Parts
@@ -160,6 +162,7 @@ class Terms:
             async with asyncio.TaskGroup() as group:
                 for name, duty in duties.items():
                     group.create_task(duty, name=name)
+                await self._make_first_key(leader)
                 await self._meet_engines(leader)
                 self._on_lead()
         except* Fenced as errors:
@@ -169,9 +172,16 @@ class Terms:
                 self._end_leadership()
                 await self._agents.close()
 
+    async def _make_first_key(self, leader: Leadership) -> None:
+        self._daemon.is_starting = not self._is_restarting
+        while True:
+            with contextlib.suppress(Refused):  # the store can't be written, and the log has said why
+                if key := await leader.users.first_key():
+                    self._daemon.show_first_key(key)
+                return
+
     async def _meet_engines(self, leader: Leadership) -> None:
         """So that a client who waits for `/readyz` or for the welcome finds the models there."""
-        self._daemon.is_starting = not self._is_restarting
         while self._daemon.is_starting and not leader.machines.has_met_engines:
             await asyncio.sleep(_MEETING_POLL_SECONDS)
         self._daemon.is_starting = False

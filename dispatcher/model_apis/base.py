@@ -94,6 +94,10 @@ class Writer(ABC):
     def __init__(self, request: Request, job: str, model: Any, created: int) -> None:
         self.head: Json = {}  # names the job and the client's model, in place of the engine's names
 
+    def name_model(self, model: str) -> None:
+        """Before anything is written."""
+        self.head["model"] = model
+
     @abstractmethod
     def events(self, piece: Piece) -> bytes:
         """The events for the next piece of the log."""

@@ -148,6 +148,9 @@ class ChatWriter(Writer):
         self._reasoning_fields: tuple[str, ...] = ("reasoning_content",)
         self._around_text: tuple[bytes, ...] = ()
 
+    def name_model(self, model: str) -> None:
+        self.head["model"] = self._chunk_head["model"] = model
+
     def events(self, piece: Piece) -> bytes:
         if so_far := self._so_far:
             so_far.prompt_tokens = so_far.prompt_tokens or piece.prompt_tokens

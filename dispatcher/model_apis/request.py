@@ -141,8 +141,8 @@ def parse_request(path: str, body: Any) -> Request:
     return Request(route, body, limit, _streams(route, body, by_default=False))
 
 
-def prompt_of(request: Request) -> Prompt:
-    """What the scheduler is told of the request."""
+def prompt_of(request: Request, salt: str = "") -> Prompt:
+    """What the scheduler is told of the request. `salt` is its user's, if there are keys."""
     route = request.route
     if not route.runs_model:
         return _LOOK_UP._replace(engine=route.engine)
@@ -150,7 +150,7 @@ def prompt_of(request: Request) -> Prompt:
     if not route.limits:  # it writes no tokens, and leaves nothing in the cache
         return Prompt(measure(request.body).size, limit=1, **known)
     limit = None if request.limit is None else min(max(request.limit, 1) * request.answers, _MAX_COUNT)
-    return measure(request.body, limit)._replace(counted_at_end=not request.stream, **known)
+    return measure(request.body, limit, salt, route.path)._replace(counted_at_end=not request.stream, **known)
 
 
 def count_in(value: Any) -> int | None:

@@ -18,6 +18,7 @@ Action = Literal["start", "resume", "pause", "drop", "rewind"]
 
 REVISION = 3  # of this protocol. A daemon refuses an agent of any other
 MOST_SLOTS = 65536
+UNTOLD_SLOTS = 1024  # of an engine that tells none: vLLM's largest default. The daemon finds a lower limit
 MOST_OFFERS = 1024  # of one agent
 MOST_ALIASES = 64  # of one offer
 LONGEST_TROUBLE = 500

@@ -1,8 +1,9 @@
 """What the scheduler may know of a generation's prompt: its size and its hashes, but none of its text."""
 
+import hashlib
 import zlib
 from array import array
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -25,6 +26,14 @@ _UNREAD = frozenset({"type", "id", "status", "cache_control", "signature", "encr
 _MEDIA = frozenset({"data", "images", "multimodal_data", "base64"})
 _HOLD_TEXT = frozenset({str, list, dict})
 _BILLING = b"x-anthropic-billing-header:"
+# fmt: off
+# They change from one call to the next, and have no part in how the prompt is rendered.
+_ONLY_FOR_THE_ANSWER = frozenset({
+    "model", "max_tokens", "max_completion_tokens", "max_output_tokens", "n_predict", "stream",
+    "stream_options", "temperature", "top_p", "top_k", "seed", "stop", "stop_sequences", "metadata", "user",
+})
+# fmt: on
+_SHORTEST_STEP = 64  # bytes between marks. Further on, the steps are 1/64 of the way so far
 
 
 class Prompt(NamedTuple):
@@ -39,9 +48,13 @@ class Prompt(NamedTuple):
     salted: bool = False  # its `cache_salt` asks that it be kept apart from other prompts
     engine: str = ""  # the one kind of engine that can serve it
     context: int = 0  # the context in which it asks to run, as Ollama's `num_ctx` does
+    # If there are keys: hashes of its beginnings that nobody can forge, each with the bytes that follow it.
+    marks: Sequence[tuple[bytes, int]] = ()
 
 
-def measure(body: Mapping[str, Any], limit: int | None = None) -> Prompt:
+def measure(
+    body: Mapping[str, Any], limit: int | None = None, user_salt: str = "", route: str = ""
+) -> Prompt:
     """The prompt in a request's body. Only what the engine reads counts, however a client spells it."""
     tools = body.get("tools")
     texts = [_as_json(tool) for tool in tools] if isinstance(tools, list) else []
@@ -54,11 +67,32 @@ def measure(body: Mapping[str, Any], limit: int | None = None) -> Prompt:
     text = memoryview(b"\n".join(texts))
     # Prompts with different salts share no hash, as they share nothing in an engine that honours them.
     salt = body.get("cache_salt")
-    blocks, checksum = array("I"), 0 if salt is None else zlib.crc32(_as_json(salt))
+    blocks, checksum = array("I"), zlib.crc32(user_salt.encode() + (b"" if salt is None else _as_json(salt)))
     for end in range(BLOCK_BYTES, min(len(text), _MOST_BLOCKS * BLOCK_BYTES) + 1, BLOCK_BYTES):
         checksum = zlib.crc32(text[end - BLOCK_BYTES : end], checksum)
         blocks.append(checksum)
-    return Prompt(len(text) + _TEMPLATE_BYTES, blocks, BLOCK_BYTES, limit, salted=salt is not None)
+    marks = []
+    if user_salt:
+        others = body.keys() - {*_FIELDS, "tools", "system"} - _ONLY_FOR_THE_ANSWER
+        marks = list(
+            _marks(_as_json([user_salt, route, {name: body[name] for name in sorted(others)}]), texts)
+        )
+    return Prompt(
+        len(text) + _TEMPLATE_BYTES, blocks, BLOCK_BYTES, limit, salted=salt is not None, marks=marks
+    )
+
+
+def _marks(seed: bytes, texts: list[bytes]) -> Iterator[tuple[bytes, int]]:
+    """There is one at the end of each text, so that a chat which only adds messages has all of the last's."""
+    digest, done, left = hashlib.sha256(seed), 0, sum(map(len, texts)) + len(texts)
+    for text in texts[:_MOST_BLOCKS]:
+        rest, left = memoryview(text), left - 1
+        digest.update(b"\xff")  # which no UTF-8 holds
+        while rest:
+            step = rest[: max(_SHORTEST_STEP, done // _SHORTEST_STEP)]
+            digest.update(step)
+            rest, done, left = rest[len(step) :], done + len(step), left - len(step)
+            yield digest.digest()[:12], left
 
 
 def _gather(value: Any, name: str, texts: list[bytes]) -> None:

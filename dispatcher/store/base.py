@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from dispatcher.core.jobs.job import Job, State
+from dispatcher.core.jobs.job import Job
+from dispatcher.core.jobs.query import Query as Query
 from dispatcher.core.jobs.tally import Tally
 
 # A leader that hasn't reached its store for this long must stop commanding agents. A standby
@@ -33,20 +34,6 @@ class Unstorable(StoreError):
 
 class Fenced(StoreError):
     """This daemon is no longer the leader."""
-
-
-@dataclass(frozen=True)
-class Query:
-    """Selects jobs, newest first by `(submitted_at, id)`. With `slower_than`, by `(age, id)` instead."""
-
-    user: str | None = None
-    network: str | None = None
-    states: Sequence[State] = ()  # empty: all
-    before: tuple[float, str] | None = None  # in that order
-    limit: int = 100
-    since: float | None = None  # this and the next bound `submitted_at`
-    until: float | None = None
-    slower_than: float | None = None  # the store knows the ages only of finished jobs
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,12 @@
 """The daemon's jobs as a CSV trace that is safe to open in a spreadsheet."""
 
-import csv
 import hashlib
 import secrets
 from collections.abc import Iterable
 from datetime import UTC, datetime
 from typing import TextIO
 
+from dispatcher.common.spreadsheet import as_csv
 from dispatcher.config.daemon import Config
 from dispatcher.core.jobs.job import Job, Usage
 from dispatcher.protocol.prompt import BYTES_PER_TOKEN, Prompt
@@ -18,9 +18,6 @@ HEADER = (
     "session_id,delay_ms,finish_reason,pausable,machine_slotted"
 )
 _HASH_BYTES = 5
-_GUARD = "'"
-# What starts a formula, in ASCII and full width, and the guard itself, so that it can be taken off again.
-_GUARDED = (*"=+-@\t\r\n\uff1d\uff0b\uff0d\uff20", _GUARD)
 
 
 class HistoryWriter:
@@ -30,12 +27,11 @@ class HistoryWriter:
         self._config = config
         # The salt is never shown or kept, so nobody can test a guess at a prompt against the hashes.
         self._salt = secrets.token_bytes(32)
-        # Quoting all text keeps a name in one cell where the spreadsheet also splits at semicolons.
-        self._writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+        self._file = file
         file.write(HEADER + "\n")
 
     def write(self, jobs: Iterable[Job]) -> None:
-        self._writer.writerows(map(self._row, jobs))
+        self._file.write(as_csv(map(self._row, jobs)))
 
     def _row(self, job: Job) -> tuple[object, ...]:
         usage, tokens = job.usage or Usage(), job.usage and job.usage.prompt_tokens
@@ -43,14 +39,14 @@ class HistoryWriter:
             tokens = job.prompt.size // BYTES_PER_TOKEN
         return (
             _time(job.submitted_at),
-            _guard(job.network),
-            _guard(job.user),
+            job.network,
+            job.user,
             job.state,
             round(job.processed, 6),
             _time(job.finished_at),
             job.preemptions,
-            _guard(job.id),
-            _guard(job.agent or ""),
+            job.id,
+            job.agent or "",
             _time(job.started_at),
             _time(usage.first_token_at),
             tokens,
@@ -60,7 +56,7 @@ class HistoryWriter:
             usage.engine_slots,
             usage.engine_memory,
             *(self._blocks(job.prompt, tokens) if job.prompt and tokens else (None, None)),
-            _guard(usage.session or job.id) if job.usage else "",
+            (usage.session or job.id) if job.usage else "",
             None if usage.gap is None else round(max(usage.gap, 0) * 1000, 3),
             usage.ending,
             job.usage and int(usage.pausable),
@@ -86,14 +82,6 @@ class HistoryWriter:
         )
         ids = ",".join(str(int.from_bytes(digest)) for digest in digests)
         return max(1, round(prompt.block_size * tokens / prompt.size)), f"[{ids}]"
-
-
-def unguard(cell: str) -> str:
-    return cell[1:] if cell.startswith(_GUARD) and cell[1:].startswith(_GUARDED) else cell
-
-
-def _guard(text: str) -> str:
-    return _GUARD + text if text.startswith(_GUARDED) else text
 
 
 def _time(seconds: float | None) -> str:

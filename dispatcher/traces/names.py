@@ -7,8 +7,8 @@ import unicodedata
 from pydantic import TypeAdapter, ValidationError
 
 from dispatcher.common.printable import printable
+from dispatcher.common.spreadsheet import unguard
 from dispatcher.config.fields import Name
-from dispatcher.traces.export import unguard
 from dispatcher.traces.files.table import Row
 from dispatcher.traces.trace import NONE
 

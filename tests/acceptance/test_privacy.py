@@ -135,7 +135,7 @@ def numbers_about_the_prompt(value, path=""):
 
 
 @pytest.mark.llm
-def test_llamacpp_ignores_salts_so_its_cache_figures_are_withheld_once_it_has_had_one(tmp_path):
+def test_on_llamacpp_a_right_guess_is_told_the_same_as_a_wrong_one(tmp_path):
     def told(user, path, body):
         reply = daemon.request("POST", path, body | {"temperature": 0}, key=user)
         assert reply.status == 200, reply
@@ -144,34 +144,37 @@ def test_llamacpp_ignores_salts_so_its_cache_figures_are_withheld_once_it_has_ha
         return numbers_about_the_prompt([*said, daemon.job(reply.headers["X-Request-Id"])["usage"]])
 
     def of_the_cache(figures):
-        return {place for place, number in figures if number and re.search("cache|timing|progress", place)}
+        return {place: number for place, number in figures if re.search("cache|prompt|input|slot", place)}
 
     def probes(text):
         more = {"stream_options": {"include_usage": True}, "return_progress": True, "timings_per_token": True}
         for stream in (False, True):
+            text = f"{stream}. {text}"  # which Bob hasn't sent before
             yield CHAT, chat(text, max_tokens=2, stream=stream, **more)
             yield CHAT, chat(text, max_tokens=2, stream=stream, logprobs=True, verbose=True)
             yield "/completion", {"prompt": text, "n_predict": 2, "stream": stream, **more}
             yield "/v1/messages", chat(text, max_tokens=2, stream=stream)
             yield "/v1/responses", {"input": text, "max_output_tokens": 2, "stream": stream}
 
-    hers = "Write a letter that dismisses Carol, on the usual terms."
+    def letter_about(name):
+        return f"{'The usual terms apply. ' * 9}Dismiss {name}, who has been late again."
+
     with (
         RealEngine(tmp_path) as engine,
         Daemon(tmp_path, settings(engine, auth={"keys": KEYS}), key="bob") as daemon,
     ):
         daemon.wait_for_agents(1)
-        told("bob", CHAT, chat("Hello", max_tokens=1))
-        assert of_the_cache(told("bob", CHAT, chat("Hello", max_tokens=1)))
-        daemon.request("POST", CHAT, chat(hers, max_tokens=1, cache_salt="hers"), key="ann")
-        assert daemon.stop() == 0  # the engine's cache outlasts it
-        daemon.start().wait_for_agents(1)
-        for path, body in probes(hers):
-            figures = told("bob", path, body)
-            assert not of_the_cache(figures)
-            sizes = {n for place, n in figures if place.endswith((".input_tokens", ".prompt_tokens")) and n}
-            assert len(sizes) == 1, figures
-        assert daemon.get("/v1/status")["networks"][0]["cache_hits"] is None
+        for probed in zip(*(probes(letter_about(name)) for name in ("Carol", "Dave", "Eve")), strict=True):
+            (path, hers), (_, wrong), (_, first) = probed
+            told("bob", path, first)
+            guesses = []
+            for guess in (wrong, hers):
+                own = daemon.request("POST", path, hers, key="ann").headers["X-Request-Id"]
+                guesses.append(of_the_cache(told("bob", path, guess)))
+            assert guesses[0] == guesses[1], path
+            assert daemon.get(f"/v1/jobs/{own}", key="ann")["usage"]["cached_tokens"] > 20
+        status = daemon.get("/v1/status")
+        assert status["networks"][0]["cache_hits"] is status["agents"][0]["engine"]["resident_tokens"] is None
 
 
 BROWSER = "Mozilla/5.0 (X11; Linux x86_64; rv:140.0) Gecko/20100101 Firefox/140.0"
@@ -220,6 +223,15 @@ def test_a_page_whose_name_points_here_reads_nothing_however_it_asks(open_front,
         for site, statuses in [("other.example", [403, 403, 403]), ("gpu.example", [200, 200, 400])]:
             tab.open(f"http://{site}:{open_front.port}/healthz")
             assert tab.run(script) == statuses
+
+
+@pytest.mark.parametrize("origin", ["http://gpu.example:81", "http://other.example", "null"])
+def test_no_other_site_changes_users_or_machines(open_front, origin):
+    changes = ["POST users", "PATCH users/x", "DELETE users/x", "POST keys", "DELETE keys/x", "POST machines"]
+    for method, path in map(str.split, [*changes, "DELETE machines/x", "PUT agents/x/drain"]):
+        assert open_front.request(method, f"/v1/{path}", {"name": "x"}, {"Origin": origin}).status == 403
+    proxied = open_front.request("POST", "/v1/users", {"name": "x"}, {"X-Forwarded-For": "192.0.2.1"})
+    assert proxied.status == 403 and b"loopback" in proxied.body
 
 
 def test_on_loopback_a_container_needs_the_flag(tmp_path, engine):

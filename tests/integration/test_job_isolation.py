@@ -221,11 +221,11 @@ async def test_a_connected_request_is_answered_and_found_while_the_store(url, fa
     async with leading(url, Echo()) as (leader, store):
         write, mended = store.write, asyncio.Event()
 
-        async def broken(jobs, metadata):
+        async def broken(*batch):
             if fault == "fails" and not mended.is_set():
                 raise StoreError("the disk is full")
             await mended.wait()
-            await write(jobs, metadata)
+            await write(*batch)
 
         store.write = broken
         for _ in range(2):

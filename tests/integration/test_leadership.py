@@ -30,9 +30,9 @@ async def leading(folder, simulate=None, **settings):
     store, disk = open_store(f"sqlite:///{folder}/store.db"), asyncio.Event()
     write = store.write
 
-    async def held_write(jobs, metadata):
+    async def held_write(*batch):
         await disk.wait()
-        await write(jobs, metadata)
+        await write(*batch)
 
     store.write = held_write
     disk.set()

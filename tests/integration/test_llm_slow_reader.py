@@ -29,7 +29,9 @@ async def served(request, monkeypatch):
 
     async def handler(request):
         transports.append(request.transport)
-        return await deliver(request, job, GenerationShapes(job, driver.request_for(chat("a")), "chat", 0))
+        return await deliver(
+            request, job, GenerationShapes(job, driver.request_for(chat("a")), lambda: "chat", 0)
+        )
 
     config = Config(
         slot=1,

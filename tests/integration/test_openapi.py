@@ -189,6 +189,15 @@ def test_every_operation_answers_as_documented(daemon):
     call(401, "POST", "/v1/join", {"token": token})
     assert call(200, "GET", "/v1/machines")["machines"]
     call(200, "DELETE", "/v1/machines/{name}", name="new")
+    call(201, "POST", "/v1/users", {"name": "ann", "daily_tokens": 9, "key": {"expires_in": 9}})
+    call(200, "PATCH", "/v1/users/{name}", {"weight": 2, "daily_tokens": None}, name="ann")
+    made = call(201, "POST", "/v1/keys", {"user": "ann", "label": "laptop"})
+    call(200, "GET", "/v1/users")
+    call(200, "DELETE", "/v1/keys/{id}", id=made["key_id"])
+    call(200, "DELETE", "/v1/users/{name}", name="ann")
+    call(409, "DELETE", "/v1/users/{name}", name="root")
+    for query in ("?by=key,day", "?format=csv"):
+        call(200, "GET", "/v1/usage", query=query)
 
     for path, request, chunk in (
         ("/v1/chat/completions", "ChatRequest", "ChatCompletionChunk"),
@@ -234,7 +243,16 @@ def test_refusals_are_as_documented(daemon):
     call(403, "POST", "/v1/reload", key="eyes")
     for method, path in OPERATIONS.keys() - REFUSED:
         if "{" in path:
-            call(404, method, path, id="x", name="x", model="x", file="__init__.py")
+            call(
+                404,
+                method,
+                path,
+                {} if method == "PATCH" else None,
+                id="x",
+                name="x",
+                model="x",
+                file="__init__.py",
+            )
 
     call(400, "POST", "/v1/chat/completions", {"model": "chat"})
     call(404, "POST", "/v1/completions", {"model": "nowhere", "prompt": "x"})

@@ -54,10 +54,11 @@ def cluster(folder, *engines, network=None, key=None, **settings):
 class Stream:
     """A streamed request on any route, read as far as a test wants. Leaving `with` hangs up."""
 
-    def __init__(self, daemon, path, body, user="light"):
+    def __init__(self, daemon, path, body, user="light", key=None):
         self._daemon, self._path, self.data = daemon, path, b""
         self._link = daemon.connection()
-        self._link.request("POST", path, json.dumps({"model": "chat", **body}), {"X-User": user})
+        headers = {"X-User": user} | ({"Authorization": f"Bearer {key}"} if key else {})
+        self._link.request("POST", path, json.dumps({"model": "chat", **body}), headers)
         self._response = self._link.getresponse()
         self.status, self.id = self._response.status, self._response.headers["X-Request-Id"]
 

@@ -87,7 +87,7 @@ async def why_unpausable(backend, payload):
 def for_client(payload, log, result):
     """The stream that the daemon makes of a job's log and result."""
     job = Job("job", "ada", "chat", b"", 0.0, state="completed", result=msgspec.json.encode(result))
-    shapes = GenerationShapes(job, request_for(payload), "chat", 0)
+    shapes = GenerationShapes(job, request_for(payload), lambda: "chat", 0)
     return b"".join(shapes.events(msgspec.json.encode(piece)) for piece in log) + shapes.last_events()
 
 

@@ -89,23 +89,31 @@ def _handler(served: Route, responses: Responses) -> Handler:
         text, asked = await _read(request, served)
         route = asked.route
         model = asked.body.get("model") or (asked.body.get("name") if route is OLLAMA_SHOW else None)
-        owner = Owner(caller.user, _user(request, asked), models.network_for(request, route, model))
-        prompt = prompt_of(asked)
-        if references := asked.references:
+        user, wanted = _user(request, asked), models.network_for(request, route, model)
+        references = asked.references  # only the model that wrote those can go on from them
+        fallbacks = [] if references else models.fallbacks_of(daemon, wanted, route, user)
+        owner = Owner(caller.user, user, daemon.stand_in(wanted, fallbacks) if fallbacks else wanted)
+        prompt = prompt_of(asked, salt := daemon.salt_for(caller.user, user))
+        if references:
             prompt = prompt._replace(machine=responses.machine_of(owner, references))
             text = msgspec.json.encode(responses.for_engine(owner, asked).body)
         if not route.runs_model and (answer := await _look_up(daemon, owner, route, text)):
             return answer
-        job = await daemon.submit(
-            Submission(owner.user, owner.network, text, "openai", prompt=prompt, route=route.path)
-        )
+        submission = Submission(user, owner.network, text, "openai", prompt=prompt, route=route.path)
+        submission.api_key, submission.salt, submission.fallbacks = caller.key, salt, fallbacks
+        job = await daemon.submit(submission)
+
+        def name_model() -> str:
+            fallbacks.clear()
+            return str(model) if model and job.network == wanted else job.network
+
         shapes = Shapes(job, route)
         if route.limits:
             created = int(daemon.unix_time(job.submitted_at))
             on_answer = partial(responses.remember, owner, job) if route is RESPONSE else None
-            shapes = GenerationShapes(job, asked, model or job.network, created, on_answer)
+            shapes = GenerationShapes(job, asked, name_model, created, on_answer)
         delivery = (deliver_stream if asked.stream else deliver_whole)(request, job, shapes)
-        del text, asked  # a long wait shouldn't hold the prompt twice
+        del text, asked, submission  # a long wait shouldn't hold the prompt twice
         try:
             return await delivery
         finally:
@@ -117,8 +125,7 @@ def _handler(served: Route, responses: Responses) -> Handler:
 
 async def _look_up(daemon: Daemon, owner: Owner, route: Route, payload: bytes) -> web.Response | None:
     """Counting needs no slot, so it doesn't queue. None leaves it to a job, which also refuses a stranger."""
-    network = daemon.config.networks[owner.network]
-    admitted = owner.user in network.users or network.default_user is not None
+    admitted = daemon.config.networks[owner.network].admits(owner.user)
     if not admitted or (found := await daemon.look_up(owner.network, route, payload)) is None:
         return None
     if found.refused:

@@ -40,6 +40,16 @@ def network_for(request: web.Request, route: Route, model: Any) -> str:
     raise Refused("invalid_request", "`model` must name a network; GET /v1/models lists them")
 
 
+def fallbacks_of(daemon: Daemon, network: str, route: Route, user: str) -> list[str]:
+    """Those that could take the request. It is no way into a model that is closed to the user, nor out."""
+    config = daemon.config
+    named = config.networks[network].fallback if config.networks[network].admits(user) else ()
+    others = filter(None, map(config.network_called, named))
+    return [
+        one for one in others if config.networks[one].admits(user) and daemon.may_speak(one, route.engine)
+    ]
+
+
 def _named(daemon: Daemon, route: Route, model: str) -> str | None:
     """Ollama's clients add its usual tag to a name that has none."""
     untagged = model.removesuffix(":latest") if route.engine == OLLAMA else model
@@ -111,7 +121,7 @@ def _networks(request: web.Request) -> list[str]:
     return [
         name
         for name, network in request.app[DAEMON].config.networks.items()
-        if sees_all or caller.user in network.users or network.default_user is not None
+        if sees_all or network.admits(caller.user)
     ]
 
 

@@ -38,7 +38,7 @@ class Responses:
         output = engines.get("output")
         items = [item for item in output if isinstance(item, dict)] if isinstance(output, list) else []
         entries = [
-            (*owner, str(ours["id"]), job.agent, name)
+            (owner.key, owner.user, job.network, str(ours["id"]), job.agent, name)
             for ours, theirs in [(clients, engines), *zip(items, items, strict=True)]
             if isinstance(name := theirs.get("id"), str) and len(name) <= _LONGEST_ID and job.agent
         ]

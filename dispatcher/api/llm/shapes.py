@@ -1,6 +1,7 @@
 """A job's log and outcome, as its client gets them."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Annotated
 
 import msgspec
@@ -9,6 +10,7 @@ from dispatcher.api.errors import error_body, refusal_body, stream_error_body
 from dispatcher.core.jobs.job import Job
 from dispatcher.core.jobs.refusal import Refused
 from dispatcher.model_apis import WRITERS
+from dispatcher.model_apis.base import Writer
 from dispatcher.model_apis.pieces import Piece
 from dispatcher.model_apis.relayed import bytes_in
 from dispatcher.model_apis.request import Json, Request
@@ -113,17 +115,27 @@ class GenerationShapes(Shapes):
         self,
         job: Job,
         request: Request,
-        model: str,
+        model: Callable[[], str],
         created: int,
         on_answer: Callable[[Json, Json], None] | None = None,
     ) -> None:
-        """`on_answer` is given the agent's answer and the client's, before the client is."""
+        """`model` is asked for its name when the first event needs it, since a job may fall back until then.
+
+        `on_answer` is given the agent's answer and the client's, before the client is.
+        """
         super().__init__(job, request.route)
-        self._writer = WRITERS[request.route](request, job.id, model, created)
-        self.content_type, self.padding = f"{self._writer.content_type}; charset=utf-8", self._writer.padding
+        kind = WRITERS[request.route]
+        self._unnamed = kind(request, job.id, "", created)
+        self._model = model
+        self.content_type, self.padding = f"{kind.content_type}; charset=utf-8", kind.padding
         self._may_be_several = request.route.engine == LLAMA_CPP
         self._content = "choices" if request.route in (CHAT, COMPLETION) else None
         self._on_answer = on_answer
+
+    @cached_property
+    def _writer(self) -> Writer:
+        self._unnamed.name_model(self._model())
+        return self._unnamed
 
     def events(self, encoded: bytes) -> bytes:
         try:

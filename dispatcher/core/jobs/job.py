@@ -89,6 +89,13 @@ class Job:
             return self.spent.copy()
         return self.spent | {self.phase: self.spent.get(self.phase, 0.0) + present}
 
+    def outlive_daemon(self) -> None:
+        """It has been read from the store. Of the time since its phase began, only its service is known."""
+        if self.phase in IN_SERVICE:
+            unbooked = max(0.0, self.processed - sum(self.spent.get(phase, 0.0) for phase in IN_SERVICE))
+            self.spent = self.spent | {self.phase: self.spent.get(self.phase, 0.0) + unbooked}
+        self.phase = self.phase and "restart"
+
     def shown_of(self, cached: int) -> int:
         """What its user is told of an engine's count of cached tokens. `salts.py` gives the reasons."""
         if self.own_cached is None:
@@ -112,7 +119,7 @@ class Job:
     @property
     def shown_cached(self) -> int | None:
         cached = self.usage.cached_tokens if self.usage else None
-        return cached and self.shown_of(cached)
+        return cached if self.own_cached is None else self.shown_of(cached or 0)
 
     @property
     def machine(self) -> str:

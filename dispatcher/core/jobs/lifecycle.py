@@ -6,13 +6,14 @@ import math
 from typing import Literal
 
 from dispatcher.core.decision.ranking import Phase, Ranking
-from dispatcher.core.effects import Effect, Finished, KeptApart, Output, Save, Started, Stopped, WorkLost
+from dispatcher.core.effects import Effect, Finished, Output, Save, Started, Stopped, WorkLost
 from dispatcher.core.entities import UNSENT, Assignment, Entry, Network, Offer
 from dispatcher.core.jobs.buffers import Buffers, Queue
 from dispatcher.core.jobs.continuity import Continuity
 from dispatcher.core.jobs.job import Job
 from dispatcher.core.jobs.open_age import OpenAge
 from dispatcher.core.jobs.salts import Salts
+from dispatcher.core.jobs.tally import settle
 from dispatcher.core.machines.fleet import Fleet
 from dispatcher.core.machines.outbox import Outbox
 from dispatcher.core.machines.suitability import largest_context_of_model
@@ -25,6 +26,7 @@ from policies.system import Profile
 Outcome = Literal["completed", "failed", "cancelled"]
 
 _HISTORY_HEAD, _HISTORY_LENGTH = 4, 32
+_PHASE_AFTER = {"submitted": "queue", "preempted": "paused", "requeued": "retry"}
 _TIMER_SLACK = 0.1  # slots; a job that overshoots a boundary by less than this didn't need another slot
 _CACHE_BLOCKS = 2**18  # hashes of prompts that are remembered, over all offers: about 25 MB
 
@@ -64,6 +66,8 @@ class Lifecycle:
         except Exception:
             self._vacate(entry, now)
             raise
+        if job.phase not in ("paused", "retry"):
+            job.turn_to("queue" if entry.row >= 0 else "backlog", now)
         if job.deadline is not None:
             heapq.heappush(self.deadlines, (job.deadline, job.id))
         self.entries[job.id] = entry
@@ -91,6 +95,8 @@ class Lifecycle:
         self.buffers.promote(entry)
         if ranked_from is not None:
             entry.ranked_from = ranked_from
+            if entry.job.phase == "backlog":
+                entry.job.turn_to("queue", ranked_from)
             if self.ranking.plan.guards.max_wait is None:  # which counts the wait in the backlog too
                 entry.since = ranked_from
         self.ranking.add(entry)
@@ -166,8 +172,9 @@ class Lifecycle:
             job.started_at = now
         job.state, job.agent, entry.since = "running", offer.name, now
         record(job, now, event, offer.name)
-        if job.prompt and job.prompt.salted and self.salts.note(offer.engine.facts, now):
-            self.effects.append(KeptApart(self.salts.until))
+        facts = offer.facts if job.prompt else None
+        job.turn_to("running" if facts is None else "reading" if facts.loaded else "loading", now)
+        self.salts.start(job, facts, self.settings)
         if entry.demand and offer.network.generates:
             if not entry.demand.prompt_tokens:  # it was found running while still in the backlog
                 offer.network.sizes.estimate(entry.demand)
@@ -312,6 +319,8 @@ class Lifecycle:
         outcome = entry.outcome = job.copy()
         outcome.state, outcome.finished_at, outcome.output = state, now, []
         outcome.result, outcome.error = result, error
+        if state == "completed" and job.route and result:
+            settle(outcome, result, now)
         self.effects.append(Save(outcome))
         self._learn_size(job, state == "completed")
         self.give_up_place(entry, now, state)
@@ -350,6 +359,8 @@ class Lifecycle:
         job = entry.job
         job.state, job.finished_at = outcome.state, outcome.finished_at
         job.result, job.error = outcome.result, outcome.error
+        job.usage, job.own_cached, job.spent = outcome.usage, outcome.own_cached, outcome.spent
+        self.salts.finish(job)
         if entry.assignment:
             self.release(entry.assignment)
         del self.entries[job.id]
@@ -375,6 +386,8 @@ class Lifecycle:
 
 
 def record(job: Job, now: float, event: str, detail: str = "") -> None:
+    if event in _PHASE_AFTER:
+        job.turn_to(_PHASE_AFTER[event], now)
     job.history.append((now, event, detail))
     if len(job.history) > _HISTORY_LENGTH:
         del job.history[_HISTORY_HEAD]

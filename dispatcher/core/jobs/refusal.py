@@ -15,6 +15,7 @@ Code = Literal[
     "buffer_full",
     "limit_reached",
     "rate_limited",
+    "over_budget",
     "unavailable",
 ]
 

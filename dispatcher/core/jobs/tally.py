@@ -26,7 +26,7 @@ class Tally(NamedTuple):
 def tally_of(job: Job) -> Tally:
     """A prompt counts once its answer has begun. If the client left before any count, it is estimated."""
     usage, prompt_tokens, cached_tokens = job.usage or Usage(), 0, 0
-    if job.usage and (job.state == "completed" or usage.output_tokens):
+    if job.usage and (job.state == "completed" or usage.first_token_at):
         estimate = job.prompt.size // BYTES_PER_TOKEN if job.prompt and job.state != "completed" else 0
         prompt_tokens, cached_tokens = usage.prompt_tokens or estimate, job.shown_cached or 0
     times = job.times(job.finished_at or job.submitted_at)
@@ -117,9 +117,9 @@ def _take_counts(job: Job, answer: _Answer) -> None:
 def _divide_time(job: Job, writing: float, now: float) -> None:
     """An answer that came whole seemed to be read until its end. Only its engine can tell otherwise."""
     times = job.times(now)
-    if times.get("writing") or not (job.usage and job.usage.output_tokens > 1):
+    if "reading" not in times or times.get("writing") or not (job.usage and job.usage.output_tokens > 1):
         return
-    both = times.pop("reading", 0.0)
+    both = times.pop("reading")
     times |= (
         {"reading": max(both - writing, 0.0), "writing": min(writing, both)} if writing else {"running": both}
     )

@@ -94,7 +94,6 @@ def _count_cached(state: Lifecycle, offer: Offer, reported: JobReport, totals: T
         run.uncached = max(1.0, run.demand.prompt_tokens + run.carried - cached)
         totals.cached += cached
         entry = state.entries.get(reported.job)
-        is_told = not state.salts.withholds(engine.facts, now)
-        if is_told and entry and (usage := entry.job.usage) and usage.cached_tokens is None:
+        if entry and (usage := entry.job.usage) and usage.cached_tokens is None:
             entry.job.usage = usage._replace(cached_tokens=min(cached, round(run.demand.prompt_tokens)))
     engine.learn_cache(run, cached, now)

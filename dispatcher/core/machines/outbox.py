@@ -5,6 +5,7 @@ from msgspec import Raw
 from dispatcher.core.effects import Send
 from dispatcher.core.entities import Agent, Assignment
 from dispatcher.core.jobs.job import Job
+from dispatcher.core.jobs.salts import payload_for
 from dispatcher.core.settings import Settings
 from dispatcher.protocol.messages import Action, Command, Order
 
@@ -53,7 +54,8 @@ class Outbox:
 def _order(action: Action, assignment: Assignment, job: Job | None, settings: Settings) -> Order:
     order = Order(action, assignment.job_id, assignment.attempt)
     if job and action == "start":
-        order.payload, order.route, order.user = Raw(job.payload), job.route, job.user
+        order.payload = Raw(payload_for(job, assignment.offer.facts, settings))
+        order.route, order.user = job.route, job.user
         order.output, order.processed = [Raw(piece) for piece in job.output], job.processed
         order.offer, order.slot = assignment.offer.told.id, assignment.slot
         order.output_limit = settings.max_output_bytes

@@ -4,6 +4,7 @@ from dispatcher.core.effects import Confirmed, Output, WorkLost
 from dispatcher.core.entities import Agent, Assignment, Entry, Offer
 from dispatcher.core.jobs.lifecycle import Lifecycle
 from dispatcher.core.jobs.recovery import Recovery
+from dispatcher.core.jobs.salts import screen
 from dispatcher.core.machines.blame import Blame
 from dispatcher.core.machines.health import HealthWatch
 from dispatcher.core.machines.metering import meter
@@ -29,7 +30,6 @@ class Reconciler:
 
     def compare(self, agent: Agent, report: Report, applied: int, now: float) -> None:
         """A report from an agent that is in step. It has applied our commands up to `applied`."""
-        self._jobs.salts.screen(report, agent.offers, now)
         generating = [offer for offer in agent.offers.values() if offer.engine.runs and offer.facts]
         for offer in agent.offers.values() if report.heartbeat else generating:
             offer.engine.host.review(now)
@@ -207,7 +207,10 @@ class Reconciler:
 
     def _take_progress(self, entry: Entry, assignment: Assignment, reported: JobReport, now: float) -> bool:
         """Record time and output, and say whether the log is whole."""
-        job = entry.job
+        job, facts = entry.job, assignment.offer.facts
+        screen(job, reported)
+        if facts and job.phase in ("loading", "reading"):
+            job.turn_to("writing" if reported.tokens else "reading" if facts.loaded else job.phase, now)
         job.processed = max(job.processed, reported.processed)
         assignment.reported_at, assignment.resume_cost = now, reported.resume_cost
         if reported.overhead > assignment.overhead:

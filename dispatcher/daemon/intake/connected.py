@@ -1,7 +1,7 @@
-"""Ends the waiting requests that no machine will serve: keep-alives stop their clients from giving up."""
+"""Waiting requests that no machine will serve fall back or end: keep-alives would hold their clients."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import msgspec
 
@@ -17,6 +17,7 @@ from dispatcher.protocol.messages import NULL
 
 _LOOK_SECONDS = 0.25
 _REFUSAL_SECONDS = 1.0  # an engine refuses too long a prompt before it reads any of it
+_RETURN_SECONDS = 3.0  # in which a new daemon's machines report, and their silence is no reason to fall back
 
 
 class Connected:
@@ -29,13 +30,23 @@ class Connected:
         self._in_question: set[Job] = set()  # an agent is being asked about them, or soon will be
         self._served_at: dict[str, float] = {}  # by network, the last time that it had a healthy machine
         self._contexts: dict[str, int] = {}  # by network, the largest that was last told
+        self._fallbacks: dict[Job, list[str]] = {}
+        self._began_at = driver.clock.now()
+
+    def stand_in(self, network: str, fallbacks: Sequence[str]) -> str:
+        is_unheard = self._driver.clock.now() < self._began_at + _RETURN_SECONDS and not any(
+            one.network == network and one.state != "offline" for one in self._views.members()
+        )
+        return network if is_unheard else next(filter(self._views.serves, (network, *fallbacks)), network)
 
     def admit(self, network: str) -> None:
         now = self._driver.clock.now()
         if self._overdue(self._served_at.get(network, now), now) and not self._views.serves(network):
             raise Refused("unavailable", self._outage(network), retry_after=1.0)
 
-    def add(self, job: Job) -> None:
+    def add(self, job: Job, fallbacks: list[str] | None = None) -> None:
+        if fallbacks:
+            self._fallbacks[job] = fallbacks
         self._jobs[job] = job.submitted_at
         self._unchecked[job] = None
 
@@ -65,10 +76,22 @@ class Connected:
         async with asyncio.TaskGroup() as group:
             while True:
                 now = self._driver.clock.now()
+                self._fall_back(now)
                 self._end_unserved(now)
                 for job, offer in self._doubtful(now).items():
                     group.create_task(self._check(job, offer))
                 await asyncio.sleep(_LOOK_SECONDS)
+
+    def _fall_back(self, now: float) -> None:
+        """An answer that has begun stays with its model."""
+        for job, fallbacks in list(self._fallbacks.items()):
+            if job.finished or not fallbacks or job not in self._jobs:
+                del self._fallbacks[job]
+            elif job.state == "running" or job.output:
+                continue
+            elif (other := self.stand_in(job.network, fallbacks)) != job.network:
+                self._driver.core.move(job.id, other, now)
+                self._driver.wake()
 
     def _end_unserved(self, now: float) -> None:
         self._served_at = {
@@ -76,6 +99,7 @@ class Connected:
             for name in self._config().networks
         }
         for job, served_at in list(self._jobs.items()):
+            self._note_outage(job, now)
             if job.finished or self._views.job(job.id) is not job:
                 del self._jobs[job]
             elif job.state == "running":
@@ -86,6 +110,14 @@ class Connected:
                 self._jobs[job] = now
             elif self._overdue(served_at, now):
                 self._fail(job, 503, "unavailable", self._lack(job))
+
+    def _note_outage(self, job: Job, now: float) -> None:
+        if job.finished or job.state == "running":
+            return
+        if self._served_at.get(job.network) != now:
+            job.turn_to("no_machine", now)
+        elif job.phase == "no_machine":
+            job.turn_to("queue", now)
 
     def _lack(self, job: Job) -> str:
         """What a job needs that none of its network's healthy machines has."""

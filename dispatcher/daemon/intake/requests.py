@@ -6,17 +6,22 @@ import heapq
 import re
 import secrets
 from collections.abc import Awaitable, Callable
+from dataclasses import replace
+from functools import partial
+from itertools import chain
 from typing import TypeVar
 
 import msgspec
 
 from dispatcher.api.port import Submission
-from dispatcher.config.fields import check_name
+from dispatcher.api.views import checked_name
+from dispatcher.config.daemon import Config
 from dispatcher.core.jobs.job import FINISHED, Job
 from dispatcher.core.jobs.refusal import Refused
 from dispatcher.daemon.intake.connected import Connected
 from dispatcher.daemon.loop.driver import Driver
 from dispatcher.daemon.observation.metrics import Metrics
+from dispatcher.daemon.users.quotas import Quotas
 from dispatcher.store.base import Query, Store, StoreError
 
 T = TypeVar("T")
@@ -28,12 +33,22 @@ _LONGEST_JOB_SECONDS = 1e9  # an agent may report any pace above zero
 
 
 class Intake:
-    def __init__(self, driver: Driver, store: Store, metrics: Metrics, connected: Connected) -> None:
+    def __init__(
+        self,
+        driver: Driver,
+        store: Store,
+        metrics: Metrics,
+        connected: Connected,
+        quotas: Quotas,
+        config: Callable[[], Config],
+    ) -> None:
         self._driver = driver
         self._core = driver.core
         self._store = store
         self._metrics = metrics
         self._connected = connected
+        self._quotas = quotas
+        self._config = config
         self._lookups: dict[str, asyncio.Event] = {}
 
     async def submit(self, submission: Submission) -> Job:
@@ -52,6 +67,7 @@ class Intake:
     def _admit(self, job_id: str, submission: Submission) -> Job:
         now = self._driver.clock.now()
         job = Job(job_id, submission.user, submission.network, submission.payload, now, submission.source)
+        self._quotas.check(job.user, self._config(), self._core.views)
         if is_connected := job.lifetime == "connected":
             self._connected.admit(job.network)
         elif self._driver.journal.stalled:
@@ -60,7 +76,8 @@ class Intake:
             )
         if submission.deadline is not None:
             job.deadline = now + submission.deadline
-        job.route = submission.route
+        job.route, job.key, job.salt = submission.route, submission.api_key, submission.salt
+        job.own_cached = 0 if job.salt else None
         job.prompt = prompt = submission.prompt
         if (
             prompt
@@ -75,8 +92,9 @@ class Intake:
             if refusal.code == "buffer_full":
                 self._metrics.network(job.network).dropped.inc()
             raise
+        self._quotas.add(job, self._config())
         if is_connected:
-            self._connected.add(job)
+            self._connected.add(job, submission.fallbacks)
             self._metrics.network(job.network).accepted.inc()
         else:
             self._driver.unacknowledged.add(job_id)
@@ -100,21 +118,21 @@ class Intake:
     async def get(self, job_id: str) -> Job | None:
         if job := self._core.views.job(job_id) or self._driver.journal.unwritten_outcome(job_id):
             return job
-        job = await _reading(self._store.get(job_id)) if _JOB_ID.fullmatch(job_id) else None
+        job = await reading(self._store.get(job_id)) if _JOB_ID.fullmatch(job_id) else None
         # An open job that only the store has was refused after a write that seemed to fail.
         return job if job and job.finished else None
 
-    async def find(self, query: Query) -> list[Job]:
+    async def find(self, query: Query) -> list[tuple[float, Job]]:
         """Open jobs come from the core, since the store hears of their state only now and then."""
         _check_names(user=query.user, network=query.network)
-        matching = (job for job in self._core.views.jobs(accepted_only=True) if _matches(job, query))
-        jobs = {job.id: job for job in heapq.nlargest(query.limit, matching, key=_position)}
-        states = [state for state in query.states or FINISHED if state in FINISHED]
-        if states:
-            jobs |= {job.id: job for job in self._driver.journal.unwritten_outcomes() if _matches(job, query)}
-            stored = self._store.find(Query(query.user, query.network, states, query.before, query.limit))
-            jobs |= {job.id: job for job in await _reading(stored)}
-        return heapq.nlargest(query.limit, jobs.values(), key=_position)
+        now = self._driver.clock.now()
+        place_of = partial(query.place_of, now=now)
+        unstored = chain(self._core.views.jobs(accepted_only=True), self._driver.journal.unwritten_outcomes())
+        matching = (job for job in unstored if query.matches(job, now))
+        jobs = {job.id: job for job in heapq.nlargest(query.limit, matching, key=place_of)}
+        if states := [state for state in query.states or FINISHED if state in FINISHED]:
+            jobs |= {job.id: job for job in await reading(self._store.find(replace(query, states=states)))}
+        return [(place_of(job)[0], job) for job in heapq.nlargest(query.limit, jobs.values(), key=place_of)]
 
     async def changed(self, job: Job, timeout: float, handle: Callable[[], bool] | None = None) -> bool:
         if job.finished:
@@ -139,11 +157,8 @@ class Intake:
 
 def _check_names(**names: str | None) -> None:
     for field, name in names.items():
-        try:
-            if name is not None:
-                check_name(name)
-        except ValueError as error:
-            raise Refused("invalid_request", f"`{field}`: {error}") from None
+        if name is not None:
+            checked_name(field, name)
 
 
 def _keyed_id(user: str, key: str) -> str:
@@ -158,20 +173,7 @@ def _is_same_request(job: Job, submission: Submission) -> bool:
     return job.network == submission.network and same_payload
 
 
-def _position(job: Job) -> tuple[float, str]:
-    return job.submitted_at, job.id
-
-
-def _matches(job: Job, query: Query) -> bool:
-    return (
-        query.user in (None, job.user)
-        and query.network in (None, job.network)
-        and (not query.states or job.state in query.states)
-        and (query.before is None or _position(job) < query.before)
-    )
-
-
-async def _reading(read: Awaitable[T]) -> T:
+async def reading(read: Awaitable[T]) -> T:
     try:
         return await read
     except StoreError as error:

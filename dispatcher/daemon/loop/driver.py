@@ -128,8 +128,6 @@ class Driver:
                     self._finished(effect.job)
                 case effects.Enrol():
                     self._enrol(effect.enrolment)
-                case effects.KeptApart():
-                    self.journal.save_metadata(saved_state.SALTED, saved_state.encode(effect.until))
                 case effects.AgentGone():
                     self._forget(effect)
                     self._announce(effect)

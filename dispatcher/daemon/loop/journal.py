@@ -49,7 +49,8 @@ class Journal:
         self._callbacks: list[Callable[[], None]] = []
         self._work = asyncio.Event()
         self._writing_since: float | None = None
-        self.failing = False
+        self.failing = ""  # why, if the last write did
+        self.skew: Callable[[], float] = lambda: 0.0  # as in `Store.write`
         self.keeps_prompts = False  # and answers, of the model routes
 
     @property
@@ -141,7 +142,7 @@ class Journal:
         began = self._writing_since = time.monotonic()
         try:
             try:
-                await self._store.write(list(jobs.values()), metadata)
+                await self._store.write(list(jobs.values()), metadata, self.skew())
             except Unstorable:
                 # The jobs go first: a later daemon must know what an agent left before it forgets the agent.
                 await self._sift(list(jobs.values()), jobs)
@@ -150,19 +151,19 @@ class Journal:
             self._metrics.store_errors.inc()
             if not self.failing:
                 log.error("store_write_failed", extra={"reason": str(error)})
-            self.failing = True
+            self.failing = str(error)
             raise
         finally:
             self._writing_since = None
         self._metrics.commit.observe(time.monotonic() - began)
         if self.failing:
             log.info("store_recovered")
-        self.failing = False
+        self.failing = ""
 
     async def _sift(self, records: list[Job], batch: dict[str, Job]) -> None:
         """Write them in ever smaller halves, and take those that fail alone out of the batch."""
         try:
-            await self._store.write(records, {})
+            await self._store.write(records, {}, self.skew())
         except Unstorable as error:
             if len(records) == 1:
                 self._on_unstorable(batch.pop(records[0].id), str(error))

@@ -50,21 +50,23 @@ class Networks:
         roster: Roster,
         driver: Driver,
         is_inside: Callable[[AgentId, str], bool],
+        with_users: Callable[[Config], Config],
         apply: Callable[[Config], Awaitable[None]],
     ) -> None:
-        """`written` is the file's config. `apply` puts a config with its networks into force."""
+        """`written` is the file's config. `apply` puts a config with its users and networks into force."""
         self.written = written
         self.is_current = True  # the config in force has all that the machines have told
         self._memory = memory
         self._roster = roster
         self._driver = driver
         self._is_inside = is_inside
+        self._with_users = with_users
         self._apply = apply
         self._names: set[str] = set()  # that models have
         self._former: deque[str] = deque(maxlen=_MOST_FORMER)  # that they had
         self._changed = asyncio.Event()
         self._changing = asyncio.Lock()
-        memory.on_change = self._note_change
+        memory.on_change = self.note_change
 
     def rule(self, agent: AgentId, told: OfferReport) -> str:
         """The core's question about each offer. An empty name leaves the offer waiting."""
@@ -90,7 +92,13 @@ class Networks:
             self.written = written
             self._driver.core.admit_by(self.rule, self._driver.clock.now())
             self._driver.wake()
-            self._note_change()
+            self.note_change()
+
+    async def refresh(self) -> None:
+        """Put a change of users into force now. Should that fail, `run` tries again and says why."""
+        with contextlib.suppress(Refused, PolicyError):
+            async with self._changing:
+                await self._apply(self._config(self.written))
 
     async def run(self) -> None:
         while True:
@@ -113,7 +121,7 @@ class Networks:
         for key, value in self._memory.take_unsaved():
             self._driver.journal.save_metadata(key, value)
 
-    def _note_change(self) -> None:
+    def note_change(self) -> None:
         self.is_current = False
         self._changed.set()
 
@@ -125,7 +133,7 @@ class Networks:
         names = {name for one in memory.networks for claim in memory.claims_on(one) for name in claim.aliases}
         self._former += self._names - names
         self._names = names
-        return with_networks(written, memory, busy, self._former)
+        return with_networks(self._with_users(written), memory, busy, self._former)
 
     def _check(self, agent: AgentId, told: OfferReport, network: str) -> None:
         if self._roster.has_joined(agent.name):

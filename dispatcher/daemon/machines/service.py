@@ -30,6 +30,7 @@ class MachineView(NamedTuple):
     state: State
     reason: str | None
     models: list[str]
+    draining: bool
 
 
 class MachineService:
@@ -66,15 +67,6 @@ class MachineService:
     def last_context(self, network: str) -> int | None:
         claims = self._memory.claims_on(network)
         return max((one.facts.context for one in claims if one.facts), default=0) or None
-
-    def capacity(self) -> int:
-        """The config's, or else what the machines that are in service can run at once."""
-        pools: defaultdict[tuple[str, str], int] = defaultdict(int)
-        for one in self._views.members():
-            if one.state == "live" and (told := one.told):
-                pool = ("", told.machine) if told.machine else (one.agent.name, told.engine or one.name)
-                pools[pool] = max(pools[pool], told.slots)
-        return self._networks.written.capacity or sum(pools.values())
 
     def views(self) -> list[MachineView]:
         here, listed = self._members(), self._listed()
@@ -170,7 +162,9 @@ class MachineService:
         source: Any = (
             "joined" if name in self._roster.machines else "broker" if listed_for is None else "config"
         )
-        return MachineView(name, source, *self._condition(name, members), models)
+        return MachineView(
+            name, source, *self._condition(name, members), models, name in self._views.draining
+        )
 
     def _condition(self, name: str, members: list[Member]) -> tuple[State, str | None]:
         if here := [one for one in members if one.state != "offline"]:

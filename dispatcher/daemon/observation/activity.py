@@ -1,12 +1,19 @@
 """The recent past, for the status page: what ran where, the weighted age, and the flow of tokens."""
 
+import itertools
+import time
 from collections import defaultdict, deque
 from dataclasses import dataclass
 from statistics import median
+from typing import NamedTuple
 
+from dispatcher.api.llm.shapes import failure_in
 from dispatcher.core.effects import Tokens
 from dispatcher.core.jobs.job import Job
 
+OUTCOME_SECONDS = 300
+
+_OUTCOMES_KEPT = 5000
 _SPANS_KEPT = 2000
 _TREND_POINTS = 300
 _TOKEN_SECONDS = 60
@@ -17,6 +24,7 @@ _FIRST_TOKENS_KEPT = 1000
 class Span:
     """One stretch of a job on a machine."""
 
+    number: int
     job: str
     user: str
     network: str
@@ -26,11 +34,20 @@ class Span:
     cause: str | None = None
 
 
+class Outcome(NamedTuple):
+    at: float
+    network: str
+    machine: str
+    status: int | None  # of a failure
+
+
 class Activity:
     def __init__(self, slot: float) -> None:
         self.open: dict[str, Span] = {}
         self.closed: deque[Span] = deque(maxlen=_SPANS_KEPT)
         self.trend: deque[tuple[float, float]] = deque(maxlen=_TREND_POINTS)  # (time, mean weighted age)
+        self._outcomes: deque[Outcome] = deque(maxlen=_OUTCOMES_KEPT)
+        self._numbers = itertools.count(int(time.time() * 1e6))  # no earlier daemon has used these
         self._slots_per_point = max(1, round(1 / slot))
         self._slots = 0
         self._weighted_age = 0.0
@@ -66,12 +83,21 @@ class Activity:
         }
 
     def started(self, job: Job, agent: str, now: float) -> None:
-        self.open[job.id] = Span(job.id, job.user, job.network, agent, now)
+        self.open[job.id] = Span(next(self._numbers), job.id, job.user, job.network, agent, now)
 
     def stopped(self, job: Job, cause: str, now: float) -> None:
         if span := self.open.pop(job.id, None):
             span.end, span.cause = now, cause
             self.closed.append(span)
+
+    def finished(self, job: Job) -> None:
+        """A job that was cancelled, or refused for its own fault, says nothing of the system's health."""
+        status = failure_in(job.result, job.error).status if job.state == "failed" else None
+        if job.state == "completed" or (status and status >= 500):
+            self._outcomes.append(Outcome(job.finished_at or 0.0, job.network, job.machine, status))
+
+    def recent_outcomes(self, now: float) -> list[Outcome]:
+        return [one for one in self._outcomes if now - one.at < OUTCOME_SECONDS]
 
     def count_slots(self, slots: int, weighted_age: float, now: float) -> None:
         self._slots += slots

@@ -14,8 +14,9 @@ from dispatcher.core.views import OfferState, OfferView, Views
 from dispatcher.daemon.leadership import Leadership
 from dispatcher.daemon.machines.service import MISSING, MachineView
 from dispatcher.daemon.observation.advice import more_cache
+from dispatcher.daemon.observation.capacity import capacities
+from dispatcher.daemon.observation.metrics import OTHERS
 
-_OTHERS = "__other__"
 _MOST_UNLISTED = 100
 _MOST_ENGINES = 1000
 _UNLISTED_KEPT_SECONDS = 3600
@@ -62,10 +63,11 @@ class Gauges(Collector):
         config, views, now = leader.config, leader.driver.core.views, leader.driver.clock.now()
         yield _gauge("mqtt_connected", "1 while the broker is reachable.", leader.mqtt.connected)
         yield _gauge("slot_seconds", "The length of a slot.", config.slot)
-        yield _gauge("capacity", "Jobs allowed in service over all networks.", leader.machines.capacity())
         if (bound := leader.planner.lower_bound) is not None:
             yield _gauge("lower_bound_slots", "In the model, no policy has a lower weighted age.", bound)
         agents = views.offers(now)
+        capacity = config.capacity or capacities(config, agents)[0].usable_capacity
+        yield _gauge("capacity", "Jobs allowed in service over all networks.", capacity)
         machines = leader.machines.views()[:_MOST_ENGINES]
         yield from _by_network(config, views, agents, machines)
         yield from _by_machine(machines)
@@ -91,7 +93,7 @@ class Gauges(Collector):
             if key in self._unlisted or (key not in ages and len(self._unlisted) < room):
                 self._unlisted[key] = now
             elif key not in ages:
-                key = key[0], _OTHERS
+                key = key[0], OTHERS
             ages[key] = max(ages.get(key, 0.0), now - job.submitted_at)
         return ages
 

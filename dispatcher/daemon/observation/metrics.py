@@ -1,4 +1,4 @@
-"""Counters and histograms. Labels hold only names from the config, or fixed words."""
+"""Counters and histograms. Labels hold only fixed words, networks, and a bounded number of users."""
 
 from typing import get_args
 
@@ -8,6 +8,9 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Proc
 from dispatcher.core.effects import Tokens
 from dispatcher.core.jobs.job import FINISHED, Job
 from dispatcher.core.jobs.refusal import Code
+from dispatcher.core.jobs.tally import Tally
+
+OTHERS = "__other__"  # in place of the users who have no series of their own
 
 _JOB_SECONDS = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 25, 60, 150, 300, 900, 3600)
 _QUICK_SECONDS = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5)
@@ -62,6 +65,10 @@ class Metrics:
         self.tokens = counter(
             "tokens", "Tokens of generations. `cached` is part of `prompt`.", "network", "kind"
         )
+        self._user_tokens = counter(
+            "user_tokens", "Tokens of finished requests, as in the report of usage.", "user", "kind"
+        )
+        self._users: set[str] = set()
         self._networks: dict[str, NetworkMetrics] = {}
 
     def network(self, name: str) -> "NetworkMetrics":
@@ -74,6 +81,16 @@ class Metrics:
         self._weighted_age.inc(weighted_age)
         self._overruns.inc(slots - 1)
         self._decision.observe(seconds)
+
+    def count_usage(self, user: str, tally: Tally, most_users: int) -> None:
+        """The first users to finish a request have series of their own."""
+        if not (tally.prompt_tokens or tally.output_tokens):
+            return
+        if len(self._users) < most_users:
+            self._users.add(user)
+        for kind in ("prompt", "cached", "output"):
+            series = self._user_tokens.labels(user if user in self._users else OTHERS, kind)
+            series.inc(getattr(tally, f"{kind}_tokens"))
 
     def count_outcome(self, job: Job) -> None:
         network = self.network(job.network)

@@ -9,15 +9,19 @@ from dispatcher.core.views import OfferView, RankedJob
 from dispatcher.daemon.leadership import Leadership
 from dispatcher.daemon.observation.activity import Activity
 from dispatcher.daemon.observation.advice import advice
+from dispatcher.daemon.observation.capacity import capacities
+from dispatcher.daemon.observation.health import health
 
 _JOBS_SHOWN = 50
 _MACHINES_SHOWN = 50  # those in trouble first
 _TIMELINE_SECONDS = 60
 _MEAN_POINTS = 60
+# Of an engine. These would tell a user of what others have in its cache.
+_OF_THE_CACHE = ("residents", "resident_tokens", "room_tokens", "rereading", "reread_seconds", "advice")
 
 
 def status(leader: Leadership, user: str | None) -> dict[str, Any]:
-    """With `user`, no other user's job or name appears."""
+    """With `user`, others' work appears only in totals, and without names in the timeline."""
     config, activity, views = leader.config, leader.driver.activity, leader.driver.core.views
     now = leader.driver.clock.now()
     waiting = [job for job in views.jobs() if job.state != "running"]
@@ -25,14 +29,20 @@ def status(leader: Leadership, user: str | None) -> dict[str, Any]:
     own = waiting if user is None else [job for job in waiting if job.user == user]
     oldest = min(map(attrgetter("submitted_at"), own), default=None)
     recent = [value for _, value in list(activity.trend)[-_MEAN_POINTS:]]
-    withheld = {"cache_hits": None} if user is not None and views.withholds_hits(now) else {}
+    withheld = {} if user is None else {"cache_hits": None}
+    offers = views.offers(now)
+    in_all, by_network = capacities(config, offers)
+    machines = sorted(leader.machines.views(), key=lambda one: not one.reason)
     return {
+        "health": health(leader, machines, user is None, now),
         "clock": round(now, 3),
         "slot": config.slot,
         "policy": config.policy.name,
         "user": user,
+        "budget": user and _budget(leader, user),
         "mqtt_connected": leader.mqtt.connected,
-        "capacity": leader.machines.capacity(),
+        "capacity": config.capacity or in_all.usable_capacity,
+        **in_all._asdict(),
         "running": views.in_use,
         "waiting": len(waiting),
         "own_waiting": len(own),
@@ -42,8 +52,8 @@ def status(leader: Leadership, user: str | None) -> dict[str, Any]:
         "networks": [
             {
                 "name": name,
-                "capacity": network.capacity or view.usable_capacity,
-                "usable_capacity": view.usable_capacity,
+                "capacity": network.capacity or by_network[name].usable_capacity,
+                **by_network[name]._asdict(),
                 "running": view.in_use,
                 "waiting": waiting_in[name],
                 **activity.token_figures(name, now),
@@ -52,8 +62,9 @@ def status(leader: Leadership, user: str | None) -> dict[str, Any]:
             for name, network in config.networks.items()
             if (view := views.network(name))
         ],
-        "agents": [_agent(agent) for agent in views.offers(now)],
-        "machines": sorted(leader.machines.listed(), key=lambda one: not one["reason"])[:_MACHINES_SHOWN],
+        "agents": [_agent(agent, user) for agent in offers],
+        "machines": [one._asdict() for one in machines[:_MACHINES_SHOWN]],
+        "machine_states": Counter(one.state for one in machines),
         "jobs": [_job(ranked, now) for ranked in views.top_jobs(user, _JOBS_SHOWN, now)],
         "timeline": _timeline(activity, user, now),
         "timeline_seconds": _timeline_seconds(activity, now),
@@ -61,10 +72,17 @@ def status(leader: Leadership, user: str | None) -> dict[str, Any]:
     }
 
 
-def _agent(offer: OfferView) -> dict[str, Any]:
+def _budget(leader: Leadership, user: str) -> dict[str, Any]:
+    limits = leader.config.limits_of(user).model_dump(include={"daily_tokens", "past_budget"})
+    return {**limits, "tokens_today": round(leader.quotas.spent_today(user))}
+
+
+def _agent(offer: OfferView, user: str | None) -> dict[str, Any]:
     fields, told = offer._asdict(), offer.told
     del fields["agent"], fields["told"]
     engine = offer.engine and {**offer.engine._asdict(), "advice": advice(offer.engine)}
+    if engine and user is not None:
+        engine |= dict.fromkeys(_OF_THE_CACHE)
     machine = (told and told.machine) or None
     return {**fields, "slots": told.slots if told else 0, "machine": machine, "engine": engine}
 
@@ -95,8 +113,9 @@ def _timeline(activity: Activity, user: str | None, now: float) -> list[dict[str
     closed = takewhile(lambda span: now - (span.end or now) < _TIMELINE_SECONDS, reversed(activity.closed))
     return [
         {
-            "job": span.job,
-            "user": span.user,
+            "number": span.number,
+            "job": span.job if user in (None, span.user) else None,
+            "user": span.user if user in (None, span.user) else None,
             "network": span.network,
             "agent": span.agent,
             "start": offset(span.start),
@@ -104,7 +123,6 @@ def _timeline(activity: Activity, user: str | None, now: float) -> list[dict[str
             "cause": span.cause,
         }
         for span in (*activity.open.values(), *closed)
-        if user in (None, span.user)
     ]
 
 

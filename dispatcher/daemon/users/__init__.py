@@ -1,0 +1,1 @@
+"""The people who share the daemon: their keys, their settings and their limits."""
