@@ -2,7 +2,8 @@
 
 import asyncio
 import re
-from contextlib import ExitStack
+import sqlite3
+from contextlib import ExitStack, closing
 from itertools import pairwise
 
 import aiohttp
@@ -21,6 +22,7 @@ from tests.support.browser import chromium
 from tests.support.commands import run
 from tests.support.daemon import Agent, Daemon
 from tests.support.deployment import Machine, Ports
+from tests.support.engines import ScriptedEngine
 from tests.support.mosquitto import Mosquitto
 from tests.support.postgres import Postgres
 from tests.support.programs import eventually, free_port
@@ -31,6 +33,8 @@ LONG_USER = "w" * 128
 LONG_MODEL = "Qwen3-Coder-30B-A3B-Instruct-UD-Q4_K_XL.gguf"
 HOSTS = [f"inference-server-{number}.building-a.example.internal:8081" for number in range(1, 21)]
 ROLES = {"root": "operator", "eyes": "monitor", "light": "user"}
+CUT = """const all = [...document.querySelectorAll('.user, .name, .agent, .card')];
+    return all.filter(e => e.scrollWidth > e.clientWidth).map(e => e.textContent)"""
 FOREVER = {"seconds": 3600}
 NO_AGENTS = {"slot": "100ms", "capacity": 1, "networks": {"chat": {"capacity": 1, "default_user": {}}}}
 NGINX = """
@@ -90,14 +94,14 @@ def sign_in(tab, key):
 def open_as(tab, url, user, **screen):
     tab.open(url, **screen)
     sign_in(tab, f"key-of-{user}")
-    tab.wait_for("#state", "Live")
+    tab.wait_for("#state", "Healthy")
 
 
 def test_it_shows_who_runs_who_was_preempted_and_who_waits(tab, busy):
     open_as(tab, busy.url, "root")
     assert tab.texts("#job-rows .user") == ["light", LONG_USER, HTML_USER]
     assert tab.texts("#job-rows .badge") == ["preempted", "queued", "running"]
-    assert (tab.text("#running"), tab.text("#waiting"), tab.text("#live")) == ("1", "2", "1")
+    assert (tab.text("#running"), tab.text("#waiting"), tab.text("#serving")) == ("1", "2", "1")
     assert all(re.match(r"\d", index) for index in tab.texts("#job-rows .index"))
     bars = tab.run("return [...document.querySelectorAll('.bar')].map(bar => bar.title)")
     assert [re.sub(r": .*,", "", title) for title in bars] == ["light preempted", f"{HTML_USER} running"]
@@ -121,18 +125,37 @@ def test_names_stay_text(tab, busy):
     assert tab.run("return document.querySelectorAll('body img, body script').length") == 0
 
 
-def test_a_missing_machine_has_a_notice_with_the_reason_until_it_is_removed(tab, tmp_path):
+def test_a_missing_machine_is_shown_with_the_reason_until_it_is_removed(tab, tmp_path):
     engine = f"127.0.0.1:{free_port()}"
     with Daemon(tmp_path, {"engines": [f"http://{engine}"]}) as daemon:
         daemon.request("POST", "/v1/machines", {"name": HTML_USER})
         tab.open(daemon.url)
-        tab.wait_for("#missing", "hasn't joined yet")
-        down, invited = tab.texts("#missing .notice")
-        assert down.startswith(f"{engine} can't serve: the engine") and invited.startswith(
-            f"{HTML_USER} is invited"
+        tab.wait_for("#problems", f"{HTML_USER} is invited: it hasn't joined yet")
+        assert tab.text("#state") == "Failing"
+        assert tab.text("#notice").startswith(
+            f"No machine is serving. {engine} is unable to serve: the engine"
         )
         run("machines", "remove", HTML_USER, "--url", daemon.url)
-        eventually(lambda: tab.texts("#missing .notice") == [down])
+        eventually(lambda: tab.texts("#machine-table [data-name=Machine]") == [engine])
+
+
+def test_it_says_when_every_chat_fails_and_when_the_store_cant_be_written(tab, tmp_path):
+    with ScriptedEngine("vllm") as engine, Daemon(tmp_path, {"engines": [engine.backend["url"]]}) as daemon:
+        chat = {"model": "parrot", "messages": [{"role": "user", "content": "private"}]}
+        assert daemon.request("POST", "/v1/chat/completions", chat | {"temperature": "hot"}).status == 400
+        tab.open(daemon.url)
+        tab.wait_for("#state", "Healthy")
+        assert tab.text("#running-note") == "capacity 1 or more"
+        engine.routes["/v1/chat/completions"] = lambda _: (500, {"error": {"message": "private"}})
+        assert daemon.request("POST", "/v1/chat/completions", chat).status == 500
+        tab.wait_for(
+            "#health", "Failing 1 of 1 requests for parrot failed in 5 min, the last with status 500"
+        )
+        assert tab.text("#failed") == "1" and "private" not in tab.text("body")
+        with closing(sqlite3.connect(tmp_path / "state/dispatcher.db", isolation_level=None)) as db:
+            db.execute("BEGIN IMMEDIATE")
+            daemon.request("POST", "/v1/jobs", {"user": "ann", "network": "parrot"})
+            tab.wait_for("#notice", "The store can't be written")
 
 
 def test_the_page_may_load_nothing_from_elsewhere(busy):
@@ -149,9 +172,9 @@ def test_it_asks_for_a_key_until_it_gets_a_right_one(tab, busy):
         tab.wait_for("#key-error", complaint)
         assert not tab.texts("main")
     sign_in(tab, "key-of-root")
-    tab.wait_for("#state", "Live")
+    tab.wait_for("#state", "Healthy")
     tab.driver.refresh()
-    tab.wait_for("#state", "Live")
+    tab.wait_for("#state", "Healthy")
     tab.click("#sign-out")
     tab.wait_for("#sign-in")
     assert "light" not in tab.texts(".user")
@@ -161,15 +184,18 @@ def test_it_asks_for_a_key_until_it_gets_a_right_one(tab, busy):
 def test_a_user_sees_only_their_own_jobs(tab, busy):
     open_as(tab, busy.url, "light")
     assert tab.texts("#job-rows .user") == ["light"]
-    assert "jobs of light only" in tab.text("#settings")
+    assert "signed in as light" in tab.text("#settings")
+    assert tab.texts("#users .user") == ["light", "other users"]
+    assert tab.texts("nav a") == ["Now", "Requests", "Usage", "Chat"]
+    assert tab.run("return document.querySelector('.bar:not([data-job])').title").startswith("Another user")
     status = busy.request("GET", "/v1/status", key="key-of-light").body.decode()
     assert "onerror" not in status and LONG_USER not in status
 
 
-def test_a_monitor_is_told_that_a_job_needs_another_key(tab, busy):
-    open_as(tab, busy.url, "eyes")
+def test_a_monitor_isnt_offered_what_it_may_not_read(tab, busy):
+    open_as(tab, f"{busy.url}/#people", "eyes")
     tab.click("#job-rows tr")
-    tab.wait_for("#reason", "needs its owner's key")
+    assert tab.texts("nav a") == ["Now", "Usage"] and not tab.texts("dialog, main button")
 
 
 def test_pausing_holds_the_view(tab, busy):
@@ -188,6 +214,11 @@ def test_it_fits_a_phone_in_light_and_dark(tab, busy):
     for scheme in ("light", "dark"):
         tab.open(busy.url, width=340, scheme=scheme)
         tab.wait_for("#job-rows", LONG_USER)
+        assert tab.run(CUT) == []
+        for name, table in (("Requests", "#found"), ("Users", "#user-table")):
+            tab.click_on(name)
+            tab.wait_for(table, "light")
+            assert tab.run(CUT) == []
         assert tab.run("return document.documentElement.scrollWidth") == 340
         backgrounds.add(tab.run("return getComputedStyle(document.body).backgroundColor"))
     assert len(backgrounds) == 2
@@ -210,19 +241,20 @@ def test_it_shows_an_empty_system_then_lost_parts_and_recovers(tab, tmp_path):
         Daemon(tmp_path, {**NO_AGENTS, "mqtt": {"url": broker.url}}) as daemon,
     ):
         tab.open(daemon.url)
-        tab.wait_for("#state", "Live")
-        assert "No agent is connected" in tab.text("#timeline-note")
+        tab.wait_for("#notice", "No machine is serving")
+        assert "No machine is connected" in tab.text("#timeline-note")
         assert tab.text("#jobs-note") == "No job is waiting or running."
         assert not re.search("NaN|undefined|null", tab.text("main"))
         broker.kill()
-        tab.wait_for("#notice", "can't reach the MQTT broker")
+        tab.wait_for("#notice", "The MQTT broker can't be reached")
         broker.start()
+        tab.click("#invite")
         daemon.kill()
         tab.wait_for("#state", "Disconnected")
-        assert "What you see is from" in tab.text("#notice")
+        assert "What you see is from" in tab.text("#notice") and "isn't answering" in tab.text("#action")
         daemon.start()
-        tab.wait_for("#state", "Live")
-        assert not tab.texts("#notice")
+        tab.wait_for("#notice", "No machine is serving")
+        assert not tab.texts(".gone")
 
 
 def test_a_standby_says_so_until_it_takes_over(tab, tmp_path):
@@ -236,7 +268,7 @@ def test_a_standby_says_so_until_it_takes_over(tab, tmp_path):
         tab.wait_for("#state", "Standby")
         assert not tab.texts("main")
         active.kill()
-        tab.wait_for("#state", "Live")
+        tab.wait_for("main")
 
 
 def test_jobs_that_share_a_machine_get_a_lane_each(tab, tmp_path):
@@ -352,8 +384,7 @@ def test_twenty_machines_that_serve_one_model_can_be_told_apart(tab, fleet, widt
     assert tab.texts("#engine-rows .agent") == [HOSTS[0], *HOSTS]
     assert tab.texts("#networks .agent") == [f"{host} (unavailable)" for host in (*HOSTS, HOSTS[0])]
     assert tab.texts("[data-name=Room]")[1:3] == ["2 slots + ?", "?"]
-    cut = "return [...document.querySelectorAll('.agent, .card')].filter(e => e.scrollWidth > e.clientWidth)"
-    assert tab.run(cut) == []
+    assert tab.run(CUT) == []
     assert tab.run("return document.documentElement.scrollWidth") == width
 
 
@@ -378,7 +409,7 @@ def test_the_terminal_gives_the_age_in_seconds_and_the_remedies(short_of_cache, 
 
 def test_it_gives_ages_in_seconds_and_each_short_engines_own_remedy(tab, fleet, short_of_cache):
     tab.open(fleet.url)
-    tab.wait_for("#state", "Live")
+    tab.wait_for("main")
     tab.run("window.fetch = async () => Response.json(arguments[0])", short_of_cache)
     tab.wait_for("#advice p")
     notices = [text.partition(": ")[2] for text in tab.texts("#advice p")]

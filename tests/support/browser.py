@@ -64,6 +64,12 @@ class Tab:
     def click(self, selector):
         self.driver.find_element("css selector", selector).click()
 
+    def click_on(self, label, within="body"):
+        """The first link or button on show whose text begins so."""
+        script = """const all = [...document.querySelectorAll(`${arguments[1]} :is(a, button)`)];
+            return all.find(e => e.checkVisibility() && e.textContent.startsWith(arguments[0]))"""
+        eventually(lambda: self.run(script, label, within), interval=0.05).click()
+
     def type(self, selector, text):
         self.driver.find_element("css selector", selector).send_keys(text)
 

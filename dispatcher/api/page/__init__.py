@@ -1,4 +1,4 @@
-"""The status page. Its files hold no data, so they need no key; the page itself calls `/v1/status`."""
+"""The status page. Its files hold no data, so they need no key; the page itself calls the API."""
 
 from importlib import resources
 from pathlib import PurePath

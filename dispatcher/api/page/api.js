@@ -1,6 +1,6 @@
 // Calls to the daemon. The key travels in a header and lasts as long as the tab.
 
-const TIMEOUT_MS = 5000;
+const TIMEOUT_MS = 8000;
 const KEY_ITEM = `dispatcher-key:${location.pathname}`; // one proxy may serve several dispatchers
 
 let key = withStorage((storage) => storage.getItem(KEY_ITEM));
@@ -20,15 +20,20 @@ function withStorage(use) {
   }
 }
 
-// Resolves to {status, body}. The status is 0 if the daemon wasn't reached, or a proxy answered for it.
-export async function get(path) {
+// Resolves to the response, or to null if the daemon wasn't reached.
+export function send(method, path, body, signal = AbortSignal.timeout(TIMEOUT_MS)) {
   const headers = key ? { Authorization: `Bearer ${key}` } : {};
-  try {
-    const response = await fetch(path, { headers, cache: "no-store", signal: AbortSignal.timeout(TIMEOUT_MS) });
-    const body = await response.json();
-    if (response.ok || body.error.code) return { status: response.status, body };
-  } catch {
-    // reported below
-  }
-  return { status: 0, body: null };
+  return fetch(path, { method, headers, body: JSON.stringify(body), cache: "no-store", signal }).catch(() => null);
 }
+
+// Resolves to {status, body, error}. The status is 0 if the daemon wasn't reached, or a proxy answered for it.
+export async function outcome(response) {
+  const body = await response?.json().catch(() => null);
+  if (body && response.ok) return { status: response.status, body, error: "" };
+  if (body?.error?.code) return { status: response.status, body, error: `The daemon refused: ${body.error.message}.` };
+  return { status: 0, body: null, error: "The daemon isn't answering." };
+}
+
+export const call = async (method, path, body) => outcome(await send(method, path, body));
+
+export const get = (path) => call("GET", path);

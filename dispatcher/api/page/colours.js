@@ -16,6 +16,6 @@ export function assignColours(users) {
 }
 
 export function paint(element, user) {
-  element.style.setProperty("--colour", `var(--colour-${assigned.get(user)})`);
+  element.style.setProperty("--colour", user === null ? "var(--unnamed)" : `var(--colour-${assigned.get(user)})`);
   return element;
 }

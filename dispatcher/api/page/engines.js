@@ -7,21 +7,23 @@ import { compact, count, duration, number, percent, plural } from "./format.js";
 const MOST_ENGINES = 24;
 const MOST_IN_ADVICE = 4;
 
-// Each column's title, its unit, what it means, and its figure.
+const STAFF = { "data-for": "monitor operator" }; // a user isn't told what others have in a cache
+
+// Each column's title, its unit, what it means, its figure, and who is offered it.
 const COLUMNS = [
   ["Jobs", "running", "The jobs that it runs now", (engine, agent) => count(agent.running)],
   ["Held", "for room", "Calls that wait for room in its cache", (engine) => count(engine.held)],
-  ["Residents", "sessions", "Each counts by the chance that it returns soon", (engine) => engine.residents.toFixed(1)],
-  ["Cached", "tokens", "The tokens of those sessions", (engine) => compact(engine.resident_tokens)],
+  ["Residents", "sessions", "Each counts by the chance that it returns soon", (engine) => engine.residents?.toFixed(1), STAFF],
+  ["Cached", "tokens", "The tokens of those sessions", (engine) => compact(engine.resident_tokens), STAFF],
   ["Room", "tokens", "What its cache holds. A question mark: no limit has shown yet", room],
-  ["Rereading", "of its time", "On prompts that were read before, in about 5 min", (engine) => percent(engine.rereading)],
+  ["Rereading", "of its time", "On prompts that were read before, in about 5 min", (engine) => percent(engine.rereading), STAFF],
   ["Price", "weighted s", "Its jobs' weights times their expected final ages", (engine) => number(engine.price)],
   ["Reads", "tokens/s", "How fast it reads prompts", (engine) => number(engine.read_tokens_per_second)],
   ["Writes", "tokens/s", "Of one answer, beside its present jobs", (engine) => number(engine.write_tokens_per_second)],
 ];
 
 byId("engine-columns").append(
-  ...COLUMNS.map(([name, unit, title]) => html("th", { class: "number", title }, name, html("small", {}, unit))),
+  ...COLUMNS.map(([name, unit, title, , who]) => html("th", { class: "number", title, ...who }, name, html("small", {}, unit))),
 );
 
 const isShort = (agent) => Boolean(agent.engine.advice);
@@ -43,7 +45,7 @@ function traffic({ name, first_token_p50: first, tokens_per_second: tokens, cach
   const figures = [
     `first token ${first === null ? "–" : duration(first)}`,
     `${number(tokens ?? 0)} tokens/s`,
-    `cache hits ${hits === null ? "–" : percent(hits)}`,
+    ...(hits === null ? [] : [`cache hits ${percent(hits)}`]),
   ];
   const text = ` in the last minute: ${figures.join(" · ")}`;
   return html("p", {}, html("strong", {}, name), html("span", { class: "muted" }, text));
@@ -51,13 +53,14 @@ function traffic({ name, first_token_p50: first, tokens_per_second: tokens, cach
 
 function row(agent, status) {
   const { engine } = agent;
+  const model = engine.model.endsWith(`/${agent.network}`) ? agent.network : engine.model; // not its file's whole path
   // On a narrow screen there is no heading, and each cell shows its own title and unit.
-  const cell = ([name, unit, , figure]) =>
-    html("td", { class: "number", "data-name": name, "data-unit": unit }, figure(engine, agent));
+  const cell = ([name, unit, , figure, who]) =>
+    html("td", { class: "number", "data-name": name, "data-unit": unit, ...who }, figure(engine, agent));
   return html(
     "tr",
     { class: isShort(agent) ? "short" : "" },
-    html("td", {}, agentLabel(agent, engine.model, onlyNetwork(status)), html("small", { class: "model" }, engine.model)),
+    html("td", {}, agentLabel(agent, model, onlyNetwork(status)), html("small", { class: "model" }, model)),
     ...COLUMNS.map(cell),
   );
 }

@@ -1,4 +1,4 @@
-// The dialog that says why one job waits, and what has happened to it.
+// The dialog that says why one job waits, where its time went, and what has happened to it.
 
 import { get } from "./api.js";
 import { byId, html, setText } from "./dom.js";
@@ -15,40 +15,46 @@ export function explain(job) {
   refreshExplanation();
 }
 
-export function closeExplanation() {
-  dialog.close();
-}
-
 export async function refreshExplanation() {
   if (!dialog.open) return;
   const job = chosen;
-  const { status, body } = await get(`v1/jobs/${encodeURIComponent(job)}/explain`);
+  const { status, body, error } = await get(`v1/jobs/${encodeURIComponent(job)}/explain`);
   if (job !== chosen) return;
   if (status === 200) show(body);
-  else if (status === 404) showOnly("This job has expired, or it needs its owner's key or an operator's.");
-  else showOnly(status ? `The daemon refused: ${body.error.message}.` : "The daemon isn't answering.");
+  else if (status === 404) showOnly("There is no such job. It may have expired, or be another user's.");
+  else showOnly(error);
 }
 
 function showOnly(message) {
   setText(byId("explain-title"), "Job");
   setText(byId("reason"), message);
-  byId("facts").replaceChildren();
-  byId("history").replaceChildren();
+  for (const id of ["facts", "times", "history"]) byId(id).replaceChildren();
 }
 
-function show({ job, reason, index, cutoff, ahead, history }) {
+function show({ job, reason, index, cutoff, ahead, times, history, engine_cached_tokens: inEngine }) {
   const facts = [
     ["Age", job.age, duration],
     ["Served", job.processed, duration],
+    ["Tokens read", job.usage?.prompt_tokens, count],
+    ["Cached", job.usage?.cached_tokens, count],
+    ["In the engine's cache", inEngine === job.usage?.cached_tokens ? null : inEngine, count],
+    ["Written", job.usage?.output_tokens, count],
     ["Preemptions", job.preemptions, count],
     ["Index", index, number],
     ["Cut-off", cutoff, number],
     ["Jobs ahead", ahead, count],
-  ].filter(([, value]) => value !== null);
+  ].filter(([, value]) => value !== null && value !== undefined);
   setText(byId("explain-title"), `${job.user} in ${job.network}`);
   setText(byId("reason"), job.error ? `${reason} Cause: ${job.error}` : reason);
   byId("facts").replaceChildren(
     ...facts.map(([name, value, format]) => html("div", {}, html("dt", {}, name), html("dd", {}, format(value)))),
+  );
+  byId("times").replaceChildren(
+    ...times.map(({ phase, seconds, text }) => {
+      const row = html("li", {}, html("span", {}, duration(seconds)), html("span", {}, html("strong", {}, phase), ` ${text}`));
+      row.style.setProperty("--share", `${(100 * seconds) / job.age}%`);
+      return row;
+    }),
   );
   byId("history").replaceChildren(
     ...history.map(({ at, event, detail }) => {

@@ -13,6 +13,12 @@ export const percent = (share) => `${Math.round(100 * share)}%`;
 
 export const plural = (value, noun) => `${count(value)} ${noun}${value === 1 ? "" : "s"}`;
 
+export const capacity = (shown) => `${count(shown.usable_capacity)}${shown.capacity_known ? "" : " or more"}`;
+
+export function moment(unixTime, timeStyle = "short") {
+  return new Date(unixTime * 1000).toLocaleString([], { dateStyle: "medium", timeStyle });
+}
+
 export function number(value) {
   if (value === null) return "–";
   const size = Math.abs(value);

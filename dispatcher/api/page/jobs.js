@@ -7,18 +7,18 @@ import { count, duration, number } from "./format.js";
 export function showJobs(status) {
   const waiting = status.jobs.filter((job) => job.state !== "running");
   const running = status.jobs.filter((job) => job.state === "running");
-  sync(byId("job-rows"), [...waiting, ...running], { key: (job) => job.id, create: newRow, update: fillRow });
+  sync(byId("job-rows"), [...waiting, ...running], { key: (job) => job.id, create: (job) => newRow(job, status.role !== "monitor"), update: fillRow });
   setText(byId("jobs-note"), note(status, waiting.length));
 }
 
-function newRow(job) {
+function newRow(job, mayExplain) {
   const cell = (kind, ...children) => html("td", { class: kind }, ...children);
-  const user = paint(html("button", { class: "user", title: job.user }, job.user), job.user);
+  const user = paint(html(mayExplain ? "button" : "span", { class: "user" }, job.user), job.user);
   return html(
     "tr",
     { "data-job": job.id },
     cell("name", user),
-    html("td", { class: "name", title: job.network }, job.network),
+    cell("name", job.network),
     cell("", html("span", { class: "badge" })),
     ...["number wide", "number wide", "number", "number index"].map((kind) => cell(kind)),
   );
@@ -34,9 +34,9 @@ function fillRow(row, job) {
   setText(index, number(job.index));
 }
 
-function note({ jobs, own_waiting: waiting, user }, shown) {
+function note({ jobs, own_waiting: waiting, user, role }, shown) {
   if (shown < waiting) {
-    return `Showing ${count(shown)} of ${count(waiting)} waiting jobs. The others rank lower, or are in a backlog.`;
+    return `Showing ${count(shown)} of ${count(waiting)} waiting jobs. The others rank lower, or are in a backlog.${role === "monitor" ? "" : " Find them under Requests."}`;
   }
   if (jobs.length) return "";
   return user === null ? "No job is waiting or running." : "You have no job waiting or running.";

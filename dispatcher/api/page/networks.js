@@ -2,7 +2,7 @@
 
 import { agentLabel, byMachine, machineOf } from "./agents.js";
 import { byId, html, setText } from "./dom.js";
-import { count } from "./format.js";
+import { capacity, count } from "./format.js";
 
 const MOST_NETWORKS = 20;
 const MOST_AGENTS = 24;
@@ -19,16 +19,15 @@ export function showNetworks(status, matches) {
   setText(byId("networks-note"), found.length > shown.length ? cut : found.length ? "" : "None has that name.");
 }
 
-function describe({ name, capacity, usable_capacity: usable, running, waiting }, agents) {
+function describe(network, agents) {
+  const { name, usable_capacity: usable, running, waiting } = network;
   const meter = html("span", { class: "meter" });
-  meter.style.setProperty("--used", `${(100 * running) / capacity}%`);
-  meter.style.setProperty("--usable", `${(100 * usable) / capacity}%`);
-  const limit = usable < capacity ? ` (${count(capacity)} allowed)` : "";
-  const use = `${count(running)} of ${count(usable)}${limit} · ${count(waiting)} waiting`;
+  meter.style.setProperty("--used", `${(100 * running) / (usable || 1)}%`);
+  const use = `${count(running)} of ${capacity(network)} · ${count(waiting)} waiting`;
   return html(
     "div",
     { class: "network" },
-    html("strong", { title: name }, name),
+    html("strong", {}, name),
     meter,
     html("span", { class: "muted" }, use),
     html("div", { class: "agents" }, ...chips(agents)),

@@ -10,9 +10,12 @@ const MOST_TALL_ROWS = 8;
 const MOST_LANES = 16;
 const MOST_IN_LEGEND = 10;
 const SLOTS_AT_FIRST = 100;
-const PIXELS_PER_LETTER = 7;
 const OVERHANG = 0.1; // of the window, drawn beyond its left edge for `glide` to start from
 const stillness = matchMedia("(prefers-reduced-motion: reduce)");
+
+const ruler = html("canvas").getContext("2d");
+ruler.font = "0.75rem Inter, system-ui, sans-serif"; // as a bar's
+const widthOf = (text) => ruler.measureText(text).width;
 
 let windowChosen = false;
 let lanesBefore = new Map();
@@ -75,8 +78,7 @@ function machines(status, seconds) {
   }
   for (const span of status.timeline) {
     if ((span.end ?? 0) < -(1 + OVERHANG) * seconds) continue;
-    const key = `${span.job} ${Math.round((status.clock + span.start) * 1000)}`;
-    rowOf(span.agent, span.network).spans.push({ ...span, key });
+    rowOf(span.agent, span.network).spans.push({ ...span, key: span.number });
   }
   return [...rows.values()];
 }
@@ -111,20 +113,21 @@ function fillRow(element, row, { seconds, pixels, fullLanes }) {
   element.style.setProperty("--lanes", row.lanes);
   sync(element.querySelector(".bars"), row.spans, {
     key: (span) => span.key,
-    create: (span) => paint(html("div", { class: "bar", "data-job": span.job }), span.user),
+    create: (span) => paint(html("div", { class: "bar", ...(span.job && { "data-job": span.job }) }), span.user),
     update(bar, span) {
       const [start, end] = [Math.max(span.start, -(1 + OVERHANG) * seconds), span.end ?? 0];
       const share = (end - start) / seconds;
       const unseen = Math.min(share, Math.max(0, -start / seconds - 1));
       const room = (share - unseen) * pixels;
-      const fits = row.lanes <= fullLanes && room > 10 + PIXELS_PER_LETTER * Math.min(span.user.length, 12);
+      // A name that was cut short could pass for another.
+      const fits = span.user !== null && row.lanes <= fullLanes && room > 10 + widthOf(span.user);
       bar.style.right = `${(-100 * end) / seconds}%`;
       bar.style.width = `${100 * share}%`;
       bar.style.paddingLeft = `${100 * unseen}%`;
       bar.classList.toggle("cut", fits && unseen > 0);
       bar.style.setProperty("--lane", span.lane % MOST_LANES);
       bar.dataset.cause = span.cause ?? "running";
-      bar.title = `${span.user}: ${duration(end - span.start)}, ${span.cause ?? "running"}`;
+      bar.title = `${span.user ?? "Another user"}: ${duration(end - span.start)}, ${span.cause ?? "running"}`;
       setText(bar, fits ? span.user : "");
     },
   });
@@ -136,17 +139,17 @@ function showAxis(seconds) {
 }
 
 function showLegend(spans) {
-  const users = [...new Set(spans.map((span) => span.user))].sort(byName);
+  const users = [...new Set(spans.map((span) => span.user))].sort((a, b) => (a === null) - (b === null) || byName(a, b));
   // With more users than colours, a colour no longer names one.
   const entries =
     users.length > MOST_IN_LEGEND
       ? [plural(users.length, "user")]
-      : users.map((user) => paint(html("span", { class: "user", title: user }, user), user));
+      : users.map((user) => paint(html("span", { class: "user" }, user ?? html("em", {}, "other users")), user));
   byId("users").replaceChildren(...entries);
 }
 
 function note(status, seconds, all, found) {
-  if (!all) return "No agent is connected. Start one with “dispatcher agent”, or add “simulate” to a network.";
+  if (!all) return "No machine is connected.";
   if (!found) return "No machine or network has that name.";
   const notes = [];
   if (found > MOST_ROWS) notes.push(`Showing ${MOST_ROWS} of ${count(found)} machines. Search to see others.`);
