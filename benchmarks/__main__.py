@@ -19,6 +19,7 @@ BENCHMARKS = (
     "replay_speed",
     "trace_reading",
     "what_if",
+    "history",
     "fleet",
     "idle_agent",
     "live_age",
