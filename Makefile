@@ -3,7 +3,7 @@ CONFIG ?= config.example.yaml
 VENV := .venv
 VLLM_HOME ?= $(or $(TMPDIR),/tmp)/age-dispatcher-vllm-$(shell id -u)
 CLIENTS_HOME ?= $(or $(TMPDIR),/tmp)/age-dispatcher-clients-$(shell id -u)
-CLIENTS := @openai/codex@0.177.3 opencode-ai@1.19.5 @qwen-code/qwen-code@0.24.4
+CLIENTS := @anthropic-ai/claude-code@2.1.358 @openai/codex@0.177.3 opencode-ai@1.19.5 @qwen-code/qwen-code@0.24.4
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
@@ -37,7 +37,7 @@ test-ollama: $(VENV)/.dev $(VENV)/.engine
 test-vllm: $(VENV)/.dev $(VLLM_HOME)/model/config.json
 	VLLM_HOME=$(VLLM_HOME) $(BIN)/pytest -m vllm
 
-## Codex, opencode and Qwen Code: 1 GB in CLIENTS_HOME. They run with nothing but loopback in reach.
+## Claude Code, Codex, opencode and Qwen Code: 1.5 GB in CLIENTS_HOME. They run with nothing but loopback in reach.
 test-clients: $(VENV)/.dev $(CLIENTS_HOME)/.installed
 	CLIENTS_PATH=$(CLIENTS_HOME)/node_modules/.bin:$(CLIENTS_HOME)/node/bin \
 	  unshare --net --map-root-user sh -c 'PATH=$$PATH:/usr/sbin:/sbin; ip link set lo up && $(BIN)/pytest -m clients'

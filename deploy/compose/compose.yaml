@@ -87,6 +87,8 @@ services:
       GF_SECURITY_ADMIN_PASSWORD__FILE: /run/secrets/grafana-password
       GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH: /etc/grafana/dashboards/dispatcher.json
       GF_ANALYTICS_REPORTING_ENABLED: "false"
+      # Or it stops its Prometheus plug-in to update it, and then can't write to its read-only root.
+      GF_PLUGINS_PREINSTALL_AUTO_UPDATE: "false"
       PROMETHEUS_URL: http://prometheus:9090
     volumes:
       - ../grafana/provisioning/datasources:/etc/grafana/provisioning/datasources:ro

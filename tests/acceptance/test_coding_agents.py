@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import pytest
 
 from tests.support.answers import CHAT, Answer, turn
-from tests.support.coding_agents import CODING_AGENTS, MODEL, PATIENCE, working
+from tests.support.coding_agents import CODING_AGENTS, MODEL, PATIENCE, claude, working
 from tests.support.daemon import Daemon
 from tests.support.engines import PAUSE
 from tests.support.engines_cluster import Stream
@@ -90,6 +90,8 @@ def test_it_waits_for_longer_than_its_time_out(tmp_path, client):
 
 def test_with_no_events_it_would_have_given_up(tmp_path, client):
     """So the time-outs that the other tests set are in force."""
+    if client is claude:
+        pytest.skip("Claude Code heeds no time-out as short as the tests'")
     with session(tmp_path, client, keepalive="10m") as up:
         up.engine.paused = True
         with up.occupy(), up.work():

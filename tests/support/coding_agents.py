@@ -1,4 +1,4 @@
-"""Codex, opencode and Qwen Code, each with a scratch home, a cleared environment and a short time-out."""
+"""Claude Code, Codex, opencode and Qwen Code, each with a scratch home, a cleared environment and a short time-out."""
 
 import json
 import os
@@ -11,7 +11,7 @@ from signal import SIGKILL
 
 from tests.support.programs import missing
 
-PATIENCE = 3  # seconds without an event, after which each is set to give up
+PATIENCE = 3  # seconds without an event, after which each but Claude Code is set to give up
 MODEL = "chat"
 
 
@@ -20,6 +20,18 @@ class Launch:
     command: list
     environment: dict
     call: tuple  # the name and the arguments with which a model has it read a file
+
+
+def claude(home, url, file):
+    environment = {
+        "ANTHROPIC_BASE_URL": url,
+        "ANTHROPIC_AUTH_TOKEN": "unused",
+        "ANTHROPIC_MODEL": MODEL,
+        "ANTHROPIC_DEFAULT_HAIKU_MODEL": MODEL,
+        "CLAUDE_CODE_DISABLE_NONESSENTIAL_TRAFFIC": "1",
+        "CLAUDE_CODE_MAX_CONTEXT_TOKENS": "131072",
+    }
+    return Launch(["claude", "-p"], environment, ("Read", {"file_path": str(file)}))
 
 
 def codex(home, url, file):
@@ -68,7 +80,7 @@ def qwen_on_messages(home, url, file):
     return qwen(home, url, file, "anthropic")
 
 
-CODING_AGENTS = [codex, opencode, opencode_on_messages, qwen, qwen_on_messages]
+CODING_AGENTS = [claude, codex, opencode, opencode_on_messages, qwen, qwen_on_messages]
 
 
 @contextmanager
