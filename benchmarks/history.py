@@ -10,7 +10,7 @@ import json
 import random
 import threading
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 
 import click
 
@@ -23,6 +23,7 @@ from tests.support.postgres import Postgres
 
 WEEK = 7 * 86400
 RUNS = 3
+CHAT = "/v1/chat/completions"
 QUESTIONS = (
     "usage?since=7d",
     "usage?since=7d&by=key",
@@ -70,17 +71,15 @@ async def fill(url, rows):
 
 
 def stream(daemon, arrivals, done):
-    body = {
-        "model": "chat",
-        "stream": True,
-        "messages": [{"role": "user", "content": "Answer in 100000 words."}],
-    }
-    link = daemon.connection()
-    link.request("POST", "/v1/chat/completions", json.dumps(body))
-    with link.getresponse() as response:
-        while not done.is_set() and response.read1():
-            arrivals.append(time.perf_counter())
-    link.close()
+    """One answer after another."""
+    messages = [{"role": "user", "content": "Answer in 900 words."}]
+    while not done.is_set():
+        with closing(daemon.connection()) as link:
+            link.request("POST", CHAT, json.dumps({"model": "chat", "stream": True, "messages": messages}))
+            with link.getresponse() as response:
+                assert response.status == 200
+                while not done.is_set() and response.read1():
+                    arrivals.append(time.perf_counter())
 
 
 def longest_gap(arrivals):
@@ -96,7 +95,7 @@ def measure(url, folder, rows):
     with Daemon(folder, config) as daemon:
         daemon.wait_for_agents(1)
         arrivals, done = [], threading.Event()
-        streaming = threading.Thread(target=stream, args=(daemon, arrivals, done))
+        streaming = threading.Thread(target=stream, args=(daemon, arrivals, done), daemon=True)
         streaming.start()
         time.sleep(5)
         quiet, slowest = len(arrivals), 0.0
@@ -105,7 +104,8 @@ def measure(url, folder, rows):
             seconds = timings(lambda path=path: daemon.get(path), RUNS)
             show(question, seconds, "ms", 1000)
             slowest = max(slowest, *seconds)
-        counted = sum(row["requests"] for row in daemon.get("/v1/usage?since=30d")["rows"])
+        by_model = daemon.get("/v1/usage?since=30d&by=model")["rows"]
+        counted = sum(row["requests"] for row in by_model if row["model"] != "chat")
         assert streaming.is_alive() and counted == rows, counted
         done.set()
         streaming.join()
