@@ -31,6 +31,7 @@ _BILLING = b"x-anthropic-billing-header:"
 _ONLY_FOR_THE_ANSWER = frozenset({
     "model", "max_tokens", "max_completion_tokens", "max_output_tokens", "n_predict", "stream",
     "stream_options", "temperature", "top_p", "top_k", "seed", "stop", "stop_sequences", "metadata", "user",
+    "client_metadata", "prompt_cache_key", "safety_identifier", "store", "keep_alive", "return_progress",
 })
 # fmt: on
 _SHORTEST_STEP = 64  # bytes between marks. Further on, the steps are 1/64 of the way so far

@@ -15,7 +15,7 @@ from tests.support.browser import chromium
 from tests.support.daemon import Daemon, Front
 from tests.support.engines import PAUSE, ScriptedEngine
 from tests.support.engines_cluster import Stream
-from tests.support.engines_real import RealEngine
+from tests.support.engines_real import RealEngine, RealVllm
 from tests.support.postgres import Postgres
 from tests.support.programs import eventually
 
@@ -175,6 +175,28 @@ def test_on_llamacpp_a_right_guess_is_told_the_same_as_a_wrong_one(tmp_path):
             assert daemon.get(f"/v1/jobs/{own}", key="ann")["usage"]["cached_tokens"] > 20
         status = daemon.get("/v1/status")
         assert status["networks"][0]["cache_hits"] is status["agents"][0]["engine"]["resident_tokens"] is None
+
+
+@pytest.mark.vllm
+@pytest.mark.timeout(1200)
+def test_vllm_itself_keeps_users_apart_on_every_api(tmp_path):
+    def found(user, path, body):
+        """By the engine's own count, which an operator is shown."""
+        reply = daemon.request("POST", path, body, key=user)
+        assert reply.status == 200, reply
+        return daemon.get(f"/v1/jobs/{reply.headers['X-Request-Id']}/explain")["engine_cached_tokens"] or 0
+
+    auth = {"keys": [*KEYS, {"user": "root", "role": "operator", "hash": hash_key("root")}]}
+    with RealVllm(tmp_path) as engine, Daemon(tmp_path, settings(engine, auth=auth), key="root") as daemon:
+        daemon.wait_for_agents(1)
+        for path, body in [
+            (CHAT, chat(letter("Carol"), max_tokens=2)),
+            ("/v1/completions", {"prompt": letter("Dave"), "max_tokens": 2}),
+            ("/v1/responses", {"input": letter("Eve"), "max_output_tokens": 2}),
+            ("/v1/messages", chat(letter("Fay"), max_tokens=2)),
+        ]:
+            _, again, guessed = (found(user, path, body) for user in ("ann", "ann", "bob"))
+            assert again > 100 and guessed < 40, path
 
 
 BROWSER = "Mozilla/5.0 (X11; Linux x86_64; rv:140.0) Gecko/20100101 Firefox/140.0"
