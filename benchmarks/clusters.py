@@ -15,8 +15,8 @@ from contextlib import redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 
 from dispatcher.cli.main import main as dispatcher
+from dispatcher.plan import constants
 from dispatcher.replay.on_engines.routers import ROUTERS
-from policies.engines import constants
 
 FIGURES = (
     "weighted_age_seconds",
@@ -30,49 +30,44 @@ FIGURES = (
 )
 # The value at which each constant has no effect.
 WITHOUT = {
-    "LEAD_STEPS": math.inf,
+    "MARGIN": 0,
+    "PAUSE_MARGIN": 1,
+    "ALLOWANCE": math.inf,
     "FUTURE": 0,
-    "MOST_READING": 0,
-    "WRITING": 1,
-    "FINISHING": 0,
-    "BACKLOG_STEPS": 0,
-    "MOST_STEPPING": math.inf,
+    "MOST_PREFILL": 0,
+    "LEAD_SECONDS": math.inf,
     "PATIENCE": 0,
     "MOST_OUTWEIGHED": math.inf,
-    "HORIZON": 1e6,
     "SMALL": 0,
-    "EVICTION": 0,
-    "CROWDING": 0,
-    "UNLOADING": 0,
-    "LOADS": 0,
-    "STOPPING": 1,
-    "MOVE_MARGIN": 0,
+    "SPREAD": math.inf,
 }
+
+
+def figures(config, trace, *policies):
+    """Each policy's, as `dispatcher replay --json` gives them."""
+    options, printed = (
+        [f"--config={config}", f"--trace={trace}", f"--policy={','.join(policies)}"],
+        io.StringIO(),
+    )
+    sys.argv = ["dispatcher", "replay", *options, "--json"]
+    with redirect_stdout(printed), redirect_stderr(errors := io.StringIO()), suppress(SystemExit):
+        dispatcher()
+    assert printed.getvalue(), errors.getvalue()
+    return json.loads(printed.getvalue())["policies"]
 
 
 def replay(config, policy, changes):
     for name, value in changes.items():
         setattr(constants, name, value)
-    trace, printed = config.with_suffix(".jsonl.gz"), io.StringIO()
-    sys.argv = [
-        "dispatcher",
-        "replay",
-        f"--config={config}",
-        f"--trace={trace}",
-        f"--policy={policy}",
-        "--json",
-    ]
-    with redirect_stdout(printed), redirect_stderr(io.StringIO()), suppress(SystemExit):
-        dispatcher()
-    return json.loads(printed.getvalue())["policies"][policy] | {"seconds": time.process_time()}
+    return figures(config, config.with_suffix(".jsonl.gz"), policy)[policy] | {"seconds": time.process_time()}
 
 
 def compare(pool, configs, policies):
     runs = [(one, policy, pool.submit(replay, one, policy, {})) for one in configs for policy in policies]
     print("cluster", "policy", *FIGURES, "seconds", sep="\t")
     for config, policy, run in runs:
-        figures = (run.result()[name] for name in (*FIGURES, "seconds"))
-        print(config.stem, policy, *(one and round(one, 2) for one in figures), sep="\t", flush=True)
+        values = (run.result()[name] for name in (*FIGURES, "seconds"))
+        print(config.stem, policy, *(one and round(one, 2) for one in values), sep="\t", flush=True)
 
 
 def ablate(pool, configs, terms):
@@ -99,13 +94,16 @@ def main():
     parser.add_argument("paths", type=Path, nargs="+", help="folders, or configs")
     parser.add_argument("--policy", nargs="+", default=[*ROUTERS, "priced"])
     parser.add_argument("--ablate", nargs="*", metavar="CONSTANT[=VALUE]", help="left empty: all of them")
+    parser.add_argument("--processes", type=int, default=None, help="left out: one for each core")
     args = parser.parse_args()
     configs = [
         one for path in args.paths for one in (sorted(path.glob("*.yaml")) if path.is_dir() else [path])
     ]
     configs = [one for one in configs if one.with_suffix(".jsonl.gz").exists()]
     # Each run has a new process, so that it starts from the real constants.
-    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+    with ProcessPoolExecutor(
+        args.processes, multiprocessing.get_context("spawn"), max_tasks_per_child=1
+    ) as pool:
         if args.ablate is None:
             compare(pool, configs, args.policy)
         else:

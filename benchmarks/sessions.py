@@ -64,7 +64,7 @@ async def session(client, url, model, number, seed, args):
     messages = [{"role": "user", "content": f"Task {number}: {prose(draws.randint(*args.words))}"}]
     if args.shared_words:
         messages.insert(0, {"role": "system", "content": " ".join((WORDS * 999)[: args.shared_words])})
-    for _ in range(draws.randint(6, 10)):
+    for _ in range(draws.randint(*args.calls)):
         body = {
             "model": model,
             "messages": messages,
@@ -144,6 +144,7 @@ def main():
     parser.add_argument("--sessions", type=int, default=9)
     parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
     parser.add_argument("--words", type=int, nargs=2, default=[400, 700], help="in a session's first prompt")
+    parser.add_argument("--calls", type=int, nargs=2, default=[6, 10], help="in a session")
     parser.add_argument("--shared-words", type=int, default=0, help="in a system prompt that all share")
     parser.add_argument("--gap", type=float, nargs=2, default=[0.3, 1.5], help="seconds between calls")
     parser.add_argument("--cache-ram", type=int, default=24, help="MiB; llama.cpp's default is 8192")
@@ -164,7 +165,8 @@ def main():
 
     for name, scarce in (("age", 0.3), ("wait", 0.4)):
         median = show(f"{FIGURES[name]}: over smg's", [ratio(one, name) for one in rounds], "")
-        target = scarce if args.sessions == 9 and args.cache_ram == 24 else 1.15
+        is_crowded = (args.sessions, args.cache_ram) == (9, 24) and args.gap[1] < 5
+        target = scarce if is_crowded else 1.15
         verdict(f"at most {target} of smg's", f"{median:.2f}", median <= target)
     if args.plot:
         plot(sorted(rounds, key=lambda one: ratio(one, "age"))[len(rounds) // 2], args.plot)

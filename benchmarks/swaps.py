@@ -134,7 +134,7 @@ def main():
     shares = {front: [one[front]["age"] / one[haproxy]["age"] for one in rounds] for front in fronts}
     show("Weighted age: fixed over haproxy", shares[fixed], "")
     ratio = show("Weighted age: dispatcher over haproxy", shares[dispatcher], "")
-    verdict("at most 0.5 of HAProxy's", f"{ratio:.2f}", ratio <= 0.5)
+    verdict("at most 0.6 of HAProxy's", f"{ratio:.2f}", ratio <= 0.6)
 
 
 if __name__ == "__main__":

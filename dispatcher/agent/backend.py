@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 from dispatcher.config.fields import Section
 from dispatcher.protocol.messages import Ending, EngineFacts, Mode
+from dispatcher.protocol.probe import Size, Timing
 
 __all__ = ["Backend", "Busy", "Counts", "JobFailed", "JobLost", "Mode", "Work"]
 
@@ -119,6 +120,10 @@ class Backend(ABC):
 
     async def check(self, route: str, payload: Any) -> None:  # noqa: B027
         """Raise `JobFailed` with `too_long` if this waiting job could never fit. It must need no slot."""
+
+    async def probe(self, size: Size) -> Timing | None:
+        """Time a made-up generation of about this size. None if it has no engine to time."""
+        return None
 
     async def look_up(self, route: str, payload: Any) -> Any:
         """The result of a job that needs no slot, such as a count of tokens. None leaves it to `run`."""

@@ -7,6 +7,7 @@ import msgspec
 
 from dispatcher.agent.backend import Backend, JobFailed
 from dispatcher.protocol.messages import Question, QuestionKind, Reply
+from dispatcher.protocol.probe import Size
 
 _MOST_AT_ONCE = 64  # a daemon asks fewer, but may have given some up
 _LONGEST_SECONDS = 60.0
@@ -27,9 +28,15 @@ async def _look_up(backend: Backend, question: Question, reply: Reply) -> None:
     reply.result = msgspec.Raw(msgspec.json.encode(result))
 
 
+async def _probe(backend: Backend, question: Question, reply: Reply) -> None:
+    timing = await backend.probe(msgspec.json.decode(question.payload, type=Size))
+    reply.result = msgspec.Raw(msgspec.json.encode(timing))
+
+
 _ANSWERS: dict[QuestionKind, Callable[[Backend, Question, Reply], Awaitable[None]]] = {
     "check": _check,
     "look_up": _look_up,
+    "probe": _probe,
 }
 
 

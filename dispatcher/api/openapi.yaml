@@ -1233,10 +1233,10 @@ components:
               machine: {type: [string, "null"], description: Agents that name one machine share its slots.}
               engine:
                 type: [object, "null"]
-                description: Null unless it runs an LLM engine. For a user, so are its residents, its room in tokens and its rereading.
+                description: Null unless it runs an LLM engine. For a user, so are its residents, its room in tokens, its rereading and its bets.
                 required:
                   [model, context, price, read_tokens_per_second, write_tokens_per_second, kind, held, residents,
-                   resident_tokens, room_slots, room_tokens, rereading, reread_seconds, advice]
+                   resident_tokens, room_slots, room_tokens, rereading, reread_seconds, bets, advice]
                 properties:
                   model: {type: string}
                   context: {type: [integer, "null"], description: The tokens of one request.}
@@ -1249,9 +1249,21 @@ components:
                   resident_tokens: {type: [number, "null"], description: "Their tokens, counted in the same way."}
                   room_slots: {type: [integer, "null"], description: Null unless it keeps one conversation in each slot.}
                   room_tokens: {type: [number, "null"], description: "Beyond any such slots. Null until it has told or shown a limit."}
-                  rereading: {type: [number, "null"], description: The share of about the last five minutes that it spent reading prompts again.}
+                  rereading: {type: [number, "null"], description: The share of about the last ten minutes that it spent reading prompts again.}
                   at_once: {type: [integer, "null"], description: The requests that it runs together. Null until it has told or shown a limit.}
                   reread_seconds: {type: [number, "null"], description: "All such time, since its agent or this daemon started."}
+                  bets:
+                    type: [object, "null"]
+                    description: >-
+                      The account of each kind of bet that the plan has made here: hold, slot, overtake, pause, move or unloaded.
+                      Amounts are in weighted seconds squared, since its agent or this daemon started.
+                    additionalProperties:
+                      type: object
+                      required: [cost, saved, stopped]
+                      properties:
+                        cost: {type: number}
+                        saved: {type: number}
+                        stopped: {type: boolean, description: "It has been losing, and isn't made for now."}
                   advice: {type: [string, "null"], description: How to give it more cache. Null unless `rereading` is high.}
         jobs:
           type: array

@@ -142,6 +142,16 @@ class SimulatedEngine(Section):
         default=0.0, le=3600, description="The time that the machine takes to load this model."
     )
     chunk: Count = Field(default=2048, description="The most prompt tokens that one step reads.")
+    restarts: list[Duration] = Field(
+        default=[],
+        description="In replay, when it is restarted, which breaks off its answers and empties its cache.",
+    )
+    downtime: Duration = Field(default=10.0, le=86_400, description="The time that a restart takes.")
+    outside_users: list[Name] = Field(
+        default=[],
+        description="In replay, these users send their requests straight to it, past any policy or router. "
+        "They are left out of the figures.",
+    )
 
     @model_validator(mode="before")
     @classmethod

@@ -172,6 +172,31 @@ class ModelsKept:
     models: dict[str, NetworkModel]  # by network
 
 
+class KeptPace(NamedTuple):
+    """An engine's model, its `Pace`, and the seconds that a load took, if one was timed."""
+
+    model: str
+    step: float
+    decode: float
+    context: float
+    prefill: float
+    load: float | None
+
+
+@dataclass(slots=True)
+class PacesKept:
+    """Write this down, for a later daemon's `Scheduler.keep_paces`."""
+
+    paces: dict[str, KeptPace]  # by offer
+
+
+@dataclass(slots=True)
+class Probe:
+    """Have the agent time this engine on a small request, and tell `Scheduler.probed` the outcome."""
+
+    offer: OfferId
+
+
 Effect = (
     Send
     | Save
@@ -189,4 +214,6 @@ Effect = (
     | FirstToken
     | Tokens
     | ModelsKept
+    | PacesKept
+    | Probe
 )

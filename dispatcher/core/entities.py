@@ -12,14 +12,13 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from dispatcher.beliefs.engine import Engine
+from dispatcher.beliefs.generation import Generation
+from dispatcher.beliefs.traffic import Traffic
 from dispatcher.core.effects import AgentId, EnrolledOffer, Refusal
 from dispatcher.core.jobs.job import Job
 from dispatcher.core.transitions import OCCUPYING, State
 from dispatcher.protocol.messages import Action, EngineFacts, Mode, OfferReport
-from dispatcher.protocol.prompt import BYTES_PER_TOKEN
-from policies.engines.demand import Demand, Sizes
-from policies.engines.engine import Engine
-from policies.engines.sessions import Sessions
 from policies.system import Profile
 
 UNSENT = 2**62  # in place of a command's number
@@ -34,7 +33,7 @@ class Entry:
     order: int  # rises with each submission
     since: float  # when it arrived, started or stopped
     ranked_from: float  # its rank counts its age from here, which leaves out its wait in the backlog
-    demand: Demand | None = None  # of a generation
+    generation: Generation | None = None  # if the job is one
     stored_attempt: int = 0
     row: int = -1  # in the ranking, while it has a buffer
     assignment: Assignment | None = None
@@ -43,9 +42,7 @@ class Entry:
     reclaimable: bool = False  # a copy of this attempt may yet turn up, so a start needs a new attempt
     at_stake: float = 0.0  # the seconds of work that only that copy has
     held_until: float = 0.0  # while it waits for that copy's agent
-    awaits_room: Offer | None = None  # the engines' plan last held it for room in this one's cache
     suspicion: Suspicion | None = None  # once a machine has gone down under it
-    left_busy_engine: bool = False  # it has been taken from one that answered no checks
 
     @property
     def durable(self) -> bool:
@@ -124,14 +121,9 @@ class Crowdings(NamedTuple):
     machine: int
 
 
-class Choice(NamedTuple):
-    """Why a generation went to its engine."""
-
-    cached: float  # tokens
-    context: float
-    seconds: float  # to its end
-    rivals: int  # the other engines that could have had it
-    rival_seconds: float  # to its end on the cheapest of them
+class EngineName(NamedTuple):
+    offer: str
+    number: int  # a restarted agent's offers have their old names, but new engines
 
 
 @dataclass(slots=True, eq=False)
@@ -152,7 +144,6 @@ class Assignment:
     resume_cost: float = 0.0
     overhead: float = 0.0
     crowdings: Crowdings | None = None  # its offer's, from before it took its place
-    choice: Choice | None = None
     slot: int | None = None  # of its engine, where we name it
 
     @property
@@ -178,12 +169,11 @@ class Network:
     offers: dict[Offer, None] = field(default_factory=dict)
     ghost_slots: int = 0
     found: int = 0  # the jobs that an earlier daemon's agents were running when they reported
-    sizes: Sizes = field(default_factory=lambda: Sizes(BYTES_PER_TOKEN))
-    sessions: Sessions = field(default_factory=Sessions)
+    traffic: Traffic = field(default_factory=Traffic)
     generates: bool = False  # an offer has shown that its jobs run on an LLM engine
     # The smallest and the largest context of the engines that take jobs, and the largest of all.
     contexts: tuple[float, float, float] = (math.inf, math.inf, math.inf)
-    tokens_per_second: float | None = None
+    tokens_per_second: float | None = None  # of one job, as a backend that counts no tokens last told
 
 
 @dataclass(slots=True, eq=False)

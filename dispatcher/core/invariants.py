@@ -71,7 +71,7 @@ def _check_places(state: Lifecycle) -> None:
         assert offer.agent.ghost or not offer.ghost
         assert not offer.usable or (offer.network.name and offer.agent.accepting and not offer.refusal)
         assert all(offer.assignments[job_id].occupies for job_id in offer.engine.runs)
-        assert set(offer.engine.readers) <= set(offer.engine.runs.values())
+        assert set(offer.engine.prefilling) <= set(offer.engine.runs.values())
         group = offer.group
         while group >= 0:
             used[group] += count

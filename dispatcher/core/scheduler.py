@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from dispatcher.core.decision.placement import Placement
 from dispatcher.core.decision.preemption import Preemption
 from dispatcher.core.decision.survey import Survey
-from dispatcher.core.effects import AgentId, Effect, Enrolment, NetworkModel, Save
+from dispatcher.core.effects import AgentId, Effect, Enrolment, KeptPace, NetworkModel, OfferId, Save
 from dispatcher.core.jobs.job import Job, unrecoverable
 from dispatcher.core.jobs.lifecycle import Lifecycle, record
 from dispatcher.core.jobs.refusal import Refused
@@ -16,6 +16,7 @@ from dispatcher.core.machines.reconciler import Reconciler
 from dispatcher.core.settings import Plan, Settings
 from dispatcher.core.views import Views
 from dispatcher.protocol.messages import Offline, Report
+from dispatcher.protocol.probe import Timing
 from policies.learning import Learner
 from policies.system import Profile, System
 
@@ -37,16 +38,16 @@ class Scheduler:
         self._admission = Admission(self.state, self._reconciler)
         self._leases = Leases(self.state, self._reconciler, self._admission)
         self._preemption = Preemption(self.state)
-        self._survey = Survey(self.state, self._preemption.priority)
-        self._placement = Placement(self.state, self._survey)
-        self.views = Views(self.state, self._survey, self._leases)
+        self._placement = Placement(self.state, Survey(self.state, self._preemption.priority))
+        self.views = Views(self.state, self._leases)
         self._may_fill = self._at_boundary = False
 
     def effects(self, now: float) -> list[Effect]:
         if self._reconciler.blame.stale:
             self._reconciler.blame.confine()
         if self._may_fill:
-            self._placement.fill(self._at_boundary, now)
+            leaving = self._preemption.leaving(now) if self._at_boundary else {}
+            self._placement.fill(self._at_boundary, leaving, now)
             self._may_fill = self._at_boundary = False
         effects, self.state.effects = self.state.effects, []
         effects += self.state.outbox.commands(self.state.settings)
@@ -170,6 +171,10 @@ class Scheduler:
         """An earlier daemon's last `ModelsKept`. The offers that it names have `until` then to report."""
         self._admission.models.recover(models, until)
 
+    def keep_paces(self, paces: Mapping[str, KeptPace]) -> None:
+        """An earlier daemon's last `PacesKept`."""
+        self._admission.paces.keep(paces)
+
     # Agents
 
     def receive(self, name: str, message: Report | Offline, now: float) -> None:
@@ -185,6 +190,13 @@ class Scheduler:
         """An agent whose reports can't be used. The views show it, with the reason, for a lease."""
         self._leases.turn_away(agent_id, reason, now)
 
+    def probed(self, offer_id: OfferId, timing: Timing | None, now: float) -> None:
+        """What has come of a `Probe`. `timing` is None if nothing has."""
+        agent = self.state.fleet.agents.get(offer_id.agent)
+        if agent and (offer := agent.offers.get(offer_id.id)):
+            offer.engine.probed(timing, now)
+            self._may_fill = True
+
     def enrolled(self, agent_id: AgentId) -> None:
         self._admission.enrolled(agent_id)
         self._may_fill = True
@@ -196,8 +208,7 @@ class Scheduler:
         self.state.rescue_backlog(now)
         if self._reconciler.blame.stale:
             self._reconciler.blame.confine()
-        self._survey.refresh(now)
-        self._preemption.decide(now)
+        self.state.ranking.forget_priorities()
         self._may_fill = self._at_boundary = True
         return self.state.ranking.weighted_age(now, slots)
 
@@ -216,8 +227,9 @@ class Scheduler:
         self._leases.expire(min(now, led_at), now)
         models = self._admission.models
         self._admission.review((), map(self.state.fleet.network, models.expire(now)))
-        if kept := models.to_save():
-            self.state.effects.append(kept)
+        self.state.effects += filter(
+            None, (models.to_save(), self._admission.paces.to_save(self.state.fleet.offers))
+        )
         self.state.enforce_deadlines(now)
         self._reconciler.health.review(now)
         self._reconciler.blame.review(now)

@@ -7,8 +7,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from dispatcher.beliefs.cache import occupancy
+from dispatcher.core.decision.engines import Engines
 from dispatcher.core.decision.explain import Explanation, explain
-from dispatcher.core.decision.survey import Survey
 from dispatcher.core.effects import AgentId, Enrolment, OfferId
 from dispatcher.core.entities import Offer
 from dispatcher.core.jobs.job import Job
@@ -17,12 +18,21 @@ from dispatcher.core.machines.leases import Leases
 from dispatcher.core.machines.places import SERVER
 from dispatcher.core.machines.suitability import suits
 from dispatcher.core.settings import Plan, Settings
+from dispatcher.plan.snapshot import Engine
 from dispatcher.protocol.messages import OfferReport
-from policies.engines.slot_cache import SlotCache
-from policies.engines.standing import Standing
 from policies.learning import Learner
 
+_SOON = 120.0  # seconds; a session that returns within this counts as resident
+
 OfferState = Literal["live", "draining", "set_aside", "unavailable", "refused", "offline"]
+
+
+class BetView(NamedTuple):
+    """The account of one kind of bet on one engine, in weighted seconds squared since the daemon began."""
+
+    cost: float
+    saved: float
+    stopped: bool
 
 
 class EngineView(NamedTuple):
@@ -40,6 +50,7 @@ class EngineView(NamedTuple):
     rereading: float  # the share of its last few minutes that went on tokens which had been read before
     reread_seconds: float  # all such time
     at_once: int | None  # the requests that it runs together; None until it has told or shown a limit
+    bets: dict[str, BetView]  # the kinds that have been made here
 
 
 class Member(NamedTuple):
@@ -71,7 +82,7 @@ class OfferView(NamedTuple):
 class NetworkView(NamedTuple):
     in_use: int
     usable_capacity: int  # the lower of its setting and its live agents' slots
-    tokens_per_second: float | None  # of one job, as an agent last told
+    tokens_per_second: float | None  # of one job, on its slowest engine
 
 
 class RankedJob(NamedTuple):
@@ -82,9 +93,8 @@ class RankedJob(NamedTuple):
 
 
 class Views:
-    def __init__(self, state: Lifecycle, survey: Survey, leases: Leases) -> None:
+    def __init__(self, state: Lifecycle, leases: Leases) -> None:
         self._state = state
-        self._survey = survey
         self._leases = leases
 
     @property
@@ -159,7 +169,7 @@ class Views:
 
     def explain(self, job: Job, now: float) -> Explanation:
         entry = self._state.entries.get(job.id)
-        return explain(self._state, self._survey, entry, now) if entry else Explanation(f"It is {job.state}.")
+        return explain(self._state, entry, now) if entry else Explanation(f"It is {job.state}.")
 
     def network(self, name: str) -> NetworkView | None:
         network, places = self._state.fleet.networks.get(name), self._state.fleet.places
@@ -168,7 +178,9 @@ class Views:
         usable = min(
             places.size[network.group], sum(offer.ceiling for offer in network.offers if offer.pooled)
         )
-        return NetworkView(places.used[network.group], usable, network.tokens_per_second)
+        paces = [one.engine.pace for one in network.offers if one.facts and one.engine.pace]
+        speed = 1 / max(pace.gap(1, 0) for pace in paces) if paces else network.tokens_per_second
+        return NetworkView(places.used[network.group], usable, speed)
 
     def serves(self, name: str, job: Job | None = None) -> bool:
         """Whether some offer of the network is taking jobs, and could take this one."""
@@ -218,20 +230,20 @@ class Views:
     def offers(self, now: float) -> list[OfferView]:
         """In the order of their names."""
         fleet = self._state.fleet
-        standings = {
-            site: standing
-            for network in fleet.networks.values()
-            if network.generates
-            for site, standing in self._survey.market(network, now).standings.items()
-        }
-        held = Counter(entry.awaits_room for entry in self._state.ranking.generations)
+        described = Engines(fleet, fleet.networks.values(), now).by_name
+        decisions = (
+            entry.generation.decision for entry in self._state.ranking.generations if entry.generation
+        )
+        held = Counter(
+            one.option.engine.name for one in decisions if one and one.option and one.reason == "room"
+        )
         views = [
             OfferView(
                 *_member(offer),
                 draining=fleet.is_draining(offer),
                 running=sum(one.occupies for one in offer.assignments.values()),
                 jobs=sum(one.occupies or one.entry is not None for one in offer.assignments.values()),
-                engine=_engine(offer, standings.get(offer.group), held[offer], now),
+                engine=_engine(offer, described.get(offer.engine.name), held[offer.engine.name], now),
             )
             for offer in fleet.offers
         ]
@@ -276,26 +288,27 @@ def _condition(offer: Offer) -> tuple[OfferState, str | None]:
     return "unavailable", "it is being written to the store"
 
 
-def _engine(offer: Offer, standing: Standing | None, held: int, now: float) -> EngineView | None:
+def _engine(offer: Offer, described: Engine | None, held: int, now: float) -> EngineView | None:
     engine = offer.engine
     if engine.facts is None:
         return None
-    pace, cache, occupancy = engine.fit.pace, engine.cache, engine.occupancy(now)
-    slots, room = (cache.slots, cache.spare.room) if isinstance(cache, SlotCache) else (None, cache.room)
+    pace, room = engine.pace, engine.cache.room.tokens
+    residents = occupancy(engine.cache.conversations(), _SOON, now)
+    context, stopped = described.context if described else 0.0, engine.accounts.stopped(now)
     return EngineView(
         engine.facts.model,
         engine.facts.context or None,
-        standing.price if standing else 0.0,
-        1 / pace.read if pace else None,
-        1 / pace.gap(max(1, len(engine.runs)), engine.load.context) if pace else None,
+        described.price if described else 0.0,
+        1 / pace.prefill if pace else None,
+        1 / pace.gap(max(1, len(engine.runs)), context) if pace else None,
         engine.facts.kind,
         held,
-        occupancy.sessions,
-        occupancy.tokens,
-        slots,
+        residents.sessions,
+        residents.tokens,
+        engine.cache.slots,
         room if room < math.inf else None,
-        min(1.0, engine.rereading.at(now)),
-        engine.reread_seconds,
-        engine.facts.batch
-        or (None if engine.concurrency.limit == math.inf else int(engine.concurrency.limit)),
+        min(1.0, engine.savings.rereading.per_second(now)),
+        engine.savings.reread_seconds,
+        int(engine.concurrency) if engine.concurrency < math.inf else None,
+        {bet: BetView(one.cost, one.saved, bet in stopped) for bet, one in engine.accounts.of.items()},
     )

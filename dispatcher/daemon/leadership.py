@@ -139,6 +139,7 @@ class Leadership:
         leader.driver.changes = carried.waiters
         now = leader.driver.clock.now()
         core.recover(jobs, saved.agents + carried.agents, now, grace=LEADER_SECONDS)
+        core.keep_paces(saved.paces)
         core.keep_models(saved.models, until=now + config.jobs.lease + LEADER_SECONDS)
         for name in saved.draining:
             core.drain(name, True)

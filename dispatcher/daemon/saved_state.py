@@ -7,7 +7,7 @@ from typing import Any
 
 import msgspec
 
-from dispatcher.core.effects import AgentId, Enrolment, NetworkModel
+from dispatcher.core.effects import AgentId, Enrolment, KeptPace, NetworkModel
 from policies.learning import Learner
 
 log = logging.getLogger(__name__)
@@ -16,6 +16,7 @@ CLOCK = "clock"  # [the daemon's time, Unix time]
 DRAINING = "draining"  # agents' names
 LEARNED = "learned"  # {"slot": seconds, "learner": Learner.dump()}
 MODELS = "models"  # {network: `NetworkModel`}
+PACES = "paces"  # {offer: `KeptPace`}
 TUNING = "tuning"  # a `Tuning`
 _AGENT = "agent/"  # + [name, boot]: an `Enrolment`, as arrays
 
@@ -44,6 +45,7 @@ class SavedState:
     learner: Learner
     tuning: Tuning | None
     models: dict[str, NetworkModel]
+    paces: dict[str, KeptPace]
 
 
 def read(stored: Mapping[str, bytes], slot: float) -> SavedState:
@@ -55,6 +57,7 @@ def read(stored: Mapping[str, bytes], slot: float) -> SavedState:
         learner=_learner(stored[LEARNED], slot) if LEARNED in stored else Learner(),
         tuning=decode(stored[TUNING], type=Tuning) if TUNING in stored else None,
         models=decode(stored.get(MODELS, b"{}"), type=dict[str, NetworkModel]),
+        paces=decode(stored.get(PACES, b"{}"), type=dict[str, KeptPace]),
     )
 
 

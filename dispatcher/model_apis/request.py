@@ -148,7 +148,7 @@ def prompt_of(request: Request, salt: str = "") -> Prompt:
         return _LOOK_UP._replace(engine=route.engine)
     known: Json = {"engine": route.engine, "context": count_in(request.options.get("num_ctx")) or 0}
     if not route.limits:  # it writes no tokens, and leaves nothing in the cache
-        return Prompt(measure(request.body).size, limit=1, **known)
+        return Prompt(measure(request.body).size, limit=1, counted_at_end=True, **known)
     limit = None if request.limit is None else min(max(request.limit, 1) * request.answers, _MAX_COUNT)
     return measure(request.body, limit, salt, route.path)._replace(counted_at_end=not request.stream, **known)
 

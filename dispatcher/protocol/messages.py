@@ -13,7 +13,8 @@ Label = Annotated[str, Meta(max_length=256, pattern=r"\A[^\x00-\x1f\x7f-\x9f]*\Z
 
 Mode = Literal["portable", "pinned", "atomic"]
 Ending = Literal["tool", "end", "limit"]  # a tool call, the end of the turn or a stop string, the limit
-QuestionKind = Literal["check", "look_up"]  # whether it fits the engine; its result, if that needs no slot
+# Whether a request fits the engine; its result, if that needs no slot; how fast the engine is.
+QuestionKind = Literal["check", "look_up", "probe"]
 Action = Literal["start", "resume", "pause", "drop", "rewind"]
 
 REVISION = 3  # of this protocol. A daemon refuses an agent of any other

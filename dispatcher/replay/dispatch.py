@@ -10,12 +10,13 @@ from typing import Protocol
 
 from dispatcher.agent.instructions import Pause, Start, Stop
 from dispatcher.agent.state import AgentState
-from dispatcher.core.effects import Enrol, Save, Send
+from dispatcher.core.effects import Enrol, OfferId, Probe, Save, Send
 from dispatcher.core.jobs.job import Job
 from dispatcher.core.jobs.refusal import Refused
 from dispatcher.core.scheduler import Scheduler
 from dispatcher.core.settings import Settings
 from dispatcher.protocol.messages import Command, Mode, OfferReport
+from dispatcher.protocol.probe import Timing
 from dispatcher.replay.planner import Planner
 
 _ROUNDING = 1e-9  # of a slot
@@ -92,6 +93,7 @@ class Dispatch:
         self._slot = slot
         self._every_slot = every_slot
         self._calm_step = calm_step
+        self.probes: dict[tuple[str, int], Callable[[OfferId, float], None]] = {}  # by agent and offer
         self._agents: dict[str, Agent] = {}
         self._boundary = -1  # the last at which it decided
         self._changed_at = 0.0
@@ -118,6 +120,10 @@ class Dispatch:
         self.core.stored([job])
         self._has_news = True
         return True
+
+    def probed(self, offer: OfferId, timing: Timing | None, now: float) -> None:
+        self.core.probed(offer, timing, now)
+        self._has_news = True
 
     def decide(self, now: float) -> float:
         slots = now / self._slot
@@ -152,6 +158,8 @@ class Dispatch:
                     self._agents[effect.agent.name].obey(effect.command, now)
                 elif isinstance(effect, Save):
                     self.core.stored([effect.record])
+                elif isinstance(effect, Probe):
+                    self.probes[effect.offer.agent.name, effect.offer.id](effect.offer, now)
                 elif isinstance(effect, Enrol):
                     self.core.enrolled(effect.enrolment.agent)
         self._has_news = False

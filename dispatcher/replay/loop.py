@@ -22,8 +22,8 @@ class World(Protocol[Request]):
     def patience(self) -> float:
         """For how long a front may leave every machine idle once the requests have ended."""
 
-    def arrive(self, request: Request, now: float) -> Job:
-        """What a daemon would know of the request."""
+    def arrive(self, request: Request, now: float) -> Job | None:
+        """What a daemon would know of the request. None if it goes straight to a machine."""
 
     def refuse(self, job: Job, now: float) -> None: ...
 
@@ -54,7 +54,7 @@ def play(arrivals: Arrivals[Request], world: World[Request], front: Front, end: 
             return now
         for request in arrivals.take(now):
             job = world.arrive(request, now)
-            if not front.submit(job, now):
+            if job and not front.submit(job, now):
                 world.refuse(job, now)
                 arrivals.ended(request, now)
         decision_at = front.decide(now)

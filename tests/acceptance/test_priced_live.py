@@ -146,7 +146,10 @@ def test_real_engines_serve_chats_side_by_side_within_their_own_slots(tmp_path):
 
 @pytest.mark.llm
 def test_sessions_with_one_system_prompt_each_keep_a_slot_of_a_real_engine(tmp_path):
-    """Left to itself, llama.cpp would draw them all into the slot that has the system prompt."""
+    """Left to itself, llama.cpp would draw them all into the slot that has the system prompt.
+
+    It takes a few rounds of misses to show that the engines have no `--cache-ram` to save them in.
+    """
     flags = ["--cache-ram=0", "--similarity=0.1"]
     with ExitStack() as stack:
         engines = [stack.enter_context(RealEngine(tmp_path, slots=2, flags=flags)) for _ in range(2)]
@@ -157,9 +160,9 @@ def test_sessions_with_one_system_prompt_each_keep_a_slot_of_a_real_engine(tmp_p
             for topic in ("lighthouses", "telescopes", "orchestras", "volcanoes")
         ]
         usages = []
-        for history in histories * 3:
+        for history in histories * 6:
             reply = client.chat.completions.create(model="chat", messages=history, user="light", max_tokens=4)
             history += [reply.choices[0].message, {"role": "user", "content": "Go on."}]
             usages.append(reply.usage)
-        for before, after in zip(usages, usages[len(histories) :], strict=False):
+        for before, after in zip(usages[-12:], usages[-8:], strict=False):
             assert after.prompt_tokens_details.cached_tokens >= before.prompt_tokens

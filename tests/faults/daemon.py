@@ -207,7 +207,7 @@ class Daemon(Process):
         invariants.check(self.core)
         if self.core.state.ranking.suspects:
             self.timeline.reached["suspect run apart"] += 1
-        if any(entry.awaits_room for entry in self.core.state.ranking.generations):
+        if any(entry.generation.hold for entry in self.core.state.ranking.generations):
             self.timeline.reached["job held for room"] += 1
         if not self._writing:
             self._write()

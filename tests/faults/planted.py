@@ -132,12 +132,14 @@ def a_user_gets_a_buffer_too_many(real, network, user):
     return real(network, user) + 1
 
 
-@plant(Survey, "_may_stop", breaks={"restart"}, first_seed=169)
-def a_stream_that_has_begun_is_restarted(real, survey, entry, now):
+@plant(Survey, "_may_pause", breaks={"restart"}, first_seed=169)
+def a_stream_that_has_begun_is_restarted(real, survey, assignment, now):
+    if (entry := assignment.entry) is None:
+        return False
     output, entry.job.output = entry.job.output, []
-    may_stop = real(survey, entry, now)
+    may_pause = real(survey, assignment, now)
     entry.job.output = output
-    return may_stop
+    return may_pause
 
 
 @plant(Leases, "_renew", breaks={"all finish"})
@@ -236,8 +238,8 @@ def an_agent_that_was_set_aside_is_never_probed(real, watch, now):
 
 
 @plant(Fleet, "add", breaks={"capacity"})
-def an_engines_slots_are_not_shared(real, fleet, agent, told, now):
-    offer = real(fleet, agent, told, now)
+def an_engines_slots_are_not_shared(real, fleet, agent, told):
+    offer = real(fleet, agent, told)
     offer.engine_key, offer.lent, offer.lent_alike = offer.group, 0, 0
     return offer
 

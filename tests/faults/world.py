@@ -179,7 +179,10 @@ class World:
         if chance.random() < self.scenario.bulk:
             payload["piece_bytes"] = chance.choice(_SIZES[:2])
         deadline = chance.uniform(0.01, 8) if chance.random() < 0.1 else None
-        self._submit(job_id, chance.choice(USERS), chance.choice(self.scenario.networks), payload, deadline)
+        user = chance.choice(USERS)
+        if "session" in payload:  # a session is one user's
+            user = USERS[payload["session"] % len(USERS)]
+        self._submit(job_id, user, chance.choice(self.scenario.networks), payload, deadline)
 
     def _submit(self, job_id, user, network, payload, deadline=None):
         self.leader.handle(self.leader.submit, job_id, user, network, msgspec.json.encode(payload), deadline)
@@ -225,7 +228,7 @@ class World:
         leftovers = {
             "buffers": state.buffers.queues or state.buffers.unlisted or state.buffers.payload_bytes,
             "backlogs": state.buffers.backlog,
-            "runs on engines": any(one.engine.runs or one.engine.readers for one in fleet.offers),
+            "runs on engines": any(one.engine.runs or one.engine.prefilling for one in fleet.offers),
             "the ranking": state.ranking.entries or state.ranking.waiting,
             "deadlines": state.deadlines or state.held,
             "places": any(fleet.places.used) or fleet.pausing,

@@ -121,3 +121,24 @@ def test_the_routers_agree_with_an_independent_implementation():
     arguments = CLUSTERS / "chats-even.yaml", "--trace", CLUSTERS / "chats-even.jsonl.gz"
     for name, result in figures(*arguments, "--policy", ",".join(ROUTERS)).items():
         assert result["weighted_age_seconds"] == pytest.approx(expected[name], rel=0.05)
+
+
+@pytest.mark.parametrize("policy", ["priced", "direct-prefix"])
+def test_a_restart_breaks_off_an_answer_and_empties_the_cache(tmp_path, policy):
+    rows = [row(at, 1024, 1, hash_ids=[1, 2]) for at in (0, 50)] + [row(9, 10, 200)]
+    steady, restarted = (
+        figures(*files(tmp_path, rows, [{"kind": "llamacpp", **more}]), "--policy", policy)[policy]
+        for more in ({}, {"restarts": ["10s"], "downtime": "5s"})
+    )
+    assert steady["cache_hits"] > 0.45 and restarted["cache_hits"] == 0
+    assert restarted["completed"] == 3
+    assert 5 < restarted["completion_max_seconds"] - steady["completion_max_seconds"] < 9
+
+
+@pytest.mark.parametrize("policy", ["priced", "direct-prefix"])
+def test_an_outside_client_takes_an_engines_time_and_cache_and_is_not_counted(tmp_path, policy):
+    rows = [row(at, 1024, 1, hash_ids=[1, 2]) for at in (0, 50)] + [row(49, 10, 500, "b")]
+    engine = {"kind": "ollama", "outside_users": ["b"]}
+    result = figures(*files(tmp_path, rows, [engine]), "--policy", policy)[policy]
+    assert (result["completed"], result["cache_hits"]) == (2, 0)
+    assert result["completion_max_seconds"] == pytest.approx(4.7, abs=0.3)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from msgspec.structs import replace
 
 from dispatcher.core import invariants
-from dispatcher.core.effects import AgentId, Enrol, ModelsKept, Save, Send
+from dispatcher.core.effects import AgentId, Enrol, ModelsKept, PacesKept, Save, Send
 from dispatcher.core.jobs.job import Job
 from dispatcher.core.scheduler import Scheduler
 from dispatcher.core.settings import Plan, Settings
@@ -172,6 +172,8 @@ class Rig:
         self.core.recover(jobs, self.enrolments.values(), self.now, grace=0)
         for kept in [told for told in self.told if isinstance(told, ModelsKept)][-1:]:
             self.core.keep_models(kept.models, until=self.now + self.core.views.settings.lease)
+        for kept in [told for told in self.told if isinstance(told, PacesKept)][-1:]:
+            self.core.keep_paces(kept.paces)
         for machine in self.machines.values():
             self.report(machine, heartbeat=True)
         self.settle()

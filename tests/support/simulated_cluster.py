@@ -33,6 +33,7 @@ class Ask(NamedTuple):
     ending: str = "end"
     pausable: bool = True
     network: str = "n"
+    shared: int = 0  # its leading tokens that are one system prompt for all chats
 
 
 def play(
@@ -70,7 +71,9 @@ def play(
         output_tokens=[ask.output for ask in asks],
         block_tokens=[512] * len(asks),
         blocks=lambda row: [
-            1000 * (row + 10**6 if asks[row].chat is None else asks[row].chat) + block
+            -1 - block
+            if block < asks[row].shared // 512
+            else 1000 * (row + 10**6 if asks[row].chat is None else asks[row].chat) + block
             for block in range(asks[row].prompt // 512)
         ],
     )
@@ -85,7 +88,8 @@ def play(
             sent.append((now, self._machine.name, int(start.job)))
             super().start(start, now)
 
-    cluster = Cluster(engines, recording, range(len(asks)), SLOT)
+    in_order = sorted(range(len(asks)), key=lambda row: asks[row].at)
+    cluster = Cluster(engines, recording, in_order, SLOT)
     planner = Planner(spec, PolicySpec(policy), Guards(live=True, **guards))
     with mock.patch.object(backends, "EngineBackend", Watched):
         dispatch = backends.behind_dispatcher(planner, cluster, SLOT)

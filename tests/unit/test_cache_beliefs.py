@@ -1,59 +1,64 @@
 """What is believed of caches and sessions, against engines whose true caches the beliefs aren't shown."""
 
+import itertools
 import math
 import random
 
 import pytest
 
+from dispatcher.beliefs.engine import Engine
+from dispatcher.beliefs.generation import Generation
+from dispatcher.beliefs.sessions import Client, Sessions
+from dispatcher.config.network import SimulatedEngine
+from dispatcher.plan.snapshot import Pace
 from dispatcher.protocol.messages import EngineFacts
 from dispatcher.protocol.prompt import Prompt
-from policies.engines.demand import Demand
-from policies.engines.engine import Engine
-from policies.engines.pace import Pace
-from policies.engines.residents import Claims
-from policies.engines.sessions import Sessions
+from dispatcher.simulation import engine as simulation
+from dispatcher.simulation.facts import facts
 
 GPU = Pace(0.011, 1e-4, 8e-8, 1e-4)
 TOKENS = 5120  # of a chat, in 40 blocks
+CLOCK = itertools.count(step=10)
 
 
 def chat(number, blocks=40, shared=0):
     hashes = [block if block < shared else 1000 * (number + 1) + block for block in range(blocks)]
-    return Demand(Prompt(512 * blocks, hashes), prompt_tokens=128 * blocks, counted=True)
+    return Generation("job", Prompt(512 * blocks, hashes), prompt_tokens=128 * blocks, counted=True)
 
 
-def engine(**facts):
-    believed = Engine(0)
-    believed.describe(EngineFacts("m", **facts))
+def engine(told=None, **more):
+    believed = Engine("e")
+    believed.describe(told or EngineFacts("m", **more))
     return believed
 
 
-def serve(believed, demand, cached, now=0.0, seconds=0.0, most_blocks=10**6):
-    """`cached` is a number, None if the engine doesn't tell, or a function of the slot that was named."""
-    spot = believed.cache.spot(demand, Claims(), 0, now)
-    run = believed.start("job", demand, 1, now, spot, most_blocks, now)
-    believed.observe([(run, 1)], False, now + seconds)
-    believed.learn_cache(run, cached(spot.slot if spot.named else None) if callable(cached) else cached, now)
+def serve(believed, generation, cached, seconds=0.0, most_blocks=10**6, slot=None):
+    """`cached` is None if the engine doesn't tell."""
+    now = next(CLOCK)
+    run = believed.start(generation, slot, most_blocks, now)
+    if cached is not None:
+        believed.learn_cache(run, cached, now)
+    run.written = 1
+    believed.observe([(run, 1)], now + seconds)
     believed.stop("job", now + seconds)
-    return spot
 
 
-def test_a_cache_knows_leading_blocks_in_bounded_memory():
-    believed = engine()
+@pytest.mark.parametrize("shape", [{}, {"slotted": True, "batch": 2}])
+def test_a_cache_knows_leading_blocks_in_bounded_memory(shape):
+    believed = engine(**shape)
     for number in range(1000):
         serve(believed, chat(number), 0, most_blocks=400)
         assert len(believed.cache) <= 400
-    prompts = chat(999, 60), chat(999, 4), chat(0), chat(5, 0)
-    assert [believed.cache.held(one) for one in prompts[:3]] == [TOKENS, 511, 0]
-    assert believed.cache.match(prompts[3]).tokens == 0
+    prompts = chat(999, 60), chat(999, 4), chat(0)
+    assert [believed.cache.cached(one) for one in prompts] == [TOKENS, 511, 0]
 
 
 def test_a_shared_prefix_is_held_once_and_the_oldest_prompts_end_goes_first():
-    believed = engine(memory=128 * (30 + 3 * 10 - 4))
+    believed = engine(memory=128 * (30 + 3 * 10 - 4) + 3)
     for number in range(3):
         serve(believed, chat(number, shared=30), None)
-    held = [believed.cache.held(chat(number, shared=30)) for number in range(3)]
-    assert held == [128 * 36, TOKENS - 1, TOKENS - 1]
+    held = [believed.cache.cached(chat(number, shared=30)) for number in range(3)]
+    assert held == [128 * 36 + 1, TOKENS - 1, TOKENS - 1]
 
 
 @pytest.mark.parametrize("told", [0, 3 * TOKENS, 50 * TOKENS])
@@ -64,98 +69,153 @@ def test_a_caches_room_is_learned_whatever_the_engine_said(kept, told):
         number = draws.randrange(60)
         serve(believed, chat(number), TOKENS * (number in used[len(used) - kept :]))
         used = [*(other for other in used if other != number), number]
-    assert believed.cache.room == pytest.approx(kept * TOKENS, abs=3 * TOKENS)
+    assert believed.cache.room.tokens == pytest.approx(kept * TOKENS, abs=3 * TOKENS)
+
+
+@pytest.mark.parametrize("shape", [{}, {"slotted": True, "batch": 4}])
+def test_misses_that_strike_at_any_depth_are_no_shortage(shape):
+    believed, draws = engine(**shape), random.Random(1)
+    for turn in range(200):
+        serve(believed, chat(draws.randrange(6)), TOKENS * (turn % 5 != 4))
+        assert believed.cache.room.tokens == math.inf or turn < 20
+
+
+@pytest.mark.parametrize("shape", [{}, {"slotted": True, "batch": 4}])
+@pytest.mark.parametrize("was_down", [True, False])
+def test_misses_after_an_outage_are_no_shortage(shape, was_down):
+    believed = engine(**shape)
+    for number in range(6):
+        serve(believed, chat(number), 0)
+    believed.down_at = next(CLOCK) if was_down else -math.inf
+    for number in range(6):
+        serve(believed, chat(number), 0)
+    assert (believed.cache.room.tokens == math.inf) == was_down
+
+
+def test_an_outage_that_was_no_restart_loses_nothing():
+    serve(believed := engine(), chat(1), 0)
+    believed.down_at = next(CLOCK)
+    assert believed.cache.cached(chat(1)) == TOKENS - 1
 
 
 @pytest.mark.parametrize(("seconds", "still_held"), [(0.05, True), (0.6, False)])
 def test_with_no_count_of_cached_tokens_the_first_tokens_time_tells_a_miss(seconds, still_held):
     believed = engine()
-    believed.fit.pace = GPU
-    for now in range(0, 200, 10):
-        serve(believed, chat(1), None, now, seconds)
-    assert (believed.uncached(chat(1)) < 1000) == still_held
-    assert (believed.cache.room == math.inf) == still_held
+    believed.restore(GPU)
+    serve(believed, chat(1), None, 0.52)
+    for _ in range(20):
+        serve(believed, chat(1), None, seconds)
+    assert (believed.cache.cached(chat(1)) > 4000) == still_held
+    assert (believed.cache.room.tokens == math.inf) == still_held
+    assert believed.pace.prefill == pytest.approx(GPU.prefill, rel=0.5)
 
 
-class Llama:
-    """Two slots that hold whole chats, with llama.cpp's habits."""
-
-    def __init__(self, spare, finds=True, empties_idle=False):
-        self.slots, self.order, self.saved = [None, None], [1, 0], []
-        self.spare, self.finds, self.empties_idle = spare, finds, empties_idle
-
-    def ask(self, number, slot):
-        if slot is None and self.finds and number in self.slots:
-            slot = self.slots.index(number)
-        elif slot is None:
-            slot = self.order[0]
-            self.save(slot)
-            self.slots[slot] = number if number in self.saved else None
-        hit, self.slots[slot] = self.slots[slot] == number, number
-        self.saved = [other for other in self.saved if other != number]
-        self.order = [*(other for other in self.order if other != slot), slot]
-        if self.empties_idle:
-            self.save(1 - slot)
-        self.saved = self.saved[max(0, len(self.saved) - self.spare) :]
-        return TOKENS * hit
-
-    def save(self, slot):
-        self.saved += [self.slots[slot]] * (self.slots[slot] is not None)
-        self.slots[slot] = None
-
-
-def hits_on(llama, chats):
-    believed, draws, hits, named = engine(batch=2, slotted=True), random.Random(1), [], []
-    for _ in range(100):
-        number = draws.randrange(chats)
-
-        def ask(slot, number=number):
-            hits.append(llama.ask(number, slot) > 0)
-            named.append(slot is not None)
-            return TOKENS * hits[-1]
-
-        serve(believed, chat(number), ask)
-    return hits, named, believed
+@pytest.mark.parametrize(
+    ("settings", "least"),
+    [
+        ({"kind": "llamacpp"}, 0.99),
+        ({"kind": "llamacpp", "slots": 3}, 0.95),
+        ({"kind": "llamacpp", "cache_tokens": 12_000}, 0.85),
+        ({"kind": "llamacpp", "slots": 2, "cache_tokens": 0}, 0.95),
+        ({"kind": "ollama"}, 0.99),
+        ({"kind": "vllm", "memory_tokens": 15_000, "cache_tokens": 15_000}, 0.95),
+    ],
+    ids=str,
+)
+def test_an_engines_hits_are_foreseen_from_its_own_rules(settings, least):
+    settings, draws = SimulatedEngine(**settings), random.Random(2)
+    believed, true, right = engine(facts(settings, "m")), simulation.empty_cache(settings), []
+    for _ in range(300):
+        number = draws.randrange(6)
+        generation = chat(number, shared=25 * (number < 2))
+        real = simulation.Generation(TOKENS, 1, generation.prompt.blocks, 128)
+        expected, cached = believed.cache.cached(generation), true.begin(real)
+        true.end(real, 1)
+        serve(believed, generation, cached)
+        right.append(abs(expected - cached) < 0.15 * TOKENS)
+    assert sum(right) >= least * len(right)
 
 
-@pytest.mark.parametrize("empties_idle", [False, True])
-def test_slots_are_never_named_while_the_engines_own_choice_loses_nothing(empties_idle):
-    hits, named, _ = hits_on(Llama(spare=9, empties_idle=empties_idle), chats=6)
-    assert hits.count(False) == 6 and not any(named)
+def returning(generation, sessions=None):
+    """Its session has made a call, and has another waiting."""
+    generation.session = (sessions or Sessions()).arrive("job", Client(), 1, generation.prompt.blocks, 1, 0)
+    return generation
 
 
-def test_a_session_is_kept_in_its_slot_where_the_engine_would_not_find_it():
-    hits, named, _ = hits_on(Llama(spare=0, finds=False), chats=2)
-    assert all(hits[20:]) and all(named[20:])
+@pytest.mark.parametrize(
+    ("told", "names_slot", "offered"),
+    [
+        (EngineFacts("m", slotted=True, batch=2), True, True),
+        (EngineFacts("m", slotted=True, batch=2), False, False),
+        (EngineFacts("m", slotted=True, batch=4), True, False),
+        (EngineFacts("m", kind="ollama"), True, False),
+    ],
+    ids=["np", "messages", "shared context", "ollama"],
+)
+def test_an_empty_slot_is_offered_where_a_shared_prompt_would_draw_a_call_into_anothers(
+    told, names_slot, offered
+):
+    believed, first, second = engine(told), returning(chat(1, shared=25)), returning(chat(2, shared=25))
+    serve(believed, first, 0)
+    first.session.is_waiting, second.names_slot = True, names_slot
+    own, *named = believed.cache.hits(second, GPU, 0)
+    assert (own.cached, round(own.evicted, -1)) == (25 * 128, 15 * 128)
+    assert [(one.slot, one.cached, one.evicted) for one in named] == [(1, 0, 0)] * offered
 
 
-def test_slots_that_turn_out_empty_when_named_are_no_longer_named():
-    _, named, believed = hits_on(Llama(spare=1, empties_idle=True), chats=3)
-    assert any(named) and not any(named[50:]) and believed.cache.spare.room < 4 * TOKENS
+def test_a_conversations_slot_is_offered_where_the_engine_does_not_find_it():
+    believed = engine(slotted=True, batch=2)
+    serve(believed, chat(1), 0)
+    assert [way.slot for way in believed.cache.hits(chat(1), GPU, 0)] == [None]
+    for _ in range(3):
+        serve(believed, chat(1), 0)
+    own, named = believed.cache.hits(chat(1), GPU, 0)
+    assert (own.cached, named.cached, named.slot) == (0, TOKENS - 1, 0)
 
 
-def test_a_shared_system_prompt_does_not_draw_a_session_into_anothers_slot():
-    believed = engine(batch=2, slotted=True)
-    first, second = (serve(believed, chat(number, shared=20), 0) for number in range(2))
-    assert second.named and second.slot != first.slot
+def test_an_ollama_that_has_run_two_requests_at_once_is_believed_to_keep_both():
+    believed, calls = engine(kind="ollama"), [chat(0), chat(1)]
+    calls[1].id = "other"
+    for _ in range(2):
+        runs = [believed.start(call, None, 10**6, 0) for call in calls]
+        for now in (1, 2):
+            believed.observe([(run, 1) for run in runs], now)
+        for call in calls:
+            believed.stop(call.id, 3)
+    assert [believed.cache.cached(call) for call in calls] == [TOKENS - 1] * 2
 
 
-def converse(sessions, name, times, ending):
+def converse(sessions, name, times, ending, client=None):
     """Each answer takes no time. Returns the session after the last."""
+    client = client or Client()
     for calls, now in enumerate(times):
-        blocks = [(hash(name) + block) % 2**32 for block in range(10 + calls)]
-        session = sessions.arrive(f"{name}-{calls}", 1, blocks, now)
+        blocks = [name + block for block in range(10 + calls)]
+        session = sessions.arrive(f"{name}-{calls}", client, 1, blocks, len(blocks), now)
         sessions.rest(session, blocks, ending, now)
     return session
 
 
 def test_a_prompt_continues_a_session_though_its_last_block_changed_and_a_second_one_forks():
-    sessions = Sessions()
-    first = sessions.arrive("a", 1, [1, 2, 3, 4], 0)
+    sessions, ann = Sessions(), Client()
+    first = sessions.arrive("a", ann, 1, [1, 2, 3, 4], 4, 0)
     sessions.rest(first, [1, 2, 3, 4], "tool", 5)
-    assert sessions.arrive("c", 1, [1, 2, 9], 7).name == "c"
-    assert sessions.arrive("d", 1, [1, 2, 3, 8, 9], 8) is first and first.waited == 3
-    assert sessions.arrive("e", 1, [1, 2, 3, 4, 5], 9).name == "e"
+    assert sessions.arrive("c", ann, 1, [1, 2, 9, 10], 4, 7).name == "c"
+    assert sessions.arrive("d", ann, 1, [1, 2, 3, 8, 9], 5, 8) is first and first.gap == 3
+    assert sessions.arrive("e", ann, 1, [1, 2, 3, 4, 5], 5, 9).name == "e"
+
+
+def test_two_users_calls_are_never_one_session():
+    sessions = Sessions()
+    sessions.rest(sessions.arrive("ann's", Client(), 1, [1, 2, 3], 3, 0), [1, 2, 3], "end", 1)
+    assert sessions.arrive("bob's", Client(), 1, [1, 2, 3, 4], 4, 2).name == "bob's"
+
+
+def test_a_users_last_chat_is_left_for_their_next_until_they_have_gone_back_to_one():
+    sessions, ann = Sessions(), Client()
+    first, second = (converse(sessions, name, [0, 1], "end", ann) for name in (100, 200))
+    assert first.is_left_for(second) and not first.is_left_for(converse(sessions, 300, [2], "end"))
+    assert sessions.arrive("back", ann, 1, range(100, 120), 20, 3) is first
+    assert not second.is_left_for(first)
 
 
 def test_how_soon_a_session_returns_is_learned_by_how_its_answer_ended():
@@ -167,8 +227,32 @@ def test_how_soon_a_session_returns_is_learned_by_how_its_answer_ended():
     assert loop.chance(10, 3015) < 0.01  # it has stayed away far longer than ever before
 
 
+def test_no_return_is_counted_on_without_evidence_but_after_a_tool_call():
+    assert converse(Sessions(), 100, [0], "end").chance(600, 0) == 0
+    assert converse(Sessions(), 100, [0], "tool").chance(600, 0) > 0.9
+
+
 def test_one_off_prompts_are_not_expected_back_and_only_so_many_are_remembered():
     sessions = Sessions()
-    all_of = [converse(sessions, 100 * number, [number], "end") for number in range(5000)]
-    assert all_of[-1].chance(60, 5000) < 0.01
-    assert sum(not one.forgotten for one in all_of) == len(sessions._idle) == 1024
+    converse(sessions, 0, [0, 1], "end")
+    all_of = [converse(sessions, 100 * number, [number], "end") for number in range(2, 5000)]
+    assert all_of[500].chance(60, 502) < 0.01 and len(sessions._idle) <= 2048
+
+
+@pytest.mark.parametrize("workers", [1, 8])
+def test_a_script_is_known_by_asking_again_at_once(workers):
+    script = Client()
+    for _ in range(workers):
+        script.arrive(0)
+    for now in range(1, 4):
+        script.leave(now)
+        script.arrive(now + 0.05)
+    assert script.turnaround == pytest.approx(0.05)
+
+
+def test_requests_that_come_at_random_are_seldom_taken_for_a_script():
+    client, draws, taken = Client(open=1000), random.Random(1), 0
+    for now in range(4000):
+        (client.arrive if draws.random() < 0.5 else client.leave)(now / 100)
+        taken += client.turnaround < math.inf
+    assert taken < 600

@@ -155,8 +155,8 @@ def test_nonsense_from_one_agent_leaves_the_estimates_sound(seed):
     engines = {agent.name: agent.engine for agent in rig.core.views.offers(rig.now)}
     assert engines["honest"].write_tokens_per_second == pytest.approx(1, rel=0.3)
     assert all(math.isfinite(engine.price) for engine in engines.values())
-    demand = rig.core.state.entries[rig.submit("light", "chat", prompt=SHORT).id].demand
-    assert 40 < demand.prompt_tokens < 250 and demand.left < 50
+    generation = rig.core.state.entries[rig.submit("light", "chat", prompt=SHORT).id].generation
+    assert 40 < generation.prompt_tokens < 250 and generation.left < 50
 
 
 @pytest.mark.parametrize("policy", ["wimwf", "priced"])
@@ -185,3 +185,54 @@ def test_jobs_behind_a_full_engine_are_told_the_plans_reason_and_their_turn():
     answers = [rig.core.views.explain(job, rig.now) for job in waiting]
     assert all(one.reason.endswith("The plan's reason is `slots`.") for one in answers)
     assert [one.ahead for one in answers] == [0, 1, 2]
+
+
+def refuse(rig, machine, job):
+    machine.held[job.id].state, machine.held[job.id].too_long = "failed", True
+    rig.report(machine)
+    rig.settle()
+
+
+def test_a_refusal_for_a_huge_limit_keeps_no_other_request_from_that_engine():
+    rig = cluster()
+    untold = rig.agent("untold", "chat", slots=4, engine=ENGINE)
+    greedy = rig.submit("light", "chat", prompt=Prompt(400, limit=1_000_000))
+    rig.agent("other", "chat", engine=EngineFacts("m", context=2_000_000))
+    refuse(rig, untold, greedy)
+    assert greedy.agent == "other"
+    assert rig.submit("light", "chat", prompt=Prompt(80_000)).agent == "untold"
+
+
+def test_a_queue_for_one_models_engines_takes_no_place_from_another_model():
+    networks = {name: network(4, parallel=99, light=1) for name in ("busy", "idle")}
+    rig = Rig(plan(4, "priced", Guards(live=True, max_wait=2), **networks))
+    for name in networks:
+        rig.agent(name, name, engine=ENGINE)
+    for _ in range(20):
+        rig.submit("light", "busy", prompt=SHORT)
+    rig.run(5)
+    assert rig.submit("light", "idle", prompt=SHORT).state == "running"
+
+
+def test_a_request_for_a_larger_context_waits_for_the_answers_in_the_smaller_one():
+    rig = cluster()
+    rig.agent("a", "chat", slots=4, engine=EngineFacts("m", context=4096, largest_context=65_536, batch=4))
+    rig.submit("light", "chat", size=3, prompt=SHORT)
+    large = rig.submit("light", "chat", prompt=Prompt(40_000, context=32_768))
+    assert "`swap`" in rig.core.views.explain(large, rig.now).reason
+    rig.run(3)
+    assert large.state == "running"
+
+
+def test_a_pace_and_an_answers_count_outlive_the_daemon():
+    rig = cluster()
+    rig.agent("a", "chat", engine=ENGINE)
+    rig.submit("light", "chat", size=8, prompt=SHORT)
+    job = rig.submit("light", "chat", size=30, prompt=SHORT)
+    rig.run(20)
+    before = rig.core.views.offers(rig.now)[0].engine.write_tokens_per_second
+    rig.restart()
+    assert before == pytest.approx(1, rel=0.2)
+    assert rig.core.views.offers(rig.now)[0].engine.write_tokens_per_second == pytest.approx(before, rel=0.2)
+    rig.run(20)
+    assert rig.rows[job.id].usage.output_tokens == 30

@@ -2,12 +2,14 @@ import random
 
 import pytest
 
+from dispatcher.beliefs.engine import Engine
+from dispatcher.beliefs.generation import Generation
+from dispatcher.beliefs.lengths import Lengths
+from dispatcher.beliefs.machine import Loads, Machine
+from dispatcher.beliefs.pace import PaceFit, Work
+from dispatcher.plan.snapshot import Pace
 from dispatcher.protocol.messages import EngineFacts
 from dispatcher.protocol.prompt import BLOCK_BYTES, Prompt, measure
-from policies.engines.demand import Demand
-from policies.engines.engine import Engine
-from policies.engines.lengths import Lengths
-from policies.engines.pace import Pace, PaceFit, Work
 
 GPU, CPU = Pace(0.011, 1e-4, 8e-8, 1e-4), Pace(0.01, 0.008, 2e-6, 0.006)
 
@@ -18,48 +20,95 @@ def teach(fit, pace, spans, chance):
         work = Work(
             steps, steps * batch, steps * batch * chance.randint(100, 9000), chance.choice((0, 300, 900))
         )
-        fit.add(sum(a * b for a, b in zip(work, pace, strict=True)) * chance.uniform(0.95, 1.05), work)
+        fit.add(sum(a * b for a, b in zip(work, pace, strict=True)) * chance.uniform(0.95, 1.05), work, 0)
 
 
 @pytest.mark.parametrize("pace", [GPU, CPU])
 def test_the_fit_finds_an_engines_pace(pace):
     teach(fit := PaceFit(), pace, 300, random.Random(1))
-    assert fit.pace.read == pytest.approx(pace.read, rel=0.15)
+    assert fit.pace.prefill == pytest.approx(pace.prefill, rel=0.15)
     assert fit.pace.gap(8, 20_000) == pytest.approx(pace.gap(8, 20_000), rel=0.1)
 
 
 def test_the_fit_shrugs_off_wild_spans_and_follows_a_real_change():
     chance, fit = random.Random(2), PaceFit()
-    fit.add(1e-9, Work(1e15, 1e15, 1e30, 0))
+    fit.add(1e-9, Work(1e15, 1e15, 1e30, 0), 0)
     teach(fit, GPU, 200, chance)
     for seconds, work in ((1e9, Work(1, 1, 1, 0)), (0.001, Work(1e15, 0, 0, 1e15)), (0, Work(0, 0, 0, 0))):
-        fit.add(seconds, work)
+        fit.add(seconds, work, 0)
     teach(fit, GPU, 40, chance)
     assert fit.pace.gap(8, 20_000) == pytest.approx(GPU.gap(8, 20_000), rel=0.3)
-    teach(fit, GPU.scaled(10), 60, chance)
+    teach(fit, Pace(*(10 * seconds for seconds in GPU)), 60, chance)
     assert fit.pace.gap(8, 20_000) == pytest.approx(10 * GPU.gap(8, 20_000), rel=0.3)
 
 
-def test_two_prompts_that_were_read_side_by_side_do_not_make_reading_seem_free():
-    engine, runs = Engine(0), []
-    engine.describe(EngineFacts("m", batch=2))
-    for job, now in (("a", 0), ("b", 4)):
-        demand = Demand(Prompt(2800))
-        demand.prompt_tokens = 700
-        runs.append(engine.start(job, demand, 1, now, None, 100, now))
-        engine.observe([], True, now)
-    engine.observe([(runs[0], 1)], True, 9.5)
-    engine.observe([(run, 10) for run in runs], True, 10)
-    assert engine.fit.prompts == 2 and 0.5 < engine.pace.read / (10 / 1400) < 2
+def test_a_restored_pace_is_the_one_that_was_kept_and_soon_gives_way_to_what_is_seen():
+    (fit := PaceFit()).restore(CPU)
+    assert fit.pace == pytest.approx(CPU, rel=0.05)
+    teach(fit, GPU, 25, random.Random(1))
+    assert fit.pace.prefill == pytest.approx(GPU.prefill, rel=0.3)
 
 
-@pytest.mark.parametrize(("tokens", "seconds", "read"), [(32, 0.5, 0.008), (700, 0.35, 0.0003)])
+def started(engine, job, tokens, now, **prompt):
+    return engine.start(Generation(job, Prompt(4 * tokens, **prompt), prompt_tokens=tokens), None, 100, now)
+
+
+def test_two_prompts_that_were_prefilled_side_by_side_do_not_make_prefill_seem_free():
+    (engine := Engine("e")).describe(EngineFacts("m", batch=2))
+    runs = started(engine, "a", 700, 0), started(engine, "b", 700, 4)
+    engine.observe([(runs[0], 1)], 9.5)
+    engine.observe([(run, 10) for run in runs], 10.8)
+    engine.observe([(run, 10) for run in runs], 11.5)
+    assert 0.5 < engine.pace.prefill / (10 / 1400) < 2
+
+
+@pytest.mark.parametrize(("tokens", "seconds", "load"), [(8000, 8.5, 5.0), (50, 8.5, 8.5)])
+def test_a_long_first_prompts_prefill_is_not_taken_for_its_models_load(tokens, seconds, load):
+    (engine := Engine("e")).describe(EngineFacts("m", kind="ollama", loaded=False))
+    engine.observe([(started(engine, "a", tokens, 0), 1)], seconds)
+    assert engine.machine.load_seconds("m") == pytest.approx(load, abs=0.1)
+
+
+@pytest.mark.parametrize(("ends", "limit"), [((3, 6), 1), ((3, 3.2), float("inf")), ((3.2, 3), float("inf"))])
+def test_answers_that_come_in_one_piece_show_whether_they_ran_together(ends, limit):
+    (engine := Engine("e")).describe(EngineFacts("m", kind="ollama"))
+    engine.restore(Pace(0.03, 1e-4, 1e-8, 1e-4))
+    runs = [started(engine, job, 10, 0, counted_at_end=True) for job in "ab"]
+    for now, run in sorted(zip(ends, runs, strict=True), key=lambda pair: pair[0]):
+        run.written = 100
+        engine.completed(run, now)
+        engine.stop(run.generation.id, now)
+    assert engine.concurrency == limit
+
+
+def test_a_machine_is_taken_to_load_like_the_others_until_it_has_shown_its_own_way():
+    anywhere = Loads()
+    first, second = Machine(anywhere), Machine(anywhere)
+
+    def load_b(machine, seconds, a_stays):
+        machine.tell("a", True)
+        machine.tell("b", False)
+        machine.begin_load("b", 0)
+        machine.end_load("b", seconds, 0)
+        machine.tell("a", a_stays)
+        machine.tell("b", True)
+        machine.review(10)
+        return machine.load_seconds("b")
+
+    assert 0 < second.excludes("b", "a", 0) < 1
+    assert load_b(first, 1.0, a_stays=False) == second.load_seconds("b") == 1.0
+    assert second.excludes("b", "a", 20) == 1
+    assert load_b(second, 9.0, a_stays=True) == 9.0 and first.load_seconds("b") == 1.0
+    assert (second.excludes("b", "a", 20), first.excludes("a", "b", 20)) == (0, 1)
+
+
+@pytest.mark.parametrize(("tokens", "seconds", "read"), [(32, 0.5, 0.008), (700, 0.35, 0.0002)])
 def test_a_first_prompt_is_put_down_to_a_load_only_if_the_next_is_read_far_faster(tokens, seconds, read):
     fit = PaceFit()
-    fit.add(6.2, Work(1, 1, 700, 700))
-    fit.add(0.37, Work(15, 15, 10_000, 0))
-    fit.add(seconds, Work(9, 9, 7000, tokens))
-    assert fit.pace.read == pytest.approx(read, rel=0.3)
+    fit.add(6.2, Work(1, 1, 700, 700), 0)
+    fit.add(0.37, Work(15, 15, 10_000, 0), 0)
+    fit.add(seconds, Work(9, 9, 7000, tokens), 0)
+    assert fit.pace.prefill == pytest.approx(read, rel=0.3)
 
 
 def test_lengths_depend_on_the_prompts_class_on_progress_and_on_the_limit():

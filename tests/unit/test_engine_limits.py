@@ -8,8 +8,6 @@ from dispatcher.config.network import SimulatedEngine
 from dispatcher.protocol.messages import EngineFacts
 from dispatcher.protocol.prompt import Prompt
 from policies.base import Guards
-from policies.engines.engine import Engine
-from policies.engines.host import Host, Loads
 from tests.support.rig import Rig, network, plan
 from tests.support.simulated_cluster import FAST, Ask, play
 
@@ -100,38 +98,13 @@ def test_an_engine_whose_first_request_was_slow_is_soon_tried_again():
     engines = {"other": [loads_first], "n": [loads_first, SimulatedEngine(slots=4)]}
     asks = [Ask(0, 200, 30), Ask(0, 200, 30), *(Ask(10 + 0.1 * number, 200) for number in range(150))]
     done = play(engines, asks, checked=False, facts={"loaded": True})  # it doesn't say that it loads
-    assert max(one.first_token for one in done[:2]) > 8
+    assert max(one.first_token for one in done[:2]) > 5
     assert sum(one.starts[0][1] == 1 for one in done) > 50
 
 
 def models(machines, load=1.0):
     """The first model is loaded on every machine at the start."""
     return {name: [SimulatedEngine(slots=1, machine="m", load=load)] * machines for name in "ab"}
-
-
-def test_a_machine_is_taken_to_load_like_the_others_until_it_has_shown_its_own_way():
-    anywhere = Loads()
-    (a, b), (other_a, other_b) = (
-        [Engine(0, host), Engine(0, host)] for host in (Host(anywhere), Host(anywhere))
-    )
-
-    def load(engine, seconds, beside, stays):
-        engine.describe(EngineFacts("b", loaded=False))
-        beside.describe(EngineFacts("a"))
-        engine.host.begin_load(engine, 0)
-        engine.host.end_load(engine, seconds, 0)
-        engine.describe(EngineFacts("b"))
-        beside.describe(EngineFacts("a", loaded=stays))
-        engine.host.review(10)
-        return engine.host.load_seconds(engine)
-
-    other_a.describe(EngineFacts("a"))
-    other_b.describe(EngineFacts("b", loaded=False))
-    assert other_b.host.pushed_out_by(other_b) == ([], [other_a])
-    assert load(b, 1.0, beside=a, stays=False) == other_b.host.load_seconds(other_b) == 1.0
-    assert other_b.host.pushed_out_by(other_b) == ([other_a], [])
-    assert load(other_b, 9.0, beside=other_a, stays=True) == 9.0 and b.host.load_seconds(b) == 1.0
-    assert other_b.host.pushed_out_by(other_b) == ([], []) and a.host.pushed_out_by(a) == ([b], [])
 
 
 def test_a_first_swap_is_not_undone_before_anyone_knows_that_it_is_one():

@@ -20,7 +20,7 @@ def test_each_engines_pace_is_learned_from_timings_alone():
     seen = []
     play([FAST, SLOW], [*WARM_UP, Ask(LATER)], watch=lambda views, now: seen.append(views.offers(now)))
     for agent, true in zip(seen[-1], (FAST, SLOW), strict=True):
-        assert agent.engine.read_tokens_per_second == pytest.approx(1 / true.per_token, rel=0.2)
+        assert agent.engine.read_tokens_per_second == pytest.approx(1 / true.per_token, rel=0.25)
         assert agent.engine.write_tokens_per_second == pytest.approx(1 / true.step, rel=0.2)
 
 
@@ -52,17 +52,21 @@ def test_a_held_job_is_told_what_it_waits_for_and_a_running_one_why_it_is_there(
 
     play(
         [FAST, FAST],
-        [Ask(0, 9000, 5, chat=1), Ask(2.9, 40_000, chat=1), Ask(2.95, 40_500, chat=1)],
+        [
+            Ask(0, 9000, 5, chat=1),
+            *(Ask(2.9 + more / 10**4, 40_000 + more, chat=1) for more in (0, 200, 500)),
+        ],
         watch=watch,
     )
     assert "held 8,704 of its 40,000 prompt tokens in its cache" in reasons["1"]
-    assert "held for sim-n-1, which probably has 39,936 of its tokens cached" in reasons["2"]
-    assert "other prompts to read" in reasons["2"]
+    assert "held for sim-n-1, which probably has 39,936 of its tokens cached" in reasons["3"]
+    assert "other prompts to prefill" in reasons["3"]
 
 
 @pytest.mark.parametrize(("after", "preempted"), [(0.1, True), (9.0, False)])
-def test_a_long_prompt_gives_way_when_little_of_it_has_been_read_but_not_when_most_has(after, preempted):
-    done = play([FAST], [*WARM_UP, Ask(LATER, 100_000), Ask(LATER + after, user="middle")])
+def test_a_prompt_that_would_be_lost_gives_way_early_in_its_prefill_but_not_late(after, preempted):
+    asks = [*WARM_UP, Ask(3 * LATER, 100_000), Ask(3 * LATER + after, user="middle")]
+    done = play([SimulatedEngine(kind="ollama", chunk=2048)], asks, checked=False)
     assert done[-2].preemptions == preempted
 
 

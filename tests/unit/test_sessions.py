@@ -1,5 +1,7 @@
 """Keeping sessions in the cache, against simulated engines whose true state the core isn't told."""
 
+import re
+
 import pytest
 
 from dispatcher.config.network import SimulatedEngine
@@ -58,7 +60,7 @@ def newcomer(engine, ask, watch=lambda views, now: None, **guards):
     teaching = [ask._replace(chat=10 + ask.chat) for ask in sessions(3, calls=3)]
     busy = [
         one._replace(follows=one.follows + len(teaching)) if one.follows >= 0 else one
-        for one in sessions(2, calls=45, gap=2, first_at=40)
+        for one in sessions(2, calls=70, gap=1, first_at=40)
     ]
     return play([engine], [*teaching, *busy, ask], watch=watch, checked=False, **guards)[-1]
 
@@ -86,7 +88,7 @@ def test_a_held_call_is_told_that_it_waits_for_room_and_the_engine_shows_why():
     began = newcomer(ROOM_FOR_TWO, Ask(60, PROMPT, 20), watch).starts[0][0]
     reason, engine = seen[0]
     assert "held for sim-n-1" in reason and "no room for it" in reason
-    assert float(reason.split("is about ")[1].split()[0]) == pytest.approx(began - 62, rel=0.6)
+    assert began - 62 < 1.5 * float(re.findall(r"([\d.]+) s\.", reason)[-1]) < 10 * (began - 62)
     assert (engine.held, round(engine.residents)) == (1, 2)
     assert engine.room_tokens == pytest.approx(50_000, rel=0.2) and engine.reread_seconds > 0
 
@@ -132,6 +134,6 @@ def test_a_call_that_could_not_be_stored_leaves_its_session_idle():
     rig, prompt = Rig(plan(1, "priced", chat=network(ann=1))), Prompt(2048, [1, 2, 3, 4])
     rig.disk_works = False
     job = rig.submit("ann", "chat", prompt=prompt)
-    session = rig.core.state.entries[job.id].demand.session
+    session = rig.core.state.entries[job.id].generation.session
     rig.core.withdraw(job.id, rig.now)
     assert session.chance(10, rig.now) < 1

@@ -7,10 +7,10 @@ from typing import Any
 
 from dispatcher.agent.backend import Backend, Busy, JobLost, Mode, Work
 from dispatcher.agent.engines import media, overflow, whole
-from dispatcher.agent.engines.costs import Costs
 from dispatcher.agent.engines.dialect import sendable
 from dispatcher.agent.engines.errors import MISSHAPEN, EngineError, NotServed, Outgrown, Rejected
 from dispatcher.agent.engines.model import Model
+from dispatcher.agent.engines.probe import time_small_chat
 from dispatcher.agent.engines.run import Run
 from dispatcher.agent.engines.server import Server
 from dispatcher.agent.engines.watchdog import Watchdog
@@ -19,6 +19,7 @@ from dispatcher.model_apis.request import TOO_LONG, BadRequest, Request, parse_r
 from dispatcher.model_apis.routes import LLAMA_CPP
 from dispatcher.protocol.identity import is_same_model
 from dispatcher.protocol.messages import EngineFacts
+from dispatcher.protocol.probe import Size, Timing
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +35,6 @@ class Generator(Backend):
         self.server = server
         self._model: Model | None = None  # that the daemon was last told of
         self._watchdog = Watchdog(lambda: server.is_down)
-        self._costs = Costs()
         self._runs: dict[str, Run] = {}
         self._begun = self._ended = 0  # runs
 
@@ -50,7 +50,6 @@ class Generator(Backend):
         else:
             self.trouble = None
         self._describe()
-        self.tokens_per_second = self._costs.tokens_per_second
         return not self.trouble
 
     async def run(self, work: Work) -> Any:
@@ -62,7 +61,7 @@ class Generator(Backend):
                     await self.server.refresh(afresh=True)
                 model = self._checked(request)
                 run = self._runs[work.job] = Run(
-                    model, request, work, self._costs, partial(self._heard, model, progressed)
+                    model, request, work, partial(self._heard, model, progressed)
                 )
                 return await self._answer(run, model, request)
         except MISSHAPEN as error:
@@ -93,6 +92,9 @@ class Generator(Backend):
             await model.blame(request, error)
             raise
 
+    async def probe(self, size: Size) -> Timing | None:
+        return await time_small_chat(self.run, size)
+
     async def _answer(self, run: Run, model: Model, request: Request) -> Any:
         ended_before, self._begun = self._ended, self._begun + 1
         try:
@@ -120,7 +122,6 @@ class Generator(Backend):
             raise
         finally:
             self._ended += 1
-            run.stopwatch.settle()
 
     def _heard(self, model: Model, progressed: Callable[[], None]) -> None:
         progressed()

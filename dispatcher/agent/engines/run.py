@@ -12,7 +12,6 @@ from dispatcher.agent.backend import Counts, JobLost, Work
 from dispatcher.agent.engines import overflow, whole
 from dispatcher.agent.engines.client import Reply
 from dispatcher.agent.engines.continuation import NotHere
-from dispatcher.agent.engines.costs import Costs, Stopwatch
 from dispatcher.agent.engines.errors import (
     NO_ANSWER,
     EngineError,
@@ -36,11 +35,8 @@ _NO_SUCH_SLOT = re.compile(r"id_slot|invalid slot", re.IGNORECASE)
 
 
 class Run:
-    def __init__(
-        self, model: Model, request: Request, work: Work, costs: Costs, progressed: Callable[[], None]
-    ) -> None:
+    def __init__(self, model: Model, request: Request, work: Work, progressed: Callable[[], None]) -> None:
         self.transcript = Transcript(work, model, request.stream)
-        self.stopwatch = Stopwatch(costs, work)
         self._model = model
         self._request = request
         self._work = work
@@ -201,8 +197,6 @@ class Run:
         read, cached = outcome.prompt_tokens, self._model.cached_in(outcome)
         prompt = read and (transcript.prompt_tokens or read - transcript.carried)
         self._work.count(Counts(written, prompt, cached))
-        context = (prompt or transcript.prompt_tokens) + transcript.carried + reader.tokens
-        self.stopwatch.lap(written, context, read - cached if read and cached is not None else None)
         transcript.add(pieces, outcome)
         self._is_writing = self._is_writing or (reader.tokens > 0 and transcript.has_words)
         self._decline_if_committed()

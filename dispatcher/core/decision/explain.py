@@ -1,33 +1,18 @@
 """Why a job is, or isn't, running."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
 from dispatcher.core.decision.ranking import Phase, Ranking
-from dispatcher.core.decision.survey import Survey
-from dispatcher.core.entities import Choice, Entry, Network
+from dispatcher.core.decision.reasons import when, why_it_waits, why_paused, why_there
+from dispatcher.core.entities import Entry, Network
 from dispatcher.core.jobs.lifecycle import Lifecycle
 from dispatcher.core.machines.places import SERVER
 from dispatcher.core.machines.suitability import context_for
 from dispatcher.core.transitions import STOPPING
-from policies.arrays import Floats
-from policies.engines.plan import Decision, plan
-
-_OBSTACLES = {
-    "room": (
-        "has no room for it beside the sessions in its cache. It waits until one of those ends or its own "
-        "wait costs more, which at present is about {wait} away"
-    ),
-    "swap": "must first end another model's answers, and then load this one",
-    "slots": "has no free slot",
-    "capacity": "must wait for a place within `capacity`",
-    "memory": "hasn't the memory for it yet",
-    "reading": "has other prompts to read for about {wait}",
-    "writing": "is first ending answers that a long run of prompts would slow",
-    "making_way": "has a job in the way, which is being stopped for it",
-}
+from policies.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -49,7 +34,7 @@ class Explanation:
     limit: Limit | None = None
 
 
-def explain(state: Lifecycle, survey: Survey, entry: Entry, now: float) -> Explanation:
+def explain(state: Lifecycle, entry: Entry, now: float) -> Explanation:
     job, assignment, ranking = entry.job, entry.assignment, state.ranking
     if entry.outcome or entry.awaits_store:
         return Explanation("It is being written to the store.")
@@ -61,16 +46,15 @@ def explain(state: Lifecycle, survey: Survey, entry: Entry, now: float) -> Expla
     scores = ranking.scores(now)
     index = float(scores[entry.row])
     if assignment and assignment.state != "frozen":
+        decision = entry.generation.decision if entry.generation else None
         if not assignment.offer.usable:
             reason = (
                 f"Its agent, {job.agent}, is out of service; it moves when that stops it or loses its lease."
             )
         elif assignment.state in STOPPING:
-            reason = f"It is being preempted on {job.agent}."
+            reason = f"It is being preempted on {job.agent}{why_paused(decision)}"
         else:
-            reason = f"It is running on {job.agent}." + (
-                _why_there(assignment.choice) if assignment.choice else ""
-            )
+            reason = f"It is running on {job.agent}.{why_there(decision)}"
             if assignment.unpausable:
                 reason += f" It runs to its end, since it can't be paused: {assignment.unpausable}."
         return Explanation(reason, index)
@@ -85,17 +69,19 @@ def explain(state: Lifecycle, survey: Survey, entry: Entry, now: float) -> Expla
         return Explanation(f"Machines have gone down under it more than once, {apart}.", index)
 
     priority = ranking.priority(now)
-    ahead = _jobs_ahead(ranking, entry, priority)
+    rows_ahead = _rows_ahead(ranking, entry, priority)
+    ahead = len(rows_ahead)
     if priority[entry.row] == -np.inf:
         return Explanation(
             "The policy keeps it waiting until serving it is worth the price.", index, 0.0, ahead
         )
     full = state.fleet.places.full_group(int(ranking.group[entry.row]))
     network = state.fleet.networks[job.network]
-    decision = _decision(survey, entry, now) if entry in ranking.generations else None
-    word = f" The plan's reason is `{decision.reason}`." if decision and decision.action == "hold" else ""
-    if entry in ranking.generations and (why := _why_no_engine(network, survey, entry, decision, full)):
-        return Explanation(why + word, index, None, ahead)
+    word = ""
+    if entry in ranking.generations:
+        why, word = _why_it_waits(state, network, entry, rows_ahead, full, now)
+        if why:
+            return Explanation(why, index, None, ahead)
     if full is None:
         return Explanation("A place is free, and it is about to start.", index, None, ahead)
     limit = _describe(state, entry, full)
@@ -111,65 +97,42 @@ def explain(state: Lifecycle, survey: Survey, entry: Entry, now: float) -> Expla
     return Explanation(_reason(limit, index, cutoff, ahead) + word, index, cutoff, ahead, limit)
 
 
-def _jobs_ahead(ranking: Ranking, entry: Entry, priority: Floats) -> int:
-    rivals = [other.row for other in ranking.waiting if other.job.network == entry.job.network]
+def _rows_ahead(ranking: Ranking, entry: Entry, priority: Floats) -> Ints:
+    """Those of its network's waiting jobs that rank higher."""
+    rivals = np.array([one.row for one in ranking.waiting if one.job.network == entry.job.network], np.int64)
     theirs, own = priority[rivals], priority[entry.row]
     wins_tie = ranking.tiebreak[rivals] < ranking.tiebreak[entry.row]
-    return int(np.count_nonzero((theirs > own) | ((theirs == own) & wins_tie)))
+    ahead: Ints = rivals[(theirs > own) | ((theirs == own) & wins_tie)]
+    return ahead
 
 
-def _why_there(choice: Choice) -> str:
-    cached = f"probably held {choice.cached:,.0f} of its {choice.context:,.0f} prompt tokens in its cache"
-    if choice.cached < 1:
-        cached = f"had about {choice.context:,.0f} prompt tokens to read"
-    there = f"{cached}, and was expected to end the answer in {choice.seconds:.3g} s"
-    if not choice.rivals:
-        return f" That was the only engine that could take it. It {there}."
-    because = "" if choice.rival_seconds >= choice.seconds else ", but would have cost other jobs more"
-    rival = f"The next best of {choice.rivals + 1} would have taken {choice.rival_seconds:.3g} s{because}"
-    return f" That engine {there}. {rival}."
-
-
-def _why_no_engine(
-    network: Network, survey: Survey, entry: Entry, decision: Decision | None, full: int | None
-) -> str | None:
-    """The plan's reason, unless capacity alone is the cause."""
-    context = context_for(network, entry)
+def _why_it_waits(
+    state: Lifecycle, network: Network, entry: Entry, ahead: Ints, full: int | None, now: float
+) -> tuple[str | None, str]:
+    """The plan's reason for a generation. Or, where a capacity alone is the cause, what to add to that."""
+    generation, context = entry.generation, context_for(network, entry)
+    assert generation is not None
     needs = f"It needs a context of about {context:,.0f} tokens"
-    if decision is None:
-        return (
-            f"{needs}, and no engine that has one is taking jobs." if context > network.contexts[1] else None
-        )
-    if context > network.contexts[0] and all(quote.obstacle == "slots" for quote in decision.quotes):
-        return f"{needs}, and every engine that has one is busy."
-    if full is not None and decision.reason in ("slots", "capacity"):
-        return None
-    if decision.action == "start":
-        return None
-    best = decision.quotes[0]
-    cached = best.spot.held
-    merit = (
-        f"probably has {cached:,.0f} of its tokens cached"
-        if cached >= 1
-        else "would run it at the least cost"
+    if context > network.contexts[1]:
+        return f"{needs}, and no engine that has one is taking jobs.", ""
+    decision, why = generation.decision, why_it_waits(generation, now)
+    if why and decision and generation.starts_between:
+        start = when(*(at - now for at in generation.starts_between))
+        ending = f" {start} The plan's reason is `{decision.reason}`."
+        if context > network.contexts[0] and all(one.obstacle == "slots" for one in decision.options):
+            return f"{needs}, and every engine that has one is busy.{ending}", ""
+        return (None, ending) if full is not None and decision.reason in ("slots", "capacity") else (why, "")
+    engines = sum(offer.pooled for offer in network.offers)
+    if not engines or not (len(ahead) or full is not None):
+        return None, ""
+    # No plan has come to it yet. It has the work of those ahead to wait for, and may be overtaken as long
+    # again.
+    work = state.ranking.jobs(now, np.append(ahead, entry.row)).work
+    seconds = 0.0 if work is None else float(work.sum()) * state.settings.slot / engines
+    start = when(seconds / 2, 2 * seconds)
+    return (
+        (None, f" {start}") if full is not None else (f"It waits behind {len(ahead):,} other(s). {start}", "")
     )
-    obstacle = _OBSTACLES[decision.reason].format(wait=_seconds(best.wait))
-    name = survey.offer_at(best.standing.site).name
-    return f"It is held for {name}, which {merit} but {obstacle}. It should end in {_seconds(best.seconds)}."
-
-
-def _decision(survey: Survey, entry: Entry, now: float) -> Decision | None:
-    """What a plan would say now. If it wouldn't get as far as this job, what it would say of it alone."""
-    snapshot = survey.snapshot([], True, now)
-    for calls in (snapshot.calls, [survey.call(entry, now)]):
-        for decision in plan(replace(snapshot, calls=calls, movers=())):
-            if decision.job == entry.job.id and decision.quotes:
-                return decision
-    return None
-
-
-def _seconds(seconds: float) -> str:
-    return f"{seconds:,.0f} s" if seconds >= 10 else f"{seconds:.2g} s"
 
 
 def _describe(state: Lifecycle, entry: Entry, group: int) -> Limit:

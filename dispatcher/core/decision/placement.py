@@ -1,18 +1,24 @@
 """Filling free places: the best waiting jobs that fit start, and generations go by the engines' plan."""
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterator, Mapping
 
 import numpy as np
 
+from dispatcher.beliefs import bets
+from dispatcher.beliefs.engine import Engine
+from dispatcher.beliefs.generation import Generation
+from dispatcher.core.decision.engines import Engines
 from dispatcher.core.decision.ranking import Phase
 from dispatcher.core.decision.survey import Survey
-from dispatcher.core.entities import Choice, Entry, Offer
+from dispatcher.core.effects import OfferId, Probe
+from dispatcher.core.entities import Entry, Offer
 from dispatcher.core.jobs.lifecycle import Lifecycle
 from dispatcher.core.machines.places import SERVER
 from dispatcher.core.machines.suitability import may_take
-from policies.engines.plan import plan
-from policies.engines.prices import Quote
+from dispatcher.plan import constants as k
+from dispatcher.plan.plan import Decision, Pause, plan
 from policies.selection import select
 
 _FEW_WAITING = 64
@@ -20,16 +26,25 @@ _FEW_WAITING = 64
 
 class Placement:
     def __init__(self, jobs: Lifecycle, survey: Survey) -> None:
-        self.survey = survey
+        self._survey = survey
         self._jobs = jobs
         self._ranking = jobs.ranking
         self._fleet = jobs.fleet
         self._places = jobs.fleet.places
+        self._holding: list[Engine] = []  # those that the last plan may have held calls from
+        # How things stood at the last plan, and at the last one that could pause jobs.
+        self._seen: Hashable = None
+        self._seen_at_boundary: Hashable = None
+        self._look_at = self._move_at = -math.inf
 
-    def fill(self, at_boundary: bool, now: float) -> None:
-        """Only at a slot boundary may the plan stop jobs."""
-        if self.survey.has_a_choice(at_boundary):
-            self._follow_plan(at_boundary, now)
+    def fill(self, at_boundary: bool, leaving: Mapping[Entry, Pause], now: float) -> None:
+        """Only at a slot boundary may the plan pause jobs. `leaving` are those that can't stay."""
+        moves = at_boundary and now >= self._move_at
+        if moves:
+            self._move_at = now + k.LOOK_SECONDS
+            moves = any(map(self._survey.may_move_within, self._fleet.networks.values()))
+        if self._has_a_choice(at_boundary, now) or leaving or moves:
+            self._follow_plan(at_boundary, leaving, moves, now)
         passed_over: list[Entry] = []
         while self._ranking.waiting and self._places.free(SERVER) > 0:
             chosen = self._choose(now, passed_over)
@@ -94,22 +109,90 @@ class Placement:
                     break
         return best
 
-    def _follow_plan(self, at_boundary: bool, now: float) -> None:
-        """Carry out the engines' plan. It leaves places for the other jobs that outrank generations."""
-        others = self._choose(now, [])
-        for decision in plan(self.survey.snapshot(others, at_boundary, now)):
-            entry = self._jobs.entries[decision.job]
-            site = decision.site if decision.reason == "room" else None
-            entry.awaits_room = self.survey.offer_at(site) if site else None
-            if decision.action == "stop":
-                self._jobs.pause(entry, now)
-            elif decision.action == "start" and decision.quotes:
-                self._start_on_engine(entry, decision.quotes, now)
+    # Generations
 
-    def _start_on_engine(self, entry: Entry, quotes: Sequence[Quote], now: float) -> None:
-        best, rival = quotes[0], quotes[min(1, len(quotes) - 1)]
-        self._jobs.start(entry, self.survey.offer_at(best.standing.site), now, best.spot)
-        assert entry.assignment and entry.demand
-        entry.assignment.choice = Choice(
-            best.spot.held, entry.demand.context, best.seconds, len(quotes) - 1, rival.seconds
+    def _has_a_choice(self, at_boundary: bool, now: float) -> bool:
+        """Whether a plan could decide anything new. Most reports bring only more tokens."""
+        ranking, places = self._ranking, self._places
+        if not ranking.generations:
+            self._forget_holds()
+            return False
+        # With every engine full it can only say why each waits, which a long queue is told at the boundary.
+        is_short = len(ranking.generations) <= k.SOME
+        if not (
+            at_boundary
+            or is_short
+            or any(one.generates and one.idle for one in self._fleet.networks.values())
+        ):
+            return False
+        news = sum(offer.engine.version + len(offer.assignments) for offer in self._fleet.offers)
+        state = ranking.version, news, tuple(places.used), tuple(places.size), tuple(places.parent)
+        seen, self._seen = self._seen_at_boundary if at_boundary else self._seen, state
+        if not at_boundary:
+            return state != seen or now >= self._look_at
+        self._seen_at_boundary, rules = state, ranking.plan
+        goes_by_slots = not rules.policy.prices or ranking.outweighs or rules.guards.max_wait is not None
+        return state != seen or now >= self._look_at or goes_by_slots
+
+    def _follow_plan(
+        self, at_boundary: bool, leaving: Mapping[Entry, Pause], moves: bool, now: float
+    ) -> None:
+        """Carry out the plan. It leaves places for the other jobs that outrank generations."""
+        ranking = self._ranking
+        for entry in list(itertools.islice(ranking.generations, k.FEW if at_boundary else 0)):
+            # It goes to the back, so that each has its turn.
+            ranking.generations[entry] = ranking.generations.pop(entry)
+            self._jobs.estimate(entry)
+        others = self._choose(now, []) if ranking.generations else []
+        snapshot, engines = self._survey.snapshot(others, leaving, at_boundary, moves, now)
+        self._forget_holds()
+        self._look_at, beliefs = (
+            now + k.LOOK_SECONDS,
+            {name: one.engine for name, one in engines.offers.items()},
         )
+        for decision in plan(snapshot):
+            entry, option = self._jobs.entries[decision.request.id], decision.option
+            offer = engines.offers[option.engine.name] if option else None
+            if decision.action == "probe" and offer:
+                offer.engine.probe(now)
+                self._jobs.effects.append(Probe(OfferId(offer.agent.id, offer.told.id)))
+                continue
+            # The plan takes the limits that a machine's offers share to be each one's own.
+            if decision.action == "start" and (
+                offer is None or self._places.full_group(offer.group) is not None
+            ):
+                continue
+            if entry.generation:
+                bets.book(decision, entry.generation, beliefs, self._in_line(entry, engines), now)
+            if decision.action == "pause":
+                self._jobs.pause(entry, now)
+            elif decision.action == "start" and offer and option:
+                self._jobs.start(entry, offer, now, option.hit.slot)
+            elif offer:
+                self._note_wait(entry, decision, engines, now)
+
+    def _note_wait(self, entry: Entry, decision: Decision, engines: Engines, now: float) -> None:
+        assert decision.option is not None
+        if entry.job.state == "queued":
+            entry.job.turn_to(decision.reason, now)
+        if decision.reason in ("room", "prefill", "decode", "probe"):  # these end with no news
+            self._look_at = min(
+                self._look_at, now + decision.option.wait - k.LEAD_SECONDS - decision.option.gap
+            )
+        for option in decision.options if decision.reason == "room" else ():
+            offer = engines.offers[option.engine.name]
+            offer.engine.savings.queued = len(self._ranking.generations) / len(decision.request.engines)
+            self._holding.append(offer.engine)
+
+    def _forget_holds(self) -> None:
+        for engine in self._holding:
+            engine.savings.held_tokens = engine.accounts.open_holds = 0.0
+        self._holding.clear()
+
+    def _in_line(self, entry: Entry, engines: Engines) -> Iterator[Generation]:
+        """The generations that wait in the same line."""
+        own = engines.lines.get(self._fleet.networks[entry.job.network])
+        names = {network.name for network, line in engines.lines.items() if line == own}
+        for other in self._ranking.generations:
+            if other.generation and other.job.network in names:
+                yield other.generation

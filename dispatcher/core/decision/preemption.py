@@ -1,13 +1,17 @@
-"""Who stops at a slot boundary, by rank alone. For a waiting generation, the engines' plan decides instead.
+"""The running jobs that can't stay at a slot boundary, by rank alone or because their machine is draining.
 
-`Placement` hands each place on once its job has really stopped.
+The plan has them paused, and itself decides who makes way for a waiting generation. `Placement` hands each
+place on once its job has really stopped.
 """
+
+from collections.abc import Iterator
 
 import numpy as np
 
 from dispatcher.core.decision.ranking import Phase
-from dispatcher.core.entities import Offer
+from dispatcher.core.entities import Entry, Offer
 from dispatcher.core.jobs.lifecycle import Lifecycle
+from dispatcher.plan.plan import Pause
 from policies.arrays import Floats
 from policies.guards import OUTWEIGHS, OVERDUE
 from policies.selection import select
@@ -23,20 +27,20 @@ class Preemption:
         self._fleet = jobs.fleet
         self._places = jobs.fleet.places
 
-    def decide(self, now: float) -> None:
+    def leaving(self, now: float) -> dict[Entry, Pause]:
         ranking = self._ranking
-        ranking.forget_priorities()
-        self._move_off_draining_agents(now)
+        leaving: dict[Entry, Pause] = dict.fromkeys(self._on_draining_machines(), "draining")
         room = self._places.room()
         if len(ranking.waiting) > len(ranking.generations) or ranking.plan.policy.idles or min(room) < 0:
             priority = self.priority(now)
             if ranking.generations:
                 priority = priority.copy()
                 priority[[entry.row for entry in ranking.generations]] = -np.inf
-            self._keep_the_best(priority, room, now)
+            leaving |= dict.fromkeys(self._outranked(priority, room, now), "outranked")
+        return leaving
 
-    def _keep_the_best(self, priority: Floats, room: list[int], now: float) -> None:
-        """Pause the running jobs that aren't among the best that the capacities allow."""
+    def _outranked(self, priority: Floats, room: list[int], now: float) -> Iterator[Entry]:
+        """The running jobs that aren't among the best that the capacities allow."""
         ranking = self._ranking
         running = (ranking.phase == Phase.RUNNING).nonzero()[0]
         if not len(running):
@@ -50,7 +54,7 @@ class Preemption:
         chosen = set(select(priority, ranking.tiebreak, ranking.group, self._places.parent, room))
         for row in running.tolist():
             if row not in chosen and priority[row] < np.inf:
-                self._jobs.pause(ranking.entries[row], now)
+                yield ranking.entries[row]
 
     def priority(self, now: float) -> Floats:
         """The ranking's, except that an agent with too many frozen jobs keeps its running ones."""
@@ -77,25 +81,11 @@ class Preemption:
                         priority[row] = np.inf
         return priority
 
-    def _move_off_draining_agents(self, now: float) -> None:
-        if not self._fleet.draining:
-            return
-        spare = {network: self._places.free(network.pool) for network in self._fleet.networks.values()}
-        for offer in self._fleet.offers:
-            if offer.pooled or not offer.usable:
-                continue
-            for assignment in offer.assignments.values():
-                entry, network = assignment.entry, offer.network
-                if not (
-                    entry
-                    and assignment.state == "running"
-                    and assignment.mode == "portable"
-                    and spare[network] > 0
-                ):
-                    continue
-                if entry.demand is None or entry.demand.least_context <= network.contexts[1]:
-                    spare[network] -= 1
-                    self._jobs.pause(entry, now)
+    def _on_draining_machines(self) -> Iterator[Entry]:
+        for offer in self._fleet.offers if self._fleet.draining else ():
+            for assignment in offer.assignments.values() if offer.usable and not offer.pooled else ():
+                if assignment.entry and assignment.state == "running" and assignment.mode == "portable":
+                    yield assignment.entry
 
 
 def _frozen(offer: Offer) -> int:

@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from dispatcher.beliefs.outlook import Typical
 from dispatcher.core.entities import Entry, Network
 from dispatcher.core.settings import Plan
+from dispatcher.plan.snapshot import TYPICAL, Queue
 from policies.arrays import Bools, Floats, Ints
 from policies.base import Jobs
-from policies.engines.pace import TYPICAL, Pace
-from policies.engines.snapshot import Queue, Site
 from policies.guards import OUTWEIGHS, outweigh, priorities, scores
 
 
@@ -24,8 +24,9 @@ class Phase:
 
 # Times are in slots. `_PRIORITY` is NaN until it is needed.
 _BORN, _RANKED_FROM, _SINCE, _PROCESSED, _REPORTED, _WEIGHT, _ARRIVAL, _RESUME_COST, _PRIORITY = range(9)
-# A generation's tokens, as in `Demand`, and 1 while it reads its prompt. All are 0 for other jobs.
-_UNCACHED, _LEFT, _UNCUT, _CONTEXT, _READING = range(9, 14)
+# A generation's tokens, as in `Generation`, and 1 while its prompt is being prefilled. All are 0 for other
+# jobs.
+_UNCACHED, _LEFT, _UNCUT, _CONTEXT, _PREFILLING = range(9, 14)
 _NO_TOKENS = (0.0,) * 5
 _PHASE, _GROUP, _NETWORK, _SERVICE, _LIMIT, _TIEBREAK = range(6)
 
@@ -46,6 +47,7 @@ class Ranking:
         self._floats: Floats = np.empty((14, 64))
         self._ints: Ints = np.empty((6, 64), dtype=np.int64)
         self._networks = networks
+        self.version = 0  # rises when a generation begins or ceases to wait, and with the rules
         self._has_limits = False
         self._has_tokens = False
         self.use(plan)
@@ -54,11 +56,13 @@ class Ranking:
         """Switch plans. The entries' profiles must already be the new plan's."""
         self.plan = plan
         self._least_cost = [network.resume_cost for network in plan.system.spec.networks.values()]
+        self._positions = {name: position for position, name in enumerate(plan.system.spec.networks)}
+        self.version += 1
         self._has_costs = any(self._least_cost) or bool(self.entries and self._column(_RESUME_COST).any())
-        # By network: a token's seconds to read, to write (its share, and all) and for each token of context,
-        # and the seconds to load its model.
+        # By network: a token's seconds to prefill, to decode (its share, and all) and for each token of
+        # context, and the seconds to load its model.
         self._paces: Floats = np.tile(
-            [TYPICAL.read, TYPICAL.step, TYPICAL.step, 0.0, 0.0], (len(self._least_cost), 1)
+            [TYPICAL.prefill, TYPICAL.step, TYPICAL.step, 0.0, 0.0], (len(self._least_cost), 1)
         )
         weights = [
             user.weight
@@ -78,9 +82,10 @@ class Ranking:
         """The configured one, in seconds."""
         return self._least_cost[entry.profile.network] * self._slot
 
-    def set_pace(self, network: int, pace: Pace, batch: float, gap: float, loading: float) -> None:
-        """How a network's typical engine works, with `batch` jobs on it and `gap` between their tokens."""
-        self._paces[network] = pace.read, pace.write + pace.step / batch, gap, pace.context, loading
+    def set_pace(self, network: str, typical: Typical) -> None:
+        if (position := self._positions.get(network)) is not None:
+            pace, decode = typical.pace, typical.pace.decode + typical.pace.step / typical.batch
+            self._paces[position] = pace.prefill, decode, typical.gap, pace.context, 2 * typical.load
 
     def add(self, entry: Entry) -> None:
         entry.row = len(self.entries)
@@ -91,17 +96,20 @@ class Ranking:
 
     def update(self, entry: Entry, phase: int, group: int) -> None:
         """The row is written when the arrays are next read. A short job on a free machine is gone by then."""
-        self._unwritten[entry] = phase, group
-        if phase != Phase.WAITING:
+        self._unwritten[entry], before = (phase, group), len(self.generations)
+        if phase == Phase.WAITING:
+            self.waiting[entry] = group
+        else:
             self.waiting.pop(entry, None)
-            self.generations.pop(entry, None)
-            return
-        self.waiting[entry] = group
         # One that is frozen on its agent can only go on there.
-        if entry.demand and entry.assignment is None and self._networks[entry.job.network].generates:
+        is_planned = (
+            entry.generation and entry.assignment is None and self._networks[entry.job.network].generates
+        )
+        if is_planned and phase == Phase.WAITING:
             self.generations[entry] = None
         else:
             self.generations.pop(entry, None)
+        self.version += len(self.generations) != before
 
     def _catch_up(self) -> None:
         for entry, (phase, group) in self._unwritten.items():
@@ -111,9 +119,14 @@ class Ranking:
     def _write(self, entry: Entry, phase: int, group: int) -> None:
         job, profile, assignment, slot = entry.job, entry.profile, entry.assignment, self._slot
         cost = self._least_cost[profile.network]
-        if assignment and (assignment.resume_cost or assignment.offer.agent.round_trip):
+        redo = (
+            max(assignment.resume_cost, entry.generation.redo if entry.generation else 0.0)
+            if assignment
+            else 0.0
+        )
+        if assignment and (redo or assignment.offer.agent.round_trip):
             # A preemption takes two more orders, and a place stands idle during each.
-            cost = max(cost, assignment.resume_cost / slot) + 2 * assignment.offer.agent.round_trip / slot
+            cost = max(cost, redo / slot) + 2 * assignment.offer.agent.round_trip / slot
             self._has_costs = True
         limit = 0
         if job.size_limit is not None:
@@ -137,19 +150,23 @@ class Ranking:
             math.nan,
         )
         tiebreak = entry.order - _RUNNING_WINS_TIES if phase == Phase.RUNNING else entry.order
-        self._floats[:, entry.row] = floats + (self._tokens(entry) if entry.demand else _NO_TOKENS)
+        self._floats[:, entry.row] = floats + (self._tokens(entry) if entry.generation else _NO_TOKENS)
         self._ints[:, entry.row] = phase, group, profile.network, profile.service, limit, tiebreak
 
     def _tokens(self, entry: Entry) -> tuple[float, ...]:
-        demand, assignment, network = entry.demand, entry.assignment, self._networks[entry.job.network]
-        if demand is None or not network.generates:
+        generation, assignment, network = (
+            entry.generation,
+            entry.assignment,
+            self._networks[entry.job.network],
+        )
+        if generation is None or not network.generates:
             return _NO_TOKENS
         self._has_tokens = self._has_costs = True
         run = assignment and assignment.offer.engine.runs.get(entry.job.id)
-        reading = assignment is not None and run in assignment.offer.engine.readers
+        prefilling = assignment is not None and run in assignment.offer.engine.prefilling
         # Progress never lowers a job's rank, or equal jobs would take turns.
-        left = min(demand.left, demand.fresh)
-        return demand.uncached, left, demand.uncut, demand.context, reading
+        left = min(generation.left, generation.fresh)
+        return generation.uncached, left, generation.uncut, generation.context, prefilling
 
     def remove(self, entry: Entry) -> None:
         last = self.entries.pop()
@@ -162,6 +179,7 @@ class Ranking:
         entry.row = -1
         self._unwritten.pop(entry, None)
         self.waiting.pop(entry, None)
+        self.version += entry in self.generations
         self.generations.pop(entry, None)
 
     @property
@@ -190,15 +208,16 @@ class Ranking:
     def weight(self) -> Floats:
         return self._column(_WEIGHT)
 
-    def queue(self, sites: Sequence[Site], rows: Ints, now: float) -> Queue:
-        """`rows` are the generations that wait for these engines, in their order."""
-        if not len(rows):
-            return Queue(sites)
-        floats, gap = self._floats[:, rows], self._paces[self.network[rows[0]], 2]
-        end_age = now - floats[_RANKED_FROM] * self._slot + floats[_LEFT] * gap
-        rate, behind = floats[_WEIGHT] * end_age, floats[:, 1:]  # the first doesn't wait behind itself
-        weight, tokens = float(behind[_WEIGHT].sum()), float(behind[_UNCACHED].sum())
-        return Queue(sites, float(rate[0]), len(rows) - 1, weight, float(rate[1:].sum()), tokens)
+    def queue(self, entries: Sequence[Entry], now: float) -> Queue:
+        """Sums over these generations, which wait for one network."""
+        if len(entries) == 1:  # which keeps the usual request quick
+            weight = entries[0].profile.weight
+            return Queue(1, weight, weight * max(0.0, now - entries[0].ranked_from))
+        self._catch_up()
+        floats = self._floats[:, [entry.row for entry in entries]]
+        prefill, _, gap, *_ = self._paces[entries[0].profile.network]
+        end_age = now - floats[_RANKED_FROM] * self._slot + floats[_UNCACHED] * prefill + floats[_LEFT] * gap
+        return Queue(len(entries), float(floats[_WEIGHT].sum()), float((floats[_WEIGHT] * end_age).sum()))
 
     def scores(self, now: float) -> Floats:
         """Every row's score, before guards."""
@@ -233,8 +252,8 @@ class Ranking:
         cost = floats[_RESUME_COST] if self._has_costs else None
         work = remaining = None
         if self._has_tokens:
-            # Stopping a prompt loses what has been read of it.
-            cost = floats[_RESUME_COST] + floats[_READING] * (now - floats[_SINCE])
+            # Stopping a prompt may lose what has been prefilled of it.
+            cost = floats[_RESUME_COST] + floats[_PREFILLING] * (now - floats[_SINCE])
             work, remaining = self._token_times(floats, ints[_NETWORK])
         return Jobs(
             age=_whole_slots(now, floats[_RANKED_FROM]),
@@ -252,14 +271,12 @@ class Ranking:
         )
 
     def _token_times(self, floats: Floats, network: Ints) -> tuple[Floats, Floats]:
-        read, write, gap, per_context, loading = self._paces[network].T / self._slot
-        reading, write = (
-            floats[_UNCACHED] * read + loading * (floats[_CONTEXT] > 0),
-            write + per_context * floats[_CONTEXT],
-        )
-        work = reading + floats[_LEFT] * write
+        per_prompt, decode, gap, per_context, loads = self._paces[network].T / self._slot
+        prefill = floats[_UNCACHED] * per_prompt + loads * (floats[_CONTEXT] > 0)
+        decode = decode + per_context * floats[_CONTEXT]
+        work = prefill + floats[_LEFT] * decode
         # The ratio of the two ignores `max_tokens`, or a smaller one could lower a job's rank.
-        ratio = (reading + floats[_UNCUT] * gap) / np.maximum(reading + floats[_UNCUT] * write, 1e-300)
+        ratio = (prefill + floats[_UNCUT] * gap) / np.maximum(prefill + floats[_UNCUT] * decode, 1e-300)
         return work, work * ratio
 
     def weighted_age(self, now: float, slots: int) -> float:

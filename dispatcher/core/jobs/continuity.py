@@ -5,6 +5,7 @@ from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 
 from dispatcher.core.entities import Entry, Network
+from dispatcher.core.jobs.job import State
 
 _RETRY_SECONDS = 120.0  # clients back off for up to about a minute before they ask again
 _MOST_PLACES = 4096
@@ -22,29 +23,24 @@ class Continuity:
         self._places: OrderedDict[Hashable, _Place] = OrderedDict()
 
     def arrive(self, entry: Entry, now: float) -> None:
-        job, demand = entry.job, entry.demand
-        assert demand is not None
-        if network := self._networks.get(job.network):
-            blocks = demand.prompt.blocks
-            demand.session = network.sessions.arrive(job.id, entry.profile.weight, blocks, now)
+        job, generation = entry.job, entry.generation
+        assert generation is not None
+        self._networks[job.network].traffic.arrive(generation, now)
         place = self._places.pop(_request(entry), None) if self._places else None
         if place and now - place.left_at < _RETRY_SECONDS:
             entry.ranked_from, entry.since = place.ranked_from, place.since
 
-    def leave(self, entry: Entry, cancelled: bool, now: float) -> None:
+    def leave(self, entry: Entry, outcome: State, now: float) -> None:
         """Call it before the outcome is copied, since it completes the job's `usage`."""
-        job, demand = entry.job, entry.demand
-        assert demand is not None
-        if job.usage:
-            job.usage = job.usage._replace(output_tokens=demand.written)
-        if session := demand.session:
-            if job.usage and session.calls > 1:
-                job.usage = job.usage._replace(session=session.name, gap=session.waited)
-            if demand.written:
-                session.context = demand.context
-            ending = job.usage.ending if job.usage else None
-            self._networks[job.network].sessions.rest(session, demand.prompt.blocks, ending, now)
-        if cancelled and not demand.written:
+        job, generation = entry.job, entry.generation
+        assert generation is not None
+        if job.usage and generation.written:  # or else the count of an earlier run or daemon stands
+            job.usage = job.usage._replace(output_tokens=generation.written)
+        if job.usage and (session := generation.session) and session.calls > 1:
+            job.usage = job.usage._replace(session=session.name, gap=session.gap)
+        ending = job.usage.ending if job.usage else None
+        self._networks[job.network].traffic.leave(generation, ending, outcome == "completed", now)
+        if outcome == "cancelled" and not generation.written:
             self._places[_request(entry)] = _Place(now, entry.ranked_from, entry.since)
             if len(self._places) > _MOST_PLACES:
                 self._places.popitem(last=False)

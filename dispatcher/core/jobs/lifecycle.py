@@ -5,6 +5,7 @@ import itertools
 import math
 from typing import Literal
 
+from dispatcher.beliefs.generation import Generation
 from dispatcher.core.decision.ranking import Phase, Ranking
 from dispatcher.core.effects import Effect, Finished, Output, Save, Started, Stopped, WorkLost
 from dispatcher.core.entities import UNSENT, Assignment, Entry, Network, Offer
@@ -18,8 +19,6 @@ from dispatcher.core.machines.fleet import Fleet
 from dispatcher.core.machines.outbox import Outbox
 from dispatcher.core.machines.suitability import largest_context_of_model
 from dispatcher.core.settings import Plan, Settings
-from policies.engines.demand import Demand
-from policies.engines.residents import Spot
 from policies.learning import Learner
 from policies.system import Profile
 
@@ -52,7 +51,13 @@ class Lifecycle:
         """Whatever this raises, the job is left out and all else is as it was."""
         entry = Entry(job, profile, next(self._orders), now, job.submitted_at)
         if job.prompt:
-            entry.demand = Demand(job.prompt, written=len(job.output))
+            # llama.cpp's Messages route drops the slot that a request names.
+            generation = Generation(
+                job.id, job.prompt, job.user, profile.weight, job.submitted_at, job.route != "/v1/messages"
+            )
+            entry.generation = generation
+            if job.output:  # it has been read from the store, and will go on from there
+                generation.written = (job.usage and job.usage.output_tokens) or len(job.output)
             self._continuity.arrive(entry, now)
         self.open_age.add(profile.weight, job.submitted_at, now)
         network = self.ranking.plan.system.spec.networks[job.network]
@@ -105,12 +110,11 @@ class Lifecycle:
     def estimate(self, entry: Entry) -> None:
         """Bring a waiting job's expected size up to date, and its row."""
         network = self.fleet.networks[entry.job.network]
-        if (demand := entry.demand) and network.generates:
-            network.sizes.estimate(demand)
-            engines = network.offers if demand.prompt.blocks else ()
-            demand.uncached = min(
-                (offer.engine.uncached(demand) for offer in engines), default=demand.context
-            )
+        if (generation := entry.generation) and network.generates:
+            network.traffic.estimate(generation)
+            engines = network.offers if generation.prompt.blocks else ()
+            cached = max((offer.engine.cache.cached(generation) for offer in engines), default=0.0)
+            generation.uncached = generation.context - cached
         self.refresh(entry)
 
     def note_engine(self, network: Network) -> None:
@@ -118,7 +122,7 @@ class Lifecycle:
         if not network.generates:
             network.generates = True
             for entry in self.ranking.entries:
-                if entry.demand and entry.job.network == network.name:
+                if entry.generation and entry.job.network == network.name:
                     self.estimate(entry)
 
     def refresh(self, entry: Entry) -> None:
@@ -140,14 +144,14 @@ class Lifecycle:
             phase = Phase.ASIDE
         self.ranking.update(entry, phase, group)
 
-    def start(self, entry: Entry, offer: Offer, now: float, spot: Spot | None = None) -> None:
-        """`spot` is where a generation is to lie in its engine's cache."""
+    def start(self, entry: Entry, offer: Offer, now: float, slot: int | None = None) -> None:
+        """`slot` is the one of its engine that a generation is to take, if we name one."""
         job, assignment = entry.job, entry.assignment
         if entry.reclaimable:
             self.supersede(entry)
         if assignment is None:
             assignment = entry.assignment = Assignment(offer, job.id, job.attempt, entry, "new", now, UNSENT)
-            assignment.slot = spot.slot if spot and spot.named else None
+            assignment.slot = slot
             self.fleet.assign(assignment)
             self.fleet.decide(assignment, "place")
             if not entry.awaits_store:
@@ -155,7 +159,7 @@ class Lifecycle:
         else:
             assignment.ordered_at, assignment.reported_at = now, -math.inf
             self.send(assignment, "resume")
-        self.note_running(entry, offer, now, "resumed" if job.state == "preempted" else "started", spot)
+        self.note_running(entry, offer, now, "resumed" if job.state == "preempted" else "started", slot)
         self.refresh(entry)
 
     def send(self, assignment: Assignment, action: Literal["start", "resume"]) -> None:
@@ -164,7 +168,7 @@ class Lifecycle:
         assignment.run_seq = self.outbox.next_seq
 
     def note_running(
-        self, entry: Entry, offer: Offer, now: float, event: str, spot: Spot | None = None
+        self, entry: Entry, offer: Offer, now: float, event: str, slot: int | None = None
     ) -> None:
         job = entry.job
         self.effects.append(Started(job, offer.name, first=job.started_at is None))
@@ -173,18 +177,16 @@ class Lifecycle:
         job.state, job.agent, entry.since = "running", offer.name, now
         record(job, now, event, offer.name)
         facts = offer.facts if job.prompt else None
-        job.turn_to("running" if facts is None else "reading" if facts.loaded else "loading", now)
+        loads = job.prompt and (not offer.engine.is_loaded or offer.engine.must_reload_for(job.prompt))
+        job.turn_to("running" if facts is None else "loading" if loads else "reading", now)
         self.salts.start(job, facts, self.settings)
-        if entry.demand and offer.network.generates:
-            if not entry.demand.prompt_tokens:  # it was found running while still in the backlog
-                offer.network.sizes.estimate(entry.demand)
+        if entry.generation and offer.network.generates:
+            if not entry.generation.prompt_tokens:  # it was found running while still in the backlog
+                offer.network.traffic.estimate(entry.generation)
             blocks = _CACHE_BLOCKS // len(self.fleet.offers)
-            run = offer.engine.start(
-                job.id, entry.demand, entry.profile.weight, entry.ranked_from, spot, blocks, now
-            )
-            entry.demand.uncached = run.uncached
-            if not entry.demand.written:
-                entry.demand.owed_context = largest_context_of_model(offer)
+            offer.engine.start(entry.generation, slot, blocks, now)
+            if not entry.generation.written:
+                entry.generation.owed_context = largest_context_of_model(offer)
 
     def pause(self, entry: Entry, now: float) -> None:
         assignment = entry.assignment
@@ -272,8 +274,8 @@ class Lifecycle:
 
     def _discard_progress(self, entry: Entry) -> None:
         job = entry.job
-        if entry.demand:
-            entry.demand.written = 0
+        if entry.generation:
+            entry.generation.written = entry.generation.carried = 0
         if job.usage and not job.output:  # its client has yet to see a first token
             job.usage = job.usage._replace(first_token_at=None)
         job.processed = 0.0
@@ -304,8 +306,8 @@ class Lifecycle:
 
     def take_back(self, entry: Entry, now: float) -> None:
         """End a job that was never accepted, and so has no outcome."""
-        if entry.demand:
-            self._continuity.leave(entry, True, now)
+        if entry.generation:
+            self._continuity.leave(entry, "cancelled", now)
         self.give_up_place(entry, now, "cancelled")
 
     def finish(
@@ -314,8 +316,8 @@ class Lifecycle:
         """Settle the outcome. A durable job's is hidden, and its agent keeps a copy, until it is stored."""
         job = entry.job
         record(job, now, state, error or "")
-        if entry.demand:
-            self._continuity.leave(entry, state == "cancelled", now)
+        if entry.generation:
+            self._continuity.leave(entry, state, now)
         outcome = entry.outcome = job.copy()
         outcome.state, outcome.finished_at, outcome.output = state, now, []
         outcome.result, outcome.error = result, error

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 from dispatcher.core.entities import Assignment, Entry, Network, Offer
 from dispatcher.core.jobs.lifecycle import Lifecycle, record
+from dispatcher.core.machines.metering import adopt
 from dispatcher.protocol.messages import JobReport
 
 _LONGEST_HOLD = 3.0  # agents try to reconnect at least once a second
@@ -62,6 +63,7 @@ class Recovery:
         self._jobs.release_hold(entry)
         if job.started_at is None:  # the last daemon hadn't written it yet; this is the latest it can be
             job.started_at = max(job.submitted_at, now - reported.processed)
+        adopt(entry, offer, reported)
         if reported.state == "running":
             offer.found += offer.ghost > 0 and not (reported.suspended or reported.blameless)
             self._jobs.note_running(entry, offer, now, "found running")

@@ -10,6 +10,7 @@ from dispatcher.core.entities import Agent, Network, Offer
 from dispatcher.core.jobs.lifecycle import Lifecycle
 from dispatcher.core.jobs.refusal import Refused
 from dispatcher.core.machines.models import Models
+from dispatcher.core.machines.paces import Paces
 from dispatcher.core.machines.reconciler import Reconciler
 from dispatcher.protocol.messages import OfferReport, Report
 
@@ -22,6 +23,7 @@ class Admission:
     def __init__(self, jobs: Lifecycle, reconciler: Reconciler) -> None:
         self.rule: Rule = lambda agent, told: told.network
         self.models = Models(jobs.fleet.is_draining)
+        self.paces = Paces()
         self.enrolling: Counter[AgentId] = Counter()  # enrolments on their way to the store
         self._jobs = jobs
         self._fleet = jobs.fleet
@@ -96,13 +98,13 @@ class Admission:
             if (entry := assignment.entry) and entry.outcome is None:
                 self._jobs.requeue(entry, assignment, now, cause)
         for entry in entries:
-            if entry.outcome is None and entry.demand is None:
+            if entry.outcome is None and entry.generation is None:
                 self._jobs.hold(entry, offer.agent.expires_at)
 
     def _describe(self, agent: Agent, told: OfferReport, now: float) -> Offer | None:
         """Take in what the agent says of an offer. Returns the offer if more than its pace is new."""
         is_new = agent.ghost or told.id not in agent.offers
-        offer = agent.offers.get(told.id) or self._fleet.add(agent, told, now)
+        offer = agent.offers.get(told.id) or self._fleet.add(agent, told)
         before = offer.told
         # Its places were set up for the first three. And an engine that is down is still what it was.
         offer.told = replace(
@@ -114,7 +116,10 @@ class Admission:
         )
         if told.facts and told.facts != offer.engine.facts:
             offer.engine.describe(told.facts)
-            offer.engine.host.review(now)
+            offer.engine.machine.review(now)
+            self.paces.restore(offer)
+        if told.trouble:
+            offer.engine.down_at = now
         if pace := told.tokens_per_second:
             offer.engine.tell_pace(pace)
             if before.tokens_per_second:
@@ -160,7 +165,7 @@ class Admission:
         agent.enrolment, is_current = known.offers, known.lease >= self._jobs.settings.lease
         for one in known.offers:
             told = OfferReport(one.id, one.slots, one.name, engine=one.engine, machine=one.machine)
-            offer = self._fleet.add(agent, told, now)
+            offer = self._fleet.add(agent, told)
             self._fleet.move(offer, self._fleet.network(one.network))
             offer.most_slots, offer.enrolled = one.slots, one.slots * is_current
             self._judged[offer] = offer.network, None

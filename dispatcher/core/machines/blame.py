@@ -120,7 +120,7 @@ class Blame:
         if entry.assignment or entry.held_until or entry.row < 0:
             return entry.assignment.offer if entry.assignment else None
         used = self._jobs.fleet.places.used
-        model = entry.demand.model if entry.demand and entry.job.output else None
+        model = entry.generation.model if entry.generation and entry.job.output else None
         return min(
             self._candidates(entry),
             key=lambda offer: (

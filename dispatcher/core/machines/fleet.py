@@ -1,11 +1,14 @@
 """Agents and their offers, and the places that their jobs fill."""
 
+import itertools
 import math
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator
 
+from dispatcher.beliefs.engine import Engine
+from dispatcher.beliefs.machine import Loads, Machine
 from dispatcher.core.effects import AgentId
-from dispatcher.core.entities import Agent, Assignment, Crowdings, Network, Offer
+from dispatcher.core.entities import Agent, Assignment, Crowdings, EngineName, Network, Offer
 from dispatcher.core.machines.places import NOWHERE, SERVER, Places
 from dispatcher.core.transitions import (
     OCCUPYING,
@@ -17,8 +20,6 @@ from dispatcher.core.transitions import (
     after_sighting,
 )
 from dispatcher.protocol.messages import OfferReport
-from policies.engines.engine import Engine
-from policies.engines.host import Host, Loads
 from policies.system import SystemSpec
 
 _PAUSE_PATIENCE = 0.1  # of the lease; after that a job that won't pause no longer counts as making way
@@ -37,6 +38,7 @@ class Fleet:
         self._ghost_slots: dict[Agent, int] = {}  # the most jobs that each could be running
         self._machines: dict[Hashable, list[Offer]] = {}
         self._loads = Loads()
+        self._engines = itertools.count()
 
     # Networks
 
@@ -69,14 +71,15 @@ class Fleet:
 
     # Offers
 
-    def add(self, agent: Agent, told: OfferReport, now: float) -> Offer:
+    def add(self, agent: Agent, told: OfferReport) -> Offer:
         """A new offer, which serves no network yet."""
         machine_key = _machine_key(agent, told)
         machine = self._machines.setdefault(machine_key, [])
         engine_key = machine_key, (told.engine if told.engine or told.machine else told.id)
-        host = next((one.engine.host for one in machine if one.engine_key == engine_key), None)
+        host = next((one.engine.machine for one in machine if one.engine_key == engine_key), None)
         name = f"{told.name}@{agent.id.name}" if told.name else agent.id.name
-        group, engine = self.places.add(self.nowhere.group), Engine(now, host or Host(self._loads))
+        engine = Engine(EngineName(name, next(self._engines)), host or Machine(self._loads))
+        group = self.places.add(self.nowhere.group)
         offer = agent.offers[told.id] = Offer(
             agent, told, name, self.nowhere, group, engine, engine_key, machine
         )
@@ -103,7 +106,7 @@ class Fleet:
         del self.offers[offer], self.nowhere.offers[offer], offer.agent.offers[offer.told.id]
         offer.machine.remove(offer)
         if offer.shares_engine:
-            offer.engine.host.remove(offer.engine)
+            offer.engine.machine.forget(offer.engine.model)
         if not offer.machine:
             del self._machines[_machine_key(offer.agent, offer.told)]
 

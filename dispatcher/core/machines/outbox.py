@@ -59,8 +59,8 @@ def _order(action: Action, assignment: Assignment, job: Job | None, settings: Se
         order.output, order.processed = [Raw(piece) for piece in job.output], job.processed
         order.offer, order.slot = assignment.offer.told.id, assignment.slot
         order.output_limit = settings.max_output_bytes
-        if assignment.entry and assignment.entry.demand:
-            order.context = int(assignment.entry.demand.owed_context)
+        if assignment.entry and assignment.entry.generation:
+            order.context = int(assignment.entry.generation.owed_context)
     elif job and action == "rewind":
         order.offset = len(job.output)
     return order

@@ -8,7 +8,6 @@ from dispatcher.core.jobs.salts import screen
 from dispatcher.core.machines.blame import Blame
 from dispatcher.core.machines.health import HealthWatch
 from dispatcher.core.machines.metering import meter
-from dispatcher.core.machines.stalls import relieve
 from dispatcher.core.machines.suitability import largest_contexts
 from dispatcher.core.transitions import UNWANTED, Sighting
 from dispatcher.protocol.messages import JobReport, Report
@@ -32,13 +31,10 @@ class Reconciler:
         """A report from an agent that is in step. It has applied our commands up to `applied`."""
         generating = [offer for offer in agent.offers.values() if offer.engine.runs and offer.facts]
         for offer in agent.offers.values() if report.heartbeat else generating:
-            offer.engine.host.review(now)
+            offer.engine.machine.review(now)
         for offer in generating:
             meter(self._jobs, offer, report, applied, now)
         self._compare_jobs(agent, report, applied, now)
-        for offer in generating:
-            if offer.facts and offer.facts.busy and not report.leaving:
-                relieve(self._jobs, offer, now)
 
     def review(self, *offers: Offer) -> None:
         """Bring the offers' places, and their jobs' ranks, in line with their condition."""
@@ -197,12 +193,16 @@ class Reconciler:
 
     def _may_fit_elsewhere(self, entry: Entry, offer: Offer) -> bool:
         """An engine has refused a job that we expected to fit, or had to let it judge."""
-        if entry.demand is None or entry.job.prompt is None:
+        if entry.generation is None or entry.job.prompt is None:
             return False
-        offer.engine.refused_context = min(offer.engine.refused_context, entry.demand.ample_context - 1)
+        # Some engines refuse a prompt that fits, if all of its `max_tokens` wouldn't.
+        asked = max(
+            entry.generation.ample_context, entry.generation.prompt_tokens + (entry.job.prompt.limit or 0)
+        )
+        offer.engine.refused_context = min(offer.engine.refused_context, asked - 1)
         self._fleet.measure_contexts(offer.network)
-        entry.demand.outgrew = offer.engine.context
-        owed = entry.demand.owed_context if entry.job.output else 0.0
+        entry.generation.outgrew = offer.engine.context
+        owed = entry.generation.owed_context if entry.job.output else 0.0
         return max(largest_contexts(offer.network, entry.job.prompt)[0], owed) > offer.engine.context
 
     def _take_progress(self, entry: Entry, assignment: Assignment, reported: JobReport, now: float) -> bool:

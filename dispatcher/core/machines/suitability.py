@@ -10,12 +10,12 @@ from dispatcher.protocol.prompt import Prompt
 def suits(offer: Offer, entry: Entry) -> bool:
     """Whether its engine could run the job, busy or not."""
     prompt, network = entry.job.prompt, offer.network
-    if prompt is None or entry.demand is None or not network.generates:
+    if prompt is None or entry.generation is None or not network.generates:
         return True
     context = context_for(network, entry)
 
     def fits(one: Offer) -> bool:
-        return one.engine.context >= context and _can_serve(one, prompt)
+        return one.engine.context_for(prompt) >= context and _can_serve(one, prompt)
 
     # With no engine left that fits it and can go on with its answer, it begins again on any.
     if (
@@ -41,16 +41,16 @@ def context_for(network: Network, entry: Entry) -> float:
 
     An agent hands over an answer that fills its context, so it needs room only for a likely one.
     """
-    demand, prompt = entry.demand, entry.job.prompt
-    assert demand and prompt
+    generation, prompt = entry.generation, entry.job.prompt
+    assert generation and prompt
     largest_usable, largest = largest_contexts(network, prompt)
     # But an answer that has begun waits for one that can hold it, or it would end as if it were whole.
     least = (
-        demand.least_context
-        if demand.written and demand.least_context <= demand.owed_context
-        else min(demand.least_context, largest)
+        generation.least_context
+        if generation.written and generation.least_context <= generation.owed_context
+        else min(generation.least_context, largest)
     )
-    return max(least, min(demand.ample_context, largest_usable))
+    return max(least, min(generation.ample_context, largest_usable))
 
 
 def largest_contexts(network: Network, prompt: Prompt) -> tuple[float, float]:

@@ -21,6 +21,7 @@ from dispatcher.daemon.mqtt.codec import Foreign
 from dispatcher.daemon.observation.activity import Activity
 from dispatcher.daemon.observation.metrics import Metrics
 from dispatcher.protocol.messages import Command, Question, Reply, Report
+from dispatcher.protocol.probe import Timing
 from dispatcher.store.base import Store
 
 log = logging.getLogger(__name__)
@@ -135,8 +136,16 @@ class Driver:
                     self._announce(effect)
                 case effects.ModelsKept():
                     self.journal.save_metadata(saved_state.MODELS, saved_state.encode(effect.models))
+                case effects.PacesKept():
+                    self.journal.save_metadata(saved_state.PACES, saved_state.encode(effect.paces))
+                case effects.Probe():
+                    self.questions.probe(effect.offer, partial(self._probed, effect.offer))
                 case _:
                     self._observe(effect, now)
+
+    def _probed(self, offer: effects.OfferId, timing: Timing | None) -> None:
+        self._guarded(partial(self.core.probed, offer, timing, self.clock.now()))
+        self.wake()
 
     def _observe(self, effect: effects.Effect, now: float) -> None:
         """The effects that only the metrics, the status page and the log take note of."""

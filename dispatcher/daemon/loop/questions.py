@@ -1,15 +1,19 @@
 """Asks offers about requests that hold no slot, several at a time."""
 
 import asyncio
+import contextlib
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+import msgspec
 from msgspec import Raw
 
 from dispatcher.core.effects import AgentId, OfferId
 from dispatcher.daemon.mqtt.channels import Channels
+from dispatcher.plan.constants import PROBE_OUTPUT, PROBE_PROMPT
 from dispatcher.protocol.messages import Question, QuestionKind, Reply
+from dispatcher.protocol.probe import Size, Timing
 
 # These bound what one agent is asked. The questions take no slot, so nothing else would.
 _AT_ONCE = 8
@@ -36,6 +40,7 @@ class Questions:
         self._now = now
         # A reply to an earlier daemon's question mustn't pass for one to ours.
         self._numbers = itertools.count(int(now() * 1e6))
+        self._probes: set[asyncio.Task[None]] = set()
         self._lines: dict[AgentId, _Line] = {}
         self._replies: dict[tuple[AgentId, int], asyncio.Future[Reply]] = {}
 
@@ -69,6 +74,19 @@ class Questions:
             line.waiting, line.size = line.waiting - 1, line.size - len(payload)
             if not line.waiting:
                 del self._lines[offer.agent]
+
+    def probe(self, offer: OfferId, then: Callable[[Timing | None], None]) -> None:
+        """Have the engine timed. `then` gets None if that fails."""
+
+        async def ask() -> None:
+            size = msgspec.json.encode(Size(PROBE_PROMPT, PROBE_OUTPUT))
+            reply, timing = await self.ask(offer, "probe", "", size), None
+            with contextlib.suppress(msgspec.DecodeError):
+                timing = msgspec.json.decode(reply.result, type=Timing) if reply else None
+            then(timing)
+
+        self._probes.add(task := asyncio.create_task(ask(), name="probe"))
+        task.add_done_callback(self._probes.discard)
 
     async def _exchange(
         self, agent: AgentId, question: Question, is_wanted: Callable[[], bool]

@@ -2,7 +2,7 @@
 
 import heapq
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import get_args
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
@@ -10,7 +10,7 @@ from prometheus_client.registry import Collector
 
 from dispatcher.config.daemon import Config
 from dispatcher.core.jobs.job import OPEN
-from dispatcher.core.views import OfferState, OfferView, Views
+from dispatcher.core.views import EngineView, OfferState, OfferView, Views
 from dispatcher.daemon.leadership import Leadership
 from dispatcher.daemon.machines.service import MISSING, MachineView
 from dispatcher.daemon.observation.advice import more_cache
@@ -172,6 +172,20 @@ def _by_engine(agents: list[OfferView]) -> Iterator[Metric]:
     for key, engine in engines.items():
         reread.add_metric(key, engine.reread_seconds)
     yield reread
+    yield from _bets(engines)
+
+
+def _bets(engines: Mapping[Key, EngineView]) -> Iterator[Metric]:
+    labels = ("network", "agent", "bet")
+    accounts = {(*key, bet): one for key, engine in engines.items() for bet, one in engine.bets.items()}
+    for field in ("cost", "saved"):
+        text = f"The weighted age that a kind of bet has {field} on an engine, in seconds squared."
+        counter = CounterMetricFamily(f"dispatcher_engine_bet_{field}", text, labels=labels)
+        for key, account in accounts.items():
+            counter.add_metric(key, getattr(account, field))
+        yield counter
+    stopped = ((key, account.stopped) for key, account in accounts.items())
+    yield _labelled("engine_bet_stopped", "1 while a kind of bet is stopped for losing.", labels, stopped)
 
 
 def _gauge(name: str, text: str, value: float) -> GaugeMetricFamily:

@@ -17,7 +17,15 @@ _MACHINES_SHOWN = 50  # those in trouble first
 _TIMELINE_SECONDS = 60
 _MEAN_POINTS = 60
 # Of an engine. These would tell a user of what others have in its cache.
-_OF_THE_CACHE = ("residents", "resident_tokens", "room_tokens", "rereading", "reread_seconds", "advice")
+_OF_THE_CACHE = (
+    "residents",
+    "resident_tokens",
+    "room_tokens",
+    "rereading",
+    "reread_seconds",
+    "advice",
+    "bets",
+)
 
 
 def status(leader: Leadership, user: str | None) -> dict[str, Any]:
@@ -81,6 +89,8 @@ def _agent(offer: OfferView, user: str | None) -> dict[str, Any]:
     fields, told = offer._asdict(), offer.told
     del fields["agent"], fields["told"]
     engine = offer.engine and {**offer.engine._asdict(), "advice": advice(offer.engine)}
+    if engine and offer.engine:
+        engine["bets"] = {bet: account._asdict() for bet, account in offer.engine.bets.items()}
     if engine and user is not None:
         engine |= dict.fromkeys(_OF_THE_CACHE)
     machine = (told and told.machine) or None

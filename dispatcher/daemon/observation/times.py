@@ -15,6 +15,7 @@ _WORDS = {
     "capacity": "for a place within the capacity",
     "memory": "for an engine's memory",
     "prefill": "behind other prompts",
+    "decode": "for answers that its prompt would have stalled",
     "making_way": "for another job to be paused",
     "probe": "while engines were being timed",
     "loading": "its model",

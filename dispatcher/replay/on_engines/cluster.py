@@ -28,7 +28,7 @@ _LEAST_DELAY = 1e-9  # an engine has begun its next step before a client can sen
 class Request:
     """One row of a trace, and what became of it. Times are seconds."""
 
-    row: int
+    row: int  # `NONE` for a probe
     buffer: int
     network: str
     user: str
@@ -45,6 +45,7 @@ class Request:
     buffered_at: float = 0.0  # the end of its wait in the backlog
     finished_at: float | None = None
     preemptions: int = 0
+    counts: bool = True  # in the figures, which an outside client's request and a probe don't
 
 
 class Machine:
@@ -54,11 +55,12 @@ class Machine:
         self.batcher = Batcher(settings)
         self.requests: dict[Generation, Request] = {}
         self.host = Host(self.name, self)  # its own, unless it is one of a machine's models
-        self.stepping = False  # or loading
+        self.stepping = False  # or loading, or restarting
+        self.is_down = False
         self.busy = 0.0  # seconds
         self.completed = 0
         # Told at the end of each step whether it was eventful, and which requests it ended. An eventful step
-        # writes some request's first token or its last, or loads the model.
+        # writes some request's first token or its last, loads the model, or begins or ends a restart.
         self.on_step: Callable[[bool, Sequence[Generation], float], None] = lambda eventful, ended, now: None
 
     @property
@@ -106,6 +108,14 @@ class Cluster:
         self._numbers = {machine: number for number, machine in enumerate(self.machines)}
         self._step_ends: list[tuple[float, int]] = []
         self._woken: dict[Machine, None] = {}
+        self._restarts = sorted(
+            (at, number) for number, one in enumerate(self.machines) for at in one.batcher.settings.restarts
+        )
+        self._outsiders = {
+            (one.network, user): one
+            for one in reversed(self.machines)
+            for user in one.batcher.settings.outside_users
+        }
 
     def send(self, machine: Machine, request: Request, slot: int | None = None) -> Generation:
         generation = machine.generation_for(request, slot)
@@ -118,7 +128,7 @@ class Cluster:
     def hang_up(self, machine: Machine, generation: Generation) -> None:
         request = machine.requests.pop(generation)
         request.written += machine.batcher.written(generation)
-        request.preemptions += 1
+        request.preemptions += not machine.is_down
         machine.batcher.remove(generation)
         if (machine, generation) in machine.host.waiting:
             machine.host.waiting.remove((machine, generation))
@@ -133,8 +143,12 @@ class Cluster:
     def is_empty(self) -> bool:
         return not self.open
 
-    def arrive(self, row: int, now: float) -> Job:
+    def arrive(self, row: int, now: float) -> Job | None:
         request = self.open[str(row)] = self._request(self._recording, row, now)
+        if machine := self._outsiders.get((request.network, request.user)):
+            request.counts = False
+            self.send(machine, request)
+            return None
         self.requests.append(request)
         self._progress(len(self.requests) / len(self._rows))
         job = Job(str(row), request.user, request.network, payload(request.pausable), now)
@@ -149,11 +163,14 @@ class Cluster:
         finished: list[int] = []
         while self._step_ends and self._step_ends[0][0] <= now:
             finished += self._end_step(self.machines[heapq.heappop(self._step_ends)[1]], now)
+        while self._restarts and self._restarts[0][0] <= now:
+            self._restart(self.machines[heapq.heappop(self._restarts)[1]], now)
         return finished
 
     def next_event(self, now: float) -> float:
         self._begin_steps(now)
-        return self._step_ends[0][0] if self._step_ends else math.inf
+        step_end = self._step_ends[0][0] if self._step_ends else math.inf
+        return min(step_end, self._restarts[0][0]) if self._restarts else step_end
 
     def _request(self, recording: Recording, row: int, now: float) -> Request:
         buffer = int(recording.buffer[row])
@@ -185,8 +202,10 @@ class Cluster:
     def _end_step(self, machine: Machine, now: float) -> list[int]:
         """Returns the rows that have finished."""
         machine.stepping, self._woken[machine] = False, None
-        if machine.host.loading is machine:
-            machine.host.end_load()
+        if machine.host.loading is machine or machine.is_down:
+            if not machine.is_down:
+                machine.host.end_load()
+            machine.is_down = False
             machine.on_step(True, (), now)
             return []
         began, ended = machine.batcher.end_step()
@@ -199,10 +218,25 @@ class Cluster:
         for generation in ended:
             request = machine.requests.pop(generation)
             request.finished_at, request.blocks = now, ()
-            machine.completed += 1
-            del self.open[str(request.row)]
-            rows.append(request.row)
+            machine.completed += request.counts
+            if request.row != NONE:
+                del self.open[str(request.row)]
+                rows.append(request.row)
         return rows
+
+    def _restart(self, machine: Machine, now: float) -> None:
+        """Its agent gives its jobs back. Any other client asks again, and goes on with its answer."""
+        if machine.host.loaded is not machine:
+            return
+        number, machine.is_down = self._numbers[machine], True
+        machine.on_step(True, (), now)
+        for generation in (broken_off := dict(machine.requests)):
+            self.hang_up(machine, generation)
+        machine.batcher, machine.stepping = Batcher(machine.batcher.settings), True
+        for request in broken_off.values():
+            self.send(machine, request)
+        self._step_ends = sorted(end for end in self._step_ends if end[1] != number)
+        heapq.heappush(self._step_ends, (now + machine.batcher.settings.downtime, number))
 
     @staticmethod
     def _add(machine: Machine, generation: Generation) -> None:

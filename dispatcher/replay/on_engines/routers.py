@@ -68,6 +68,7 @@ class Router:
     def submit(self, job: Job, now: float) -> bool:
         request = self._cluster.open[job.id]
         machines, number = self._networks[request.network], next(self._numbers[request.network])
+        machines = [one for one in machines if not one.is_down] or machines
         chosen = self._rule(machines, Machine.generation_for(request), number)
         self._cluster.send(machines[chosen], request)
         return True

@@ -5,17 +5,15 @@ from bisect import bisect_right
 from itertools import accumulate
 from operator import mul
 
+from dispatcher.plan import constants as k
+
 # Answers' lengths are counted in bins that grow by √2. The last is open.
 _EDGES = sorted({0, *(round(2 ** (half / 2)) for half in range(35))})
 _WIDTHS = [end - start for start, end in zip(_EDGES, [*_EDGES[1:], 2 * _EDGES[-1]], strict=True)]
-# The chance of ending in each, for answers of a few hundred tokens with a long tail.
-_PRIOR = [1 - math.exp(-width / (200 + start / 4)) for start, width in zip(_EDGES, _WIDTHS, strict=True)]
-_CLASSES = 48
-# What is assumed counts as this many answers passing through each bin.
-_POOL_PRIOR_ANSWERS, _CLASS_PRIOR_ANSWERS = 1.0, 4.0
-_HALVE_AT = 2000  # answers; older ones then count half
-_STALE_SHARE = 0.02  # of all observations, up to `_STALE_AFTER`, after which the tables are made again
-_STALE_AFTER = 200
+# The chance of ending in each, until answers have been seen. The longer one has run, the longer it goes on.
+_PRIOR = [
+    1 - math.exp(-width / (k.ANSWER_TOKENS + start / 4)) for start, width in zip(_EDGES, _WIDTHS, strict=True)
+]
 
 
 class _Tally:
@@ -33,7 +31,7 @@ class _Tally:
             self.answers[at] += max(0, covered) / _WIDTHS[at]
         if ended:
             self.ends[last] += 1
-            if sum(self.ends) > _HALVE_AT:
+            if sum(self.ends) > 2 * k.MANY:
                 self.answers, self.ends = [n / 2 for n in self.answers], [n / 2 for n in self.ends]
 
     def chances(self, prior: list[float], weight: float) -> list[float]:
@@ -73,7 +71,7 @@ class Lengths:
     @staticmethod
     def kind(prompt_tokens: float) -> int:
         """Prompts within a factor of √2 are alike."""
-        return min(int(2 * math.log2(max(prompt_tokens, 1))), _CLASSES)
+        return int(2 * math.log2(max(prompt_tokens, 1)))
 
     def observe(self, kind: int, start: int, stop: int, ended: bool) -> None:
         """An answer grew from `start` tokens to `stop`. It `ended` only if it wasn't cut short."""
@@ -94,14 +92,13 @@ class Lengths:
 
     def _table(self, kind: int) -> _Table:
         if self._observations > self._stale_at:
-            self._stale_at = self._observations + min(_STALE_SHARE * self._observations, _STALE_AFTER)
-            self._pooled = self._pool.chances(_PRIOR, _POOL_PRIOR_ANSWERS)
+            # The tables are made again once a few in a hundred of the observations are new.
+            self._stale_at = self._observations + min(self._observations, 2 * k.MANY) / k.SOME
+            self._pooled = self._pool.chances(_PRIOR, 1.0)
             self._tables.clear()
-        if kind not in self._tables:
+        if kind not in self._tables:  # a class leans on the pool until it has a few answers of its own
             own = self._classes.get(kind)
-            self._tables[kind] = _Table(
-                own.chances(self._pooled, _CLASS_PRIOR_ANSWERS) if own else self._pooled
-            )
+            self._tables[kind] = _Table(own.chances(self._pooled, k.FEW / 2) if own else self._pooled)
         return self._tables[kind]
 
 
