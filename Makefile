@@ -57,6 +57,7 @@ format: $(VENV)/.dev
 
 faults: $(VENV)/.dev
 	$(BIN)/python -m tests.faults --seeds 10000
+	$(BIN)/python -m tests.faults --seeds 2000 --saving
 
 chaos: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.restarts
@@ -67,7 +68,7 @@ bench: $(VENV)/.bench $(VENV)/.engine
 
 ## The README's plot: one seed of sessions on two real llama.cpp servers, behind smg and behind the dispatcher.
 plot: $(VENV)/.bench $(VENV)/.engine
-	$(BIN)/python -m benchmarks.sessions --seeds 2 --plot docs/images/sessions.png
+	$(BIN)/python -m benchmarks.sessions --seeds 2 --ways smg saving --plot docs/images/sessions.png
 
 figures: $(VENV)/.dev
 	$(BIN)/dispatcher figures

@@ -2,6 +2,9 @@
 
 Each server has two slots and spare memory for about one more session. Every run has new servers and a cold
 start. The clients wait for each answer, pause as if to run a tool, and send the history again with more.
+
+The dispatcher runs in three ways: `holding`, where the engines can't save; `saving`, where they share one
+--slot-save-path; and `saving-apart`, where each has its own.
 """
 
 import argparse
@@ -35,7 +38,13 @@ FIGURES = {
     "hits": "Cache hits",
     "span": "All done after, s",
 }
-COLOURS = {"smg": "#e69f00", "dispatcher": "#009e73"}
+WAYS = "smg", "holding", "saving", "saving-apart"
+# The most of smg's age with nine sessions, by way: with short gaps, and with long ones.
+TARGETS = {"holding": (0.3, 1.15), "saving": (0.1, 0.3)}
+PLOTTED = {
+    "smg": ("Behind the router smg", "#e69f00"),
+    "saving": ("Behind the dispatcher, with --slot-save-path", "#009e73"),
+}
 
 
 class Call(NamedTuple):
@@ -99,7 +108,12 @@ def run(way, seed, args):
     settings = ["--slots=2", "--context=2048", "--similarity=0.1", f"--cache-ram={args.cache_ram}"]
     settings += args.engine_flag
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
-        engines = [stack.enter_context(Llama(folder, settings)) for _ in range(2)]
+        engines = []
+        for number in range(2):
+            saved = Path(folder, f"saved-{number * (way == 'saving-apart')}")
+            saved.mkdir(exist_ok=True)
+            saves = [f"--slot-save-path={saved}"] * way.startswith("saving")
+            engines.append(stack.enter_context(Llama(folder, settings + saves)))
         if way == "smg":
             front = stack.enter_context(Smg(folder, engines, "--cache-threshold=0.6"))
             return asyncio.run(play(front.url, front.model(), seed, args))
@@ -124,14 +138,14 @@ def score(calls):
 def plot(calls_by_way, path):
     """One seed's calls, a row for each session."""
     figure = Figure(figsize=(8, 3.6), layout="constrained")
-    for axes, way in zip(figure.subplots(2, sharex=True), COLOURS, strict=True):
+    for axes, (way, (title, colour)) in zip(figure.subplots(2, sharex=True), PLOTTED.items(), strict=True):
         calls, figures = calls_by_way[way], score(calls_by_way[way])
         rows, widths, starts = zip(
             *[(call.session + 1, call.seconds, call.sent) for call in calls], strict=True
         )
-        axes.barh(rows, widths, 0.7, starts, color=COLOURS[way])
-        summary = f"all done after {figures['span']:.0f} s, {figures['hits']:.0%} of prompts from the cache"
-        axes.set_title(f"Behind {'the ' * (way != 'smg')}{way}: {summary}", loc="left", fontsize=10)
+        axes.barh(rows, widths, 0.7, starts, color=colour)
+        summary = f"all done after {figures['span']:.0f} s, {figures['hits']:.0%} of prompts cached"
+        axes.set_title(f"{title}: {summary}", loc="left", fontsize=10)
         axes.set(ylabel="Session", yticks=[])
         axes.invert_yaxis()
         axes.spines[["top", "right"]].set_visible(False)
@@ -149,27 +163,30 @@ def main():
     parser.add_argument("--gap", type=float, nargs=2, default=[0.3, 1.5], help="seconds between calls")
     parser.add_argument("--cache-ram", type=int, default=24, help="MiB; llama.cpp's default is 8192")
     parser.add_argument("--engine-flag", action="append", default=[], help="for tiny_engine.py")
-    parser.add_argument("--only", choices=COLOURS)
+    parser.add_argument("--ways", nargs="+", choices=WAYS, default=WAYS)
     parser.add_argument("--plot", type=Path, help="an image to write, of the seed with the median gain")
     args = parser.parse_args()
-    ways = [args.only] if args.only else list(COLOURS)
+    ways = args.ways
     rounds = [{way: run(way, seed, args) for way in ways[:: -1 if seed % 2 else 1]} for seed in args.seeds]
     for name, label in FIGURES.items():
         for way in ways:
             show(f"{label}: {way}", [score(one[way])[name] for one in rounds], "")
-    if args.only:
-        return
 
-    def ratio(one, name):
-        return score(one["dispatcher"])[name] / score(one["smg"])[name]
+    def ratio(one, way, name):
+        return score(one[way])[name] / score(one["smg"])[name]
 
-    for name, scarce in (("age", 0.3), ("wait", 0.4)):
-        median = show(f"{FIGURES[name]}: over smg's", [ratio(one, name) for one in rounds], "")
-        is_crowded = (args.sessions, args.cache_ram) == (9, 24) and args.gap[1] < 5
-        target = scarce if is_crowded else 1.15
-        verdict(f"at most {target} of smg's", f"{median:.2f}", median <= target)
+    for way in [way for way in ways if way != "smg" and "smg" in ways]:
+        age, _, longest = (
+            show(f"{FIGURES[name]}: {way} over smg", [ratio(one, way, name) for one in rounds], "")
+            for name in ("age", "wait", "longest")
+        )
+        is_crowded = (args.sessions, args.cache_ram) == (9, 24) and way in TARGETS
+        target = TARGETS[way][args.gap[1] >= 5] if is_crowded else 1.15
+        verdict(f"{way}: at most {target} of smg's age", f"{age:.2f}", age <= target)
+        if is_crowded and way == "saving":
+            verdict("saving: a longest call no longer than smg's", f"{longest:.2f}", longest <= 1)
     if args.plot:
-        plot(sorted(rounds, key=lambda one: ratio(one, "age"))[len(rounds) // 2], args.plot)
+        plot(sorted(rounds, key=lambda one: ratio(one, "saving", "age"))[len(rounds) // 2], args.plot)
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 from dispatcher.config.fields import Section
+from dispatcher.protocol.disk import Outcome, Transfer
 from dispatcher.protocol.messages import Ending, EngineFacts, Mode
 from dispatcher.protocol.probe import Size, Timing
 
@@ -49,6 +50,7 @@ class Counts(NamedTuple):
     written: int = 0
     prompt: int | None = None
     cached: int | None = None
+    slot: int | None = None  # that it has taken
 
 
 class Commit(Protocol):
@@ -123,6 +125,10 @@ class Backend(ABC):
 
     async def probe(self, size: Size) -> Timing | None:
         """Time a made-up generation of about this size. None if it has no engine to time."""
+        return None
+
+    async def transfer(self, transfer: Transfer) -> list[Outcome] | None:
+        """Carry out the steps, in order. Only a backend whose `engine` has a `disk` is asked to."""
         return None
 
     async def look_up(self, route: str, payload: Any) -> Any:

@@ -37,7 +37,8 @@ class LocalJob:
         self.suspended = False  # the end of the lease paused it
         self.written = 0  # tokens since it started here
         self._prompt_tokens: int | None = None
-        self._cached_tokens: int | None = None
+        self.cached_tokens: int | None = None
+        self._slot: int | None = None
         self._result = NULL
         self._outcome_sent = False
         self._since = now
@@ -101,7 +102,9 @@ class LocalJob:
         self.written += _count(new.written) or 0
         if new.prompt is not None or new.cached is not None:
             self._prompt_tokens = _count(new.prompt, self._prompt_tokens)
-            self._cached_tokens = _count(new.cached, self._cached_tokens)
+            self.cached_tokens = _count(new.cached, self.cached_tokens)
+        if new.slot is not None:
+            self._slot = _count(new.slot)
 
     def rewind(self, offset: int) -> None:
         self._sent = min(self._sent, offset)
@@ -115,7 +118,7 @@ class LocalJob:
         if self._resume_cost or self._overhead:
             held.resume_cost, held.overhead = self._resume_cost, self._overhead
         held.tokens, held.prompt_tokens = self.written, self._prompt_tokens
-        held.cached_tokens = self._cached_tokens
+        held.cached_tokens, held.slot = self.cached_tokens, self._slot
         held.too_long, held.blameless, held.doubtful = self.too_long, self.blameless, self.doubtful
         held.loading, held.suspended = self.loading is not None, self.suspended
         held.unpausable, held.offer = self.unpausable, self.offer

@@ -49,6 +49,10 @@ class Offers:
             self.version += 1
             self._offers[described.id] = _Offer(described, described, mode, self.version)
 
+    def has_disk(self, number: int) -> bool:
+        facts = self._offers[number].described.facts
+        return bool(facts and facts.disk)
+
     def withdraw(self, number: int) -> None:
         self._offers[number].withdrawn = True
         self._tell(self._offers[number])

@@ -1,4 +1,4 @@
-"""Answers the daemon's questions about requests that hold no slot."""
+"""Answers the daemon's questions about work that hold no slot."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
@@ -6,6 +6,7 @@ from collections.abc import Awaitable, Callable
 import msgspec
 
 from dispatcher.agent.backend import Backend, JobFailed
+from dispatcher.protocol.disk import Transfer
 from dispatcher.protocol.messages import Question, QuestionKind, Reply
 from dispatcher.protocol.probe import Size
 
@@ -33,10 +34,17 @@ async def _probe(backend: Backend, question: Question, reply: Reply) -> None:
     reply.result = msgspec.Raw(msgspec.json.encode(timing))
 
 
+async def _transfer(backend: Backend, question: Question, reply: Reply) -> None:
+    transfer = msgspec.json.decode(question.payload, type=Transfer)
+    async with asyncio.timeout(transfer.seconds):
+        reply.result = msgspec.Raw(msgspec.json.encode(await backend.transfer(transfer)))
+
+
 _ANSWERS: dict[QuestionKind, Callable[[Backend, Question, Reply], Awaitable[None]]] = {
     "check": _check,
     "look_up": _look_up,
     "probe": _probe,
+    "transfer": _transfer,
 }
 
 
@@ -60,7 +68,7 @@ class Examiner:
     async def _answer(self, question: Question, backend: Backend) -> None:
         reply = Reply(question.boot, question.number)
         try:
-            async with asyncio.timeout(_LONGEST_SECONDS):
+            async with asyncio.timeout(None if question.kind == "transfer" else _LONGEST_SECONDS):
                 await _ANSWERS[question.kind](backend, question, reply)
         except Exception:  # the request then runs as a job, which shows what is wrong and can go elsewhere
             reply = Reply(question.boot, question.number)

@@ -191,7 +191,7 @@ class Agent:
         match self._read(topic, payload) if isinstance(payload, bytes) else payload:
             case Command() as command:
                 self._obey(command)
-            case Question() as question if question.boot == self._state.boot:
+            case Question() as question if self._state.takes(question):
                 offering = self._offerings.get(question.offer)
                 self._examiner.receive(question, offering.backend if offering else None)
             case Hello():

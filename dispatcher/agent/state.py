@@ -22,6 +22,7 @@ from dispatcher.protocol.messages import (
     JobReport,
     OfferReport,
     Offline,
+    Question,
     Report,
 )
 from dispatcher.protocol.parts import Channel, Frame, Part, Receipt
@@ -45,6 +46,7 @@ class AgentState:
         self._channel = Channel(boot, 0, _USUAL_LEASE, itertools.count(1))
         self._in_parts = in_parts
         self.jobs = Jobs(self.offers, self.lease, self._channel)
+        self._transferred = (0, 0)  # the epoch and number of the last transfer
         self._connection = 0
         self._online = False
         self._delivery_ends = _NEVER
@@ -111,6 +113,15 @@ class AgentState:
         if command.poll or command.orders:
             self.jobs.has_news = True
 
+    def takes(self, question: Question) -> bool:
+        """A transfer that comes late or twice could overwrite a file that a later one has written."""
+        if question.boot != self.boot or question.kind != "transfer":
+            return question.boot == self.boot
+        if question.epoch != self.applied[0] or (question.epoch, question.number) <= self._transferred:
+            return False
+        self._transferred = question.epoch, question.number
+        return True
+
     def frame(self, frame: Frame, data: bytes, now: float) -> bytes | None:
         """Returns the command or question that it completes, if any."""
         if frame.boot != self.boot:
@@ -142,7 +153,15 @@ class AgentState:
     def counted(self, job_id: str, counts: Counts) -> None:
         job = self.jobs[job_id]
         # The first token tells the daemon that the prompt has been read, and that the engine can take more.
-        due = _AT_ONCE if counts.written and not job.written else self._last_report + COUNT_INTERVAL
+        # Its count of cached tokens tells that it has taken a slot, for which a transfer may be waiting.
+        has_begun = (
+            counts.cached is not None and job.cached_tokens is None and self.offers.has_disk(job.offer)
+        )
+        due = (
+            _AT_ONCE
+            if has_begun or (counts.written and not job.written)
+            else self._last_report + COUNT_INTERVAL
+        )
         if due < self._output_at:
             self._output_at = due
         job.count(counts)

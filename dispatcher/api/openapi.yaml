@@ -1233,10 +1233,10 @@ components:
               machine: {type: [string, "null"], description: Agents that name one machine share its slots.}
               engine:
                 type: [object, "null"]
-                description: Null unless it runs an LLM engine. For a user, so are its residents, its room in tokens, its rereading and its bets.
+                description: Null unless it runs an LLM engine. For a user, so are its residents, its room in tokens, its rereading, its bets and its disk.
                 required:
                   [model, context, price, read_tokens_per_second, write_tokens_per_second, kind, held, residents,
-                   resident_tokens, room_slots, room_tokens, rereading, reread_seconds, bets, advice]
+                   resident_tokens, room_slots, room_tokens, rereading, reread_seconds, bets, disk, advice]
                 properties:
                   model: {type: string}
                   context: {type: [integer, "null"], description: The tokens of one request.}
@@ -1255,7 +1255,7 @@ components:
                   bets:
                     type: [object, "null"]
                     description: >-
-                      The account of each kind of bet that the plan has made here: hold, slot, overtake, pause, move or unloaded.
+                      The account of each kind of bet that the plan has made here: hold, slot, overtake, pause, move, unloaded or save.
                       Amounts are in weighted seconds squared, since its agent or this daemon started.
                     additionalProperties:
                       type: object
@@ -1264,6 +1264,21 @@ components:
                         cost: {type: number}
                         saved: {type: number}
                         stopped: {type: boolean, description: "It has been losing, and isn't made for now."}
+                  disk:
+                    type: [object, "null"]
+                    description: Null unless it can save sessions. The totals are since its agent or this daemon started.
+                    required: [saves, restores, failures, bytes_written, bytes_read, spared_tokens, spared_seconds, files, bytes_kept, trouble]
+                    properties:
+                      saves: {type: integer}
+                      restores: {type: integer}
+                      failures: {type: integer, description: "Of saves, restores and emptyings of files."}
+                      bytes_written: {type: integer}
+                      bytes_read: {type: integer}
+                      spared_tokens: {type: number, description: "Of prompts, by the engine's own counts after restores."}
+                      spared_seconds: {type: number}
+                      files: {type: integer, description: Those that it has written and that hold a session now.}
+                      bytes_kept: {type: integer}
+                      trouble: {type: [string, "null"], description: Why it saves nothing just now.}
                   advice: {type: [string, "null"], description: How to give it more cache. Null unless `rereading` is high.}
         jobs:
           type: array

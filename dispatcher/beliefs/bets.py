@@ -11,6 +11,8 @@
 - `move` costs the time until the job's next token, and saves what its real tokens would have taken at home.
 - `unloaded` costs the time that a loaded model would have spared requests, and saves what its load would have
   cost other models.
+- `save` costs the time for which a request and its engine wait for the disk, and saves the prefill that
+  restores turn out to spare.
 
 Savings in the cache are booked by `savings.py`, when a hit or a miss is known.
 """
@@ -44,10 +46,11 @@ def book(
         return
     accounts = engines[option.engine.name].accounts
 
-    if decision.action == "wait":
+    if decision.action in ("wait", "transfer"):
         # The range only ever widens, so that what `explain` says doesn't jump to and fro.
         earliest, latest = generation.starts_between or (math.inf, 0.0)
-        generation.starts_between = min(earliest, now + option.wait), max(latest, now + option.wait)
+        at = now + option.wait + option.hit.stall
+        generation.starts_between = min(earliest, at), max(latest, at)
     if decision.action == "start":
         generation.promised, generation.left_engine, generation.starts_between = False, None, None
         generation.lookups.clear()

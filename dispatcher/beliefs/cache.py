@@ -8,10 +8,11 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import NamedTuple
 
+from dispatcher.beliefs.files import File
 from dispatcher.beliefs.generation import Generation
 from dispatcher.beliefs.sessions import Session
 from dispatcher.plan import constants as k
-from dispatcher.plan.snapshot import Hit, Pace
+from dispatcher.plan.snapshot import Hit, Pace, Restore
 
 
 @dataclass(slots=True, eq=False)
@@ -23,15 +24,27 @@ class Conversation:
     block_tokens: float
     session: Session | None
     since: float
+    job: str = ""
+    user: str = ""
+    weight: float = 1.0
     own: float = 0.0  # its tokens, less any that a later prompt shares in a cache of tokens
     depth: float = 0.0  # in llama.cpp's spare memory, the most room that it has taken to keep it there
     spared: float = 0.0  # its tokens that would have been lost if we had named no slot
 
+    # Where its engine has a disk
+    error: int | None = None  # by which `tokens` may be off. None: it can't be told from others, to be saved
+    file: File | None = None  # that has its first `on_disk` tokens, while that is whole
+    on_disk: float = 0.0
+    restored: tuple[str, Restore] | None = None  # the job for which it has just been restored, and how
+
     @classmethod
     def of(cls, generation: Generation, now: float) -> "Conversation":
-        session = generation.session
-        conversation = cls(
-            generation.prompt.blocks, generation.context, generation.block_tokens, session, now
+        session, blocks = generation.session, generation.prompt.blocks
+        conversation = cls(blocks, generation.context, generation.block_tokens, session, now)
+        conversation.job, conversation.user, conversation.weight = (
+            generation.id,
+            generation.user,
+            generation.weight,
         )
         if session:
             session.home, session.is_waiting = conversation, False
@@ -49,6 +62,12 @@ class Conversation:
         if not (own and blocks and own[0] == blocks[0]):
             return 0
         return bisect_left(range(min(len(own), len(blocks))), True, key=lambda at: own[at] != blocks[at])
+
+    def in_a_slot_for(self, generation: Generation) -> float:
+        """The tokens that a slot with this conversation spares the generation. Its own has its answer too."""
+        if self.job and self.job == generation.id:
+            return min(self.tokens, generation.context - 1)
+        return generation.tokens_in(self.common(generation.prompt.blocks))
 
     def is_extended_by(self, blocks: Sequence[int]) -> bool:
         at = max(0, len(self.blocks) - 2)
@@ -136,6 +155,8 @@ class Room:
         if self.tokens != self._told or not low <= self.tokens <= high:
             sizes = {self._told, *(high for _, high in self._ranges)}
             self.tokens = max(sizes, key=lambda size: (self._votes(size), size))
+            if self.tokens != self._told and not (is_gradual or any(low for low, _ in self._ranges)):
+                self.tokens = 0.0  # each miss shows only that it has less, and one hit would prove us wrong
 
     def _votes(self, size: float) -> float:
         return 1.5 * (size == self._told) + sum(low <= size <= high for low, high in self._ranges)

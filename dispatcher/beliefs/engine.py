@@ -7,6 +7,7 @@ from operator import add
 
 from dispatcher.beliefs.accounts import Accounts
 from dispatcher.beliefs.cache import Conversation, Match
+from dispatcher.beliefs.disk import Disk
 from dispatcher.beliefs.fading import Fading
 from dispatcher.beliefs.generation import Generation
 from dispatcher.beliefs.machine import Machine
@@ -17,7 +18,7 @@ from dispatcher.beliefs.slot_cache import SlotCache
 from dispatcher.beliefs.slots import Slots
 from dispatcher.beliefs.token_cache import TokenCache
 from dispatcher.plan import constants as k
-from dispatcher.plan.snapshot import CHUNK, TYPICAL, Pace
+from dispatcher.plan.snapshot import CHUNK, TYPICAL, Hit, Pace, Restore
 from dispatcher.protocol.messages import EngineFacts
 from dispatcher.protocol.probe import Timing
 from dispatcher.protocol.prompt import Prompt
@@ -45,6 +46,7 @@ class Engine:
         self._span: tuple[float, Work] | None = None  # since when its work is known, and that work
 
         self.cache: TokenCache | SlotCache = TokenCache()
+        self.disk: Disk | None = None
         self.tells_hits = False
         self.down_at = -math.inf  # when it was last unavailable, and so may have restarted
         self.savings = Savings(self.accounts)
@@ -92,7 +94,7 @@ class Engine:
             self.fit, self.pace, self.refused_context = PaceFit(), None, math.inf
         self.machine.tell(facts.model, facts.loaded)
         self.machine.holds = facts.holds
-        if before and before.loaded and not facts.loaded:
+        if before and (before.boot != facts.boot or (before.loaded and not facts.loaded)):
             self.cache.clear()
         if facts.loaded and "unloaded" in self.accounts.of:
             self.accounts.of["unloaded"].balance.clear()
@@ -126,10 +128,14 @@ class Engine:
             self.cache.clear()
         if isinstance(self.cache, SlotCache):
             self.cache.widen(min(self.slots.most_together, _MOST_SLOTS))
-        plain = None if slot is None else self.cache.cached(generation)
+        restored = self.restored_for(generation)
+        plain = None if slot is None or restored else self.cache.cached(generation)
         conversation, match = self.cache.enter(generation, slot, most_blocks, now)
         generation.carried, generation.uncached = generation.written, generation.context - match.expected
         run = Run(generation, now, conversation, match, generation.uncached, seen, plain)
+        run.restored, run.slot = restored, 0 if self.cache.slots == 1 else None
+        if self.disk:
+            self.disk.link(conversation, generation, now)
         run.seen_before = generation.context if generation.written else seen
         run.loads, run.alone = reloads or not self.is_loaded, not self.runs
         # An agent that can pause an answer has it streamed, whatever the client asked for.
@@ -194,7 +200,7 @@ class Engine:
 
     def completed(self, run: Run, now: float) -> None:
         """Call it before `stop`. An answer that came in one piece shows only now what the engine did."""
-        generation = run.generation
+        generation, run.has_ended = run.generation, True
         self.accounts.served(generation.weight * (now - generation.born) ** 2 / 2, now)
         if not run.is_unseen:
             return
@@ -215,7 +221,7 @@ class Engine:
         tokens = run.prompt + run.written
         if run in self.prefilling:
             self.slowness = max(self.slowness, self.slowness_now(now))
-            tokens, self._span = min(tokens, run.match.expected + self.prefilled(run, now)), None
+            tokens, self._span = min(tokens, run.prompt - run.uncached + self.prefilled(run, now)), None
             self._leave_prefill(run, now)
         del self.runs[job]
         if self._span and not self.runs:
@@ -225,6 +231,9 @@ class Engine:
         self.machine.busy[self.model], self.machine.quiet_since = len(self.runs), now
         run.conversation.block_tokens = run.generation.block_tokens
         self.cache.leave(run.conversation, tokens)
+        if run.prompt_told and run.slot is not None:
+            # The engine never reads its last token. Before it notices a hang-up, it may have gone on.
+            run.conversation.error = 2 if run.has_ended else math.ceil(k.SOME + k.TOKEN_ERROR * tokens)
         self.version += 1
 
     def prefilled(self, run: Run, now: float) -> float:
@@ -238,7 +247,10 @@ class Engine:
         pace, tokens = self.pace or TYPICAL, run.generation.context
         if run in self.prefilling:
             tokens = run.match.expected + self.prefilled(run, now)
-        return pace.step + (0.0 if self.cache.would_keep(run.conversation) else tokens * pace.prefill)
+        again = 0.0 if self.cache.would_keep(run.conversation) else tokens * pace.prefill
+        if self.disk and not self.disk.trouble(now):
+            again = min(again, sum(self.disk.seconds(action, tokens, pace) for action in ("save", "restore")))
+        return pace.step + again
 
     def slowness_now(self, now: float) -> float:
         """How many times longer than `TYPICAL` it has been at its present probe or prompt."""
@@ -266,6 +278,7 @@ class Engine:
             ahead, passed_at = run.passed
             needed = (pace or TYPICAL).alone(run.prompt, run.written + 1)  # a tool call may come all at once
             self.slots.began(ahead, passed_at - run.started_at, now - passed_at, needed, now)
+        run.generation.transfers = 0
         for wager in run.generation.wagers:
             wager.token_at = wager.token_at or now
         self._leave_prefill(run, now)
@@ -335,11 +348,68 @@ class Engine:
         is_clear = prefill < seconds / 2 and (self.pace or uncached < k.PROBE_WORTH * k.PROBE_PROMPT)
         self.machine.end_load(self.model, seconds - prefill if is_clear else None, now)
 
+    # Its disk
+
+    def restored_for(self, generation: Generation) -> Restore | None:
+        return self.cache.restored_for(generation) if isinstance(self.cache, SlotCache) else None
+
+    def unsettled(self, now: float, after_restore: bool = False) -> float:
+        """The seconds until each request that it was sent has surely taken a slot.
+
+        Until then a transfer might use the same slot, and another request might take the one that was
+        restored.
+        """
+        unheard = (
+            run for run in self.prefilling if not run.cache_told and (run.restored or not after_restore)
+        )
+        return max([0.0, *(run.started_at + k.TIMING_ERROR - now for run in unheard)])
+
+    def restore_would_spare(self, run: Run, now: float) -> float:
+        """The seconds, if its prompt has turned out not to be cached, and it were paused for that."""
+        if not (self.disk and run.cache_told and run in self.prefilling):
+            return 0.0
+        held = run.prompt - run.uncached + self.prefilled(run, now)
+        return self.disk.would_spare(run.generation, held, self.pace or TYPICAL, now)
+
+    def longest_step(self, pace: Pace) -> float:
+        return pace.step + pace.prefill * min(CHUNK, sum(run.uncached for run in self.prefilling))
+
+    def begin_transfer(self, seconds: float, now: float) -> None:
+        assert self.disk is not None
+        if not self.is_loaded:
+            self.machine.begin_load(self.model, now)
+            seconds += self.machine.load_seconds(self.model)
+        self.disk.busy_until, self.version = now + seconds, self.version + 1
+
+    def end_transfer(self, stall: float, loading_since: float | None, now: float) -> None:
+        """The time for which its slots stood still says nothing of its pace."""
+        if self.disk:
+            self.disk.busy_until = None
+        if loading_since is not None:
+            self.machine.end_load(self.model, now - loading_since - stall if stall else None, now)
+        self.heard_at, self.prefill_since = (
+            min(now, at + stall) for at in (self.heard_at, self.prefill_since)
+        )
+        self._span, self.version = (
+            self._span and (min(now, self._span[0] + stall), self._span[1]),
+            self.version + 1,
+        )
+
     # Its cache
+
+    def took_slot(self, run: Run, slot: int) -> None:
+        run.slot, self.version = slot, self.version + 1
+        if isinstance(self.cache, SlotCache):
+            self.cache.took(run.conversation, slot)
+
+    def hits(self, generation: Generation, pace: Pace, now: float) -> list[Hit]:
+        if self.disk and isinstance(self.cache, SlotCache):
+            return self.disk.hits(generation, self.cache, pace, now)
+        return self.cache.hits(generation, pace, now)
 
     def _judge_hit(self, run: Run, pace: Pace, now: float) -> None:
         """Without the engine's own count, the time to the first token tells a hit from a miss."""
-        seconds, known = now - self.prefill_since, run.match.tokens
+        seconds, known = now - self.prefill_since, min(run.match.tokens * run.recount, run.prompt)
         steps = 2 * pace.gap(len(self.runs), run.prompt) + run.written * pace.step
         miss, hit = (steps + tokens * pace.prefill for tokens in (run.prompt, run.prompt - known))
         if miss <= k.ALIKE * hit:
@@ -357,14 +427,16 @@ class Engine:
         """The engine turned out to hold so many of the run's tokens."""
         run.cache_known, run.uncached, match = True, max(1.0, run.prompt - cached), run.match
         self.version += 1
-        # The match was counted before the engine had told the prompt's true size.
-        matched = cached * run.conversation.block_tokens / run.generation.block_tokens
+        matched = cached / run.recount
         if match.since <= self.down_at and matched < match.expected / 2:
             self.cache.clear()  # it has restarted, which explains this miss and the next ones
             self.down_at = -math.inf
             return
         self.cache.learn(match, matched)
         prefill = (self.pace or TYPICAL).prefill
+        if self.disk and (spared := self.disk.learn(run, cached, matched, prefill, now)):
+            others = (one for one in self.runs.values() if one is not run)
+            self.savings.book_disk(spared, run.generation, others, now)
         self.savings.count_rereading(run, cached, prefill, now)
         self.savings.book_slot(run, cached, matched, prefill, self.runs.values(), now)
         self.savings.book_hold(run, cached, prefill, self.cache.conversations(), now)
@@ -376,7 +448,7 @@ def _cache_shape(facts: EngineFacts) -> tuple[object, ...]:
 
 def _empty_cache(facts: EngineFacts) -> TokenCache | SlotCache:
     if facts.slotted and 0 < facts.batch <= _MOST_SLOTS:
-        return SlotCache(facts.batch, is_llamacpp=True)
+        return SlotCache(facts.batch, is_llamacpp=True, context=facts.context or math.inf)
     if facts.kind == "ollama":
         return SlotCache(1, is_llamacpp=False)
     # The cache of vLLM and SGLang lies in the memory of their running requests.

@@ -66,9 +66,11 @@ class Generation:
     decision: Decision | None = None  # the latest
     starts_between: tuple[float, float] | None = None  # the earliest and latest times that were expected
     delay: float = 0.0  # the seconds by which bets have put it off
-    promised: bool = False  # another has been paused for it
+    promised: bool = False  # another has been paused for it, or the disk has done its part
     left_engine: Hashable | None = None  # it has been paused to move from this one
     moves: int = 0
+    transfers: int = 0  # that it has waited for since its last token
+    restoring_on: Hashable | None = None  # the engine that is restoring a file for it
     hold: Hold | None = None
     wagers: list[Wager] = field(default_factory=list)
 

@@ -9,9 +9,10 @@ from dispatcher.beliefs.cache import occupancy
 from dispatcher.beliefs.engine import Engine
 from dispatcher.beliefs.generation import Generation, Lookup
 from dispatcher.beliefs.run import Run
+from dispatcher.beliefs.slot_cache import SlotCache
 from dispatcher.plan import constants as k
 from dispatcher.plan import snapshot
-from dispatcher.plan.snapshot import TYPICAL, Hit, Pace
+from dispatcher.plan.snapshot import TYPICAL, Hit, Pace, Save
 from dispatcher.protocol.messages import COUNT_INTERVAL
 
 
@@ -73,10 +74,11 @@ def hits(
 ) -> dict[Hashable, Sequence[Hit]]:
     """What it would find in each one's cache, looked up again when an engine has news or after a while."""
     found: dict[Hashable, Sequence[Hit]] = {}
-    for engine in engines if generation.prompt.blocks else ():
+    # A prompt that is too short to be known again still displaces sessions that could be saved.
+    for engine in (one for one in engines if generation.prompt.blocks or one.disk):
         known = generation.lookups.get(engine.name)
         if known is None or known.version != engine.version or now > known.at + k.LOOK_SECONDS:
-            ways = engine.cache.hits(generation, described[engine.name].pace, now)
+            ways = engine.hits(generation, described[engine.name].pace, now)
             known = generation.lookups[engine.name] = Lookup(ways, engine.version, now)
         found[engine.name] = (Hit(),) if engine.must_reload_for(generation.prompt) else known.hits
     return found
@@ -121,13 +123,16 @@ def describe(
 
     probing = None if engine.probed_at is None else now - engine.probed_at
     accounts, is_loading = engine.accounts, any(run.loads for run in left)
+    transferring = engine.unsettled(now, after_restore=True) if engine.disk else 0.0
+    if engine.disk and engine.disk.busy_until is not None:
+        transferring = max(engine.disk.busy_until - now, pace.step)
     return snapshot.Engine(
         engine.name,
         pace,
         measured=engine.pace is not None,
-        wants_probe=not runs and _wants_probe(engine, paces.fastest, now),
+        wants_probe=not (runs or transferring) and _wants_probe(engine, paces.fastest, now),
         probing=probing,
-        late=_late(engine, pace, gap, now) if runs and facts else probing or 0.0,
+        late=_late(engine, pace, gap, now) if runs and facts and not transferring else probing or 0.0,
         stalled=bool(facts and facts.busy),
         round_trip=round_trip,
         limits=limits,
@@ -149,10 +154,19 @@ def describe(
         reread=engine.savings.rereading.total(now),
         loaded=engine.is_loaded and not engine.machine.may_be_leaving(engine.model, now),
         load=engine.machine.load_seconds(engine.model),
+        transferring=transferring,
+        unsettled=max(engine.unsettled(now), k.TIMING_ERROR * (probing is not None)) if engine.disk else 0.0,
         stopped=accounts.stopped(now) if accounts.of else (),
         hold_pays=hold_pays,
         debt=max(0.0, -accounts.balance("unloaded", now)),
     )
+
+
+def unsaved(engine: Engine, now: float) -> list[Save]:
+    """What it would lose if its model were unloaded."""
+    if engine.disk and engine.is_loaded and isinstance(engine.cache, SlotCache):
+        return engine.disk.unsaved(engine.cache, engine.pace or TYPICAL, now)
+    return []
 
 
 def arrivals(engine: Engine, now: float) -> float:

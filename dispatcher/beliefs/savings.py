@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from dispatcher.beliefs.accounts import Accounts
 from dispatcher.beliefs.cache import Conversation, occupancy
 from dispatcher.beliefs.fading import Fading
+from dispatcher.beliefs.generation import Generation
 from dispatcher.beliefs.run import Run
 from dispatcher.plan import constants as k
 
@@ -39,6 +40,12 @@ class Savings:
             rates = sum(one.generation.weight * (now - one.generation.born) for one in runs)
             for seconds in spared:
                 self._accounts.book("slot", seconds * (rates + run.generation.weight * abs(seconds) / 2), now)
+
+    def book_disk(self, seconds: float, generation: Generation, others: Iterable[Run], now: float) -> None:
+        """A restore has spared the generation so many seconds. Below 0, it has waited for the disk."""
+        waiting = (generation, *(run.generation for run in others))
+        rates = sum(one.weight * (now - one.born) for one in waiting)
+        self._accounts.book("save", seconds * (rates + generation.weight * abs(seconds) / 2), now)
 
     def book_hold(
         self, run: Run, cached: float, prefill: float, conversations: Iterable[Conversation], now: float

@@ -58,6 +58,11 @@ class _Gaps:
         failed = bisect_left(self._open, now - max(idle, min(idle + within, usual)))
         return returned / (len(gaps) - first + failed + 1)
 
+    def chance_ever(self, now: float) -> float:
+        """That a session returns at all. A save is cheap, so without evidence this is taken to be a half."""
+        failed = bisect_left(self._open, now - max([k.SHORT_MEMORY, *self._closed[-1:]]))
+        return (len(self._closed) + 1) / (len(self._closed) + failed + 2)
+
 
 @dataclass(slots=True, eq=False)
 class Client:
@@ -94,6 +99,7 @@ class Session:
     size: int  # of its last prompt
     gaps: _Gaps | None  # after answers like its last
     calls: int = 1
+    tokens_per_byte: float = 0.0  # of the last prompt that an engine counted
     gap: float | None = None  # between its last answer and its present call
     home: object = None  # the conversation, in some engine's cache, that holds its latest prompt
     is_waiting: bool = True  # it has a call that has yet to start
@@ -105,6 +111,10 @@ class Session:
             return 1.0
         idle = max(0.0, now - self.idle.began) if self.idle else 0.0
         return self.gaps.chance(idle, within, now) if self.gaps else 0.0
+
+    def chance_ever(self, now: float) -> float:
+        """That it wants its context again at any time. One with a call open does."""
+        return self.gaps.chance_ever(now) if self.gaps and self.idle else 1.0
 
     def is_left_for(self, other: "Session | None") -> bool:
         """Whether its user, who has only ever had one session at a time, has gone on to that other one."""

@@ -42,19 +42,21 @@ class Traffic:
         """Bring its expected sizes up to date."""
         prompt, kind = generation.prompt, _kind(generation)
         if not generation.counted:
-            generation.prompt_tokens = max(1.0, prompt.size * self._tokens_per_byte)
+            own = generation.session and generation.session.tokens_per_byte
+            generation.prompt_tokens = max(1.0, prompt.size * (own or self._tokens_per_byte))
         generation.left = self._lengths.left(kind, generation.written, prompt.limit)
         if not generation.written:
             generation.fresh = generation.left
             generation.uncut = generation.left if prompt.limit is None else self._lengths.left(kind, 0)
         generation.review_at = generation.written + math.ceil(max(2.0, generation.left / 4))
 
-    def count_prompt(self, generation: Generation, tokens: int) -> None:
+    def learn_size(self, generation: Generation, tokens: int) -> None:
         """The tokens in a byte move by a small factor at most, so that one wild count does no harm."""
-        generation.prompt_tokens, generation.counted = max(1.0, tokens), True
+        if generation.session:
+            generation.session.tokens_per_byte = tokens / generation.prompt.size
         usual, self._prompts = self._tokens_per_byte, min(self._prompts + 1, k.SOME)
         ratio = min(max(tokens / generation.prompt.size, usual / k.SURPRISE), k.SURPRISE * usual)
-        self._tokens_per_byte += (ratio - usual) / (self._prompts + 1)
+        self._tokens_per_byte += (ratio - usual) / self._prompts
 
     def learn_length(self, generation: Generation, completed: bool) -> None:
         """Note how far it has come. Open answers count too, or the short ones would be all we knew."""

@@ -47,6 +47,7 @@ def _cache(text: str) -> Callable[[int], float]:
     metavar="2x|TOKENS",
     help="Give each of an export's engines this multiple of its cache, or a cache of so many tokens.",
 )
+@click.option("--disk", is_flag=True, help="Let an export's llama.cpp engines save sessions.")
 @users_option
 @click.option("--seed", type=int, default=0, show_default=True, help="For dealing rows to made-up users.")
 @reading_options
@@ -59,6 +60,7 @@ def command(
     capacity: int | None,
     machines: int | None,
     cache: Callable[[int], float] | None,
+    disk: bool,
     users: int,
     seed: int,
     **reading: Any,
@@ -77,7 +79,7 @@ def command(
         with progress() as tell:
             sources = read_sources(files + traces, Reading(slot, most_blocks=_MOST_BLOCKS, **reading), tell)
         refuse_overwriting(path, [source.trace.path for source in sources])
-        fitted = fit(sources, slot, seed, users, capacity, WhatIf(machines, cache))
+        fitted = fit(sources, slot, seed, users, capacity, WhatIf(machines, cache, disk))
         file.write(fitted.config)
     for note in fitted.notes:
         click.echo(printable(note), err=True)

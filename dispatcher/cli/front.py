@@ -9,10 +9,11 @@ import yaml
 from pydantic import ValidationError
 
 from dispatcher.cli.engines import Engines
-from dispatcher.cli.options import OneLine, state_folder
+from dispatcher.cli.options import OneLine
 from dispatcher.cli.serve import run_daemon
 from dispatcher.config.daemon import Config, Http
 from dispatcher.config.reach import is_loopback
+from dispatcher.config.state import state_folder
 from dispatcher.daemon.live import LiveDaemon
 from dispatcher.daemon.restart.predecessor import Predecessor
 

@@ -17,10 +17,11 @@ from dispatcher.cli.agent import stop_on_signals
 from dispatcher.cli.client import Exit, Failure
 from dispatcher.cli.connect import FILE, checked_url, secret_from, tls_context
 from dispatcher.cli.engines import Engines
-from dispatcher.cli.options import OneLine, duration, engine_options, plain_http_option, state_folder
+from dispatcher.cli.options import OneLine, duration, engine_options, plain_http_option
 from dispatcher.common import logs
 from dispatcher.config.log import Log
 from dispatcher.config.reach import PLAIN_HTTP, is_exposed
+from dispatcher.config.state import state_folder
 from dispatcher.protocol.joining import Admission
 
 log = logging.getLogger(__name__)

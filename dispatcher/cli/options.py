@@ -1,7 +1,6 @@
 """Options that several commands share."""
 
 import math
-import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -55,10 +54,6 @@ def engine_options(command: _Command) -> _Command:
         help="The variable that holds the engines' API key.",
     )
     return urls(key(command))
-
-
-def state_folder() -> Path:
-    return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state") / "age-dispatcher"
 
 
 class OneLine(click.ClickException):

@@ -182,6 +182,7 @@ def _study(
         use_core=options.engine == "core",
         engines={name: one.simulate.each_engine for name, one in config.networks.items() if one.simulate},
         slot=config.slot,
+        saving=config.saving.terms(),
     )
     usual = _DEFAULT_POLICIES if study.why_no_engines else ("priced", *ROUTERS)
     policies = [

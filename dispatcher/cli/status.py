@@ -145,6 +145,11 @@ def _print_overview(status: Json) -> None:
         if advice := (agent["engine"] or {}).get("advice"):
             share = agent["engine"]["rereading"]
             say(f"{agent['name']} spends {share:.0%} of its time reading prompts again. {advice}")
+        if disk := (agent["engine"] or {}).get("disk"):
+            kept = f"keeps {disk['files']} session(s) in {disk['bytes_kept'] / 1e6:,.0f} MB"
+            say(f"{agent['name']} {kept}, and restores have spared it {span(disk['spared_seconds'])}.")
+            if disk["trouble"]:
+                say(f"It saves nothing now: {disk['trouble']}.")
     if status["jobs"]:
         say()
         _print_jobs(status["jobs"], "index", [f"{job['index']:.5g}" for job in status["jobs"]])

@@ -16,6 +16,7 @@ from pydantic import (
     model_validator,
 )
 
+from dispatcher.beliefs.files import Terms
 from dispatcher.config.engine import plain_name
 from dispatcher.config.fields import (
     AlsoWritten,
@@ -249,6 +250,20 @@ class Jobs(Section):
     )
 
 
+class Saving(Section):
+    """Sessions on the disks of llama.cpp engines that have a `--slot-save-path`."""
+
+    enabled: bool = Field(default=True, description="false saves nothing, and empties the files there are.")
+    budget: Size = Field(default=20 * 10**9, description="The files of all engines together.")
+    expiry: Annotated[Duration, at_least(1, "1s")] = Field(
+        default=86400.0, description="How long after its save a file is emptied."
+    )
+    daily_writes: Size = Field(default=200 * 10**9, description="What all engines may write in 24 hours.")
+
+    def terms(self, users: frozenset[str] = frozenset(), secret: bytes = b"") -> Terms:
+        return Terms(self.budget * self.enabled, self.expiry, self.daily_writes, users, secret)
+
+
 class Limits(Section):
     """Past one of these, a request is refused."""
 
@@ -305,6 +320,7 @@ class Config(Section):
     mqtt: Mqtt = Mqtt()
     store: Store = Store()
     jobs: Jobs = Jobs()
+    saving: Saving = Saving()
     limits: Limits = Limits()
     log: Log = Log()
 
@@ -367,6 +383,11 @@ class Config(Section):
         """The agents that the daemon runs for engines, wherever the config lists those."""
         lists = (self.engines, *(network.engines for network in self.networks.values()))
         return {engine.agent_name for engines in lists for engine in engines}
+
+    @property
+    def named_users(self) -> frozenset[str]:
+        keyed = (key.user for key in (self.auth.keys if self.auth else ()))
+        return frozenset().union(self.users, keyed, *(network.users for network in self.networks.values()))
 
     def with_models(
         self, models: dict[str, list[str]], former: Collection[str] = (), lone: str | None = None

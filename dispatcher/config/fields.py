@@ -29,9 +29,11 @@ _BYTES = {
     "KB": 10**3,
     "MB": 10**6,
     "GB": 10**9,
+    "TB": 10**12,
     "KiB": 2**10,
     "MiB": 2**20,
     "GiB": 2**30,
+    "TiB": 2**40,
 }
 _DURATION = rf"^({NUMBER}) *({'|'.join(_MILLISECONDS)})?$"
 _SIZE = rf"^({NUMBER}) *({'|'.join(_BYTES)})?$"

@@ -13,6 +13,7 @@ from dispatcher.config.fields import (
     Invalid,
     Name,
     Section,
+    Size,
     Tokens,
     Whole,
     at_least,
@@ -101,6 +102,16 @@ class TeamUser(User):
         return User.model_construct(weight=self.weight, arrival=self.arrival, parallel=self.parallel)
 
 
+class SimulatedDisk(Section):
+    """A llama.cpp's --slot-save-path. The defaults were reported for a 27B model on a desktop."""
+
+    size: Size = Field(default=10**12, description="The room on the disk. `saving.budget` applies too.")
+    token_bytes: Size = Field(default=128_000, description="What a file holds for each token.")
+    write_speed: Size = Field(default=900 * 10**6, description="The bytes that it saves in a second.")
+    read_speed: Size = Field(default=3 * 10**9, description="The bytes that it restores in a second.")
+    shared: bool = Field(default=False, description="A network's engines that have this share one folder.")
+
+
 class SimulatedEngine(Section):
     """LLM engines that batch and cache. The defaults are a rough estimate for an 8B model on one A100."""
 
@@ -133,6 +144,7 @@ class SimulatedEngine(Section):
         description="Its slots share one context, so each start empties the idle ones. "
         "That is llama.cpp's default, and so that of `kind: llamacpp` unless `slots` is given.",
     )
+    disk: SimulatedDisk | None = Field(default=None, description="In replay, it can save sessions.")
     machine: Name | None = Field(
         default=None,
         description="In replay, engines of several networks that name one machine are its models. "
@@ -156,6 +168,7 @@ class SimulatedEngine(Section):
     @model_validator(mode="before")
     @classmethod
     def _defaults_of_its_kind(cls, settings: Any) -> Any:
+        settings = blank_as_section(settings, "disk")
         kind = settings.get("kind") if isinstance(settings, dict) else None
         if kind == "llamacpp":
             return {"slotted": True, "slots": 4, "shared_context": "slots" not in settings} | settings
@@ -167,6 +180,8 @@ class SimulatedEngine(Section):
             raise ValueError(f"`slotted` contradicts `kind: {self.kind}`; leave it out")
         if (self.slotted or self.kind == "ollama") and self.slots is None:
             raise ValueError("an engine with slots needs `slots`, as in {slotted: true, slots: 4}")
+        if self.disk and not self.slotted:
+            raise ValueError("only llama.cpp saves sessions on a `disk`; add `kind: llamacpp`")
         if self.shared_context and not self.slotted:
             raise ValueError("only llama.cpp has a `shared_context`; add `kind: llamacpp`")
         return self

@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
+from dispatcher.beliefs.files import File, Written
 from dispatcher.core.jobs.job import Job
+from dispatcher.protocol.disk import Transfer
 from dispatcher.protocol.messages import Command, EngineFacts, OfferReport
 
 StopCause = Literal["preempted", "lost", "completed", "failed", "cancelled"]
@@ -197,6 +199,24 @@ class Probe:
     offer: OfferId
 
 
+@dataclass(slots=True)
+class FilesKept:
+    """Write this down, for a later daemon's `Scheduler.keep_files`. Then call `Scheduler.files_kept`."""
+
+    files: dict[str, File | None]  # those that have changed, by name. None: forget it
+    written: Written
+    transfer: int  # the number of the one that waits for this, or 0
+
+
+@dataclass(slots=True)
+class SendTransfer:
+    """Have the agent carry it out, and tell `Scheduler.transferred` the outcome."""
+
+    offer: OfferId
+    number: int
+    transfer: Transfer
+
+
 Effect = (
     Send
     | Save
@@ -216,4 +236,6 @@ Effect = (
     | ModelsKept
     | PacesKept
     | Probe
+    | FilesKept
+    | SendTransfer
 )

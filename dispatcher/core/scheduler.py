@@ -1,8 +1,9 @@
 """The state machine that live mode, replay and fault simulation all drive."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
+from dispatcher.beliefs.files import File, Written
 from dispatcher.core.decision.placement import Placement
 from dispatcher.core.decision.preemption import Preemption
 from dispatcher.core.decision.survey import Survey
@@ -11,10 +12,13 @@ from dispatcher.core.jobs.job import Job, unrecoverable
 from dispatcher.core.jobs.lifecycle import Lifecycle, record
 from dispatcher.core.jobs.refusal import Refused
 from dispatcher.core.machines.admission import Admission, Rule
+from dispatcher.core.machines.chores import Chores
 from dispatcher.core.machines.leases import Leases
 from dispatcher.core.machines.reconciler import Reconciler
+from dispatcher.core.machines.transfers import Transfers
 from dispatcher.core.settings import Plan, Settings
 from dispatcher.core.views import Views
+from dispatcher.protocol.disk import Outcome
 from dispatcher.protocol.messages import Offline, Report
 from dispatcher.protocol.probe import Timing
 from policies.learning import Learner
@@ -38,8 +42,12 @@ class Scheduler:
         self._admission = Admission(self.state, self._reconciler)
         self._leases = Leases(self.state, self._reconciler, self._admission)
         self._preemption = Preemption(self.state)
-        self._placement = Placement(self.state, Survey(self.state, self._preemption.priority))
-        self.views = Views(self.state, self._leases)
+        self._transfers = Transfers(self.state)
+        self._chores = Chores(self.state, self._transfers)
+        self._placement = Placement(
+            self.state, Survey(self.state, self._preemption.priority), self._transfers
+        )
+        self.views = Views(self.state, self._leases, self._chores)
         self._may_fill = self._at_boundary = False
 
     def effects(self, now: float) -> list[Effect]:
@@ -48,6 +56,7 @@ class Scheduler:
         if self._may_fill:
             leaving = self._preemption.leaving(now) if self._at_boundary else {}
             self._placement.fill(self._at_boundary, leaving, now)
+            self._chores.look(now)
             self._may_fill = self._at_boundary = False
         effects, self.state.effects = self.state.effects, []
         effects += self.state.outbox.commands(self.state.settings)
@@ -175,6 +184,13 @@ class Scheduler:
         """An earlier daemon's last `PacesKept`."""
         self._admission.paces.keep(paces)
 
+    def keep_files(self, files: Iterable[File], written: Written, now: float) -> None:
+        """What an earlier daemon's `FilesKept` add up to."""
+        self.state.files.recover(files, written, now)
+
+    def files_kept(self, transfer: int, now: float) -> None:
+        self._transfers.kept(transfer, now)
+
     # Agents
 
     def receive(self, name: str, message: Report | Offline, now: float) -> None:
@@ -196,6 +212,11 @@ class Scheduler:
         if agent and (offer := agent.offers.get(offer_id.id)):
             offer.engine.probed(timing, now)
             self._may_fill = True
+
+    def transferred(self, number: int, outcomes: Sequence[Outcome] | None, now: float) -> None:
+        """What has come of a `SendTransfer`. `outcomes` is None if no answer has."""
+        self._transfers.ended(number, outcomes, now)
+        self._may_fill = True
 
     def enrolled(self, agent_id: AgentId) -> None:
         self._admission.enrolled(agent_id)
@@ -231,6 +252,7 @@ class Scheduler:
             None, (models.to_save(), self._admission.paces.to_save(self.state.fleet.offers))
         )
         self.state.enforce_deadlines(now)
+        self._transfers.expire(now)
         self._reconciler.health.review(now)
         self._reconciler.blame.review(now)
         for entry in [entry for entry in self.state.held if entry.held_until <= now]:
@@ -260,6 +282,7 @@ class Scheduler:
 
     def configure(self, settings: Settings) -> None:
         self.state.settings = settings
+        self.state.files.configure(settings.saving)
 
     def replan(self, plan: Plan, now: float) -> None:
         """Swap in new users, capacities or tables. Jobs of users who are no longer listed still finish."""

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from dispatcher.beliefs.files import Terms
 from policies.base import Guards, Policy
 from policies.system import System
 
@@ -19,6 +20,7 @@ class Settings:
     max_unlisted_users: int = 100_000
     max_output_bytes: int = 0  # of one job; 0 for no limit
     share_caches: bool = False  # engines are sent no salt for each user
+    saving: Terms = field(default_factory=Terms)
 
 
 @dataclass(frozen=True)

@@ -3,17 +3,20 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from dataclasses import asdict
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from dispatcher.beliefs.cache import occupancy
+from dispatcher.beliefs.disk import Disk
 from dispatcher.core.decision.engines import Engines
 from dispatcher.core.decision.explain import Explanation, explain
 from dispatcher.core.effects import AgentId, Enrolment, OfferId
 from dispatcher.core.entities import Offer
 from dispatcher.core.jobs.job import Job
 from dispatcher.core.jobs.lifecycle import Lifecycle
+from dispatcher.core.machines.chores import Chores
 from dispatcher.core.machines.leases import Leases
 from dispatcher.core.machines.places import SERVER
 from dispatcher.core.machines.suitability import suits
@@ -35,6 +38,21 @@ class BetView(NamedTuple):
     stopped: bool
 
 
+class DiskView(NamedTuple):
+    """An engine that can save sessions. The totals are since the daemon met it."""
+
+    saves: int
+    restores: int
+    failures: int
+    bytes_written: int
+    bytes_read: int
+    spared_tokens: float  # of prefill, by the engine's own counts after restores
+    spared_seconds: float
+    files: int  # that it has written, and that hold a session now
+    bytes_kept: int  # in those, and in any that have yet to be emptied
+    trouble: str | None  # why it saves nothing just now
+
+
 class EngineView(NamedTuple):
     model: str
     context: int | None
@@ -51,6 +69,7 @@ class EngineView(NamedTuple):
     reread_seconds: float  # all such time
     at_once: int | None  # the requests that it runs together; None until it has told or shown a limit
     bets: dict[str, BetView]  # the kinds that have been made here
+    disk: DiskView | None
 
 
 class Member(NamedTuple):
@@ -93,7 +112,8 @@ class RankedJob(NamedTuple):
 
 
 class Views:
-    def __init__(self, state: Lifecycle, leases: Leases) -> None:
+    def __init__(self, state: Lifecycle, leases: Leases, chores: Chores) -> None:
+        self._chores = chores
         self._state = state
         self._leases = leases
 
@@ -120,6 +140,11 @@ class Views:
         return bool(
             state.ranking.waiting or (state.buffers.backlog and self.plan.guards.max_wait is not None)
         )
+
+    @property
+    def has_chores(self) -> bool:
+        """Whether time alone may give an engine's disk something to do."""
+        return self._chores.has_more
 
     @property
     def draining(self) -> list[str]:
@@ -311,4 +336,15 @@ def _engine(offer: Offer, described: Engine | None, held: int, now: float) -> En
         engine.savings.reread_seconds,
         int(engine.concurrency) if engine.concurrency < math.inf else None,
         {bet: BetView(one.cost, one.saved, bet in stopped) for bet, one in engine.accounts.of.items()},
+        _disk(engine.disk, now) if engine.disk else None,
+    )
+
+
+def _disk(disk: Disk, now: float) -> DiskView:
+    own = [one for one in disk.files.by_name.values() if (one.place, one.model) == (disk.place, disk.model)]
+    return DiskView(
+        **asdict(disk.totals),
+        files=sum(file.state == "whole" for file in own),
+        bytes_kept=sum(file.size for file in own),
+        trouble=disk.trouble(now) or None,
     )

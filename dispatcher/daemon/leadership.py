@@ -20,6 +20,7 @@ from dispatcher.daemon import saved_state
 from dispatcher.daemon.intake.connected import Connected
 from dispatcher.daemon.intake.requests import Intake
 from dispatcher.daemon.intake.waiters import Waiters
+from dispatcher.daemon.local_key import local_key
 from dispatcher.daemon.loop.clock import Clock, boundaries
 from dispatcher.daemon.loop.driver import Driver
 from dispatcher.daemon.machines.memory import Memory
@@ -134,12 +135,14 @@ class Leadership:
         busy = () if written.is_spelt_out else {job.network for job in jobs}
         config = with_networks(quotas.applied_to(written), memory, busy)
         plan = await asyncio.to_thread(first_plan, config, saved.learner, saved.tuning)
-        core = Scheduler(_settings(config, epoch), plan, saved.learner)
+        secret = quotas.directory.keyed(await asyncio.to_thread(local_key, config))
+        core = Scheduler(_settings(config, epoch, secret), plan, saved.learner)
         leader = cls(config, parts, core, saved, stored, written, memory, quotas)
         leader.driver.changes = carried.waiters
         now = leader.driver.clock.now()
         core.recover(jobs, saved.agents + carried.agents, now, grace=LEADER_SECONDS)
         core.keep_paces(saved.paces)
+        core.keep_files(saved.files, saved.written, now)
         core.keep_models(saved.models, until=now + config.jobs.lease + LEADER_SECONDS)
         for name in saved.draining:
             core.drain(name, True)
@@ -250,7 +253,8 @@ class Leadership:
     async def _apply(self, config: Config) -> None:
         if config != self.config:
             await self.planner.rebuild(config)
-            self.driver.core.configure(_settings(config, self.driver.core.views.settings.epoch))
+            before = self.driver.core.views.settings
+            self.driver.core.configure(_settings(config, before.epoch, before.saving.secret))
             self._note_config()
 
     def _note_config(self) -> None:
@@ -314,7 +318,7 @@ def measure_prompts(jobs: list[Job]) -> None:
             job.state, job.error = "failed", unrecoverable(error)
 
 
-def _settings(config: Config, epoch: int) -> Settings:
+def _settings(config: Config, epoch: int, secret: bytes) -> Settings:
     limits = config.limits
     return Settings(
         slot=config.slot,
@@ -326,6 +330,7 @@ def _settings(config: Config, epoch: int) -> Settings:
         max_unlisted_users=limits.users,
         max_output_bytes=limits.output_bytes,
         share_caches=bool(config.auth and config.auth.share_caches),
+        saving=config.saving.terms(config.named_users, secret),
     )
 
 

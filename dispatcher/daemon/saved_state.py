@@ -7,6 +7,7 @@ from typing import Any
 
 import msgspec
 
+from dispatcher.beliefs.files import File, Written
 from dispatcher.core.effects import AgentId, Enrolment, KeptPace, NetworkModel
 from policies.learning import Learner
 
@@ -14,10 +15,12 @@ log = logging.getLogger(__name__)
 
 CLOCK = "clock"  # [the daemon's time, Unix time]
 DRAINING = "draining"  # agents' names
+FILE = "file/"  # + its name: a `File`
 LEARNED = "learned"  # {"slot": seconds, "learner": Learner.dump()}
 MODELS = "models"  # {network: `NetworkModel`}
 PACES = "paces"  # {offer: `KeptPace`}
 TUNING = "tuning"  # a `Tuning`
+WRITTEN = "written"  # to files today: a `Written`
 _AGENT = "agent/"  # + [name, boot]: an `Enrolment`, as arrays
 
 encode = msgspec.json.encode
@@ -46,6 +49,8 @@ class SavedState:
     tuning: Tuning | None
     models: dict[str, NetworkModel]
     paces: dict[str, KeptPace]
+    files: list[File]
+    written: Written
 
 
 def read(stored: Mapping[str, bytes], slot: float) -> SavedState:
@@ -58,6 +63,8 @@ def read(stored: Mapping[str, bytes], slot: float) -> SavedState:
         tuning=decode(stored[TUNING], type=Tuning) if TUNING in stored else None,
         models=decode(stored.get(MODELS, b"{}"), type=dict[str, NetworkModel]),
         paces=decode(stored.get(PACES, b"{}"), type=dict[str, KeptPace]),
+        files=[decode(value, type=File) for key, value in stored.items() if key.startswith(FILE)],
+        written=decode(stored.get(WRITTEN, b"[]"), type=Written),
     )
 
 

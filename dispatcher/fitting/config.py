@@ -60,7 +60,7 @@ def fit(
     }
     if any(what_if) and not any("simulate" in network.settings for network in networks.values()):
         raise BadInput(
-            "--machines and --cache need the output of `dispatcher export`, "
+            "--machines, --cache and --disk need the output of `dispatcher export`, "
             "with generations that engines served."
         )
     config = {

@@ -26,6 +26,7 @@ class WhatIf(NamedTuple):
 
     machines: int | None = None  # keep the fastest, or add more like the fastest
     cache: Callable[[int], float] | None = None  # an engine's `cache_tokens`, from those that it had
+    disk: bool = False  # llama.cpp's can save sessions
 
 
 class Fleet(NamedTuple):
@@ -47,9 +48,11 @@ def fit_fleet(recording: Recording, rows: Ints, what_if: WhatIf) -> Fleet | None
     }
     fitted = [_engine(recording, name, jobs, sum(distinct.values())) for name, jobs in served.items()]
     engines = [engine for engine, _ in fitted]
-    if what_if.cache:
-        for engine in engines:
+    for engine in engines:
+        if what_if.cache:
             engine["cache_tokens"] = _count(what_if.cache(engine["cache_tokens"]))
+        if what_if.disk and engine.get("slotted"):
+            engine["disk"] = {"shared": False}
 
     answered = np.sort(np.concatenate([jobs.rows for jobs in served.values()]))
     prompt, output = recording.prompt_tokens[answered].mean(), recording.output_tokens[answered].mean()

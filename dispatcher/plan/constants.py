@@ -34,6 +34,9 @@ MOST_OUTWEIGHED = 20.0
 SMALL = 0.2
 # A session leaves a shared prefix for an empty cache once evictions have cost this share of that prefix.
 SPREAD = 0.1
+# Until they have been timed, a save and a restore are each taken to need this share of the prefill's time.
+# It is hopeful, so that they do get timed.
+DISK_SHARE = 0.01
 
 # Learning
 
@@ -60,5 +63,6 @@ ANSWER_TOKENS, LOAD_SECONDS = 200.0, 5.0
 OPTIONS = 256
 # It looks again after so many seconds even if nothing has happened, and offers running jobs for a move.
 LOOK_SECONDS = 1.0
-# It moves a job, or restarts one that can't pause, so many times at most. Otherwise it might never end.
+# It moves a job, restarts one that can't pause, or has one wait for the disk so many times at most. Otherwise
+# it might never end.
 MOST_RESTARTS = 3

@@ -9,9 +9,10 @@ from collections.abc import Hashable, Sequence
 from typing import Literal, NamedTuple
 
 from dispatcher.plan import constants as k
+from dispatcher.plan.saving import pays_now
 from dispatcher.plan.snapshot import CHUNK, Engine, Hit, Queue, Request, Running, Snapshot
 
-Obstacle = Literal["swap", "slots", "capacity", "memory", "prefill", "decode", "room"]
+Obstacle = Literal["swap", "slots", "capacity", "memory", "prefill", "decode", "room", "disk"]
 Rivals = Sequence[tuple[Engine, float]]  # the engines that a load would unload, each with the chance of that
 
 _NO_HIT = (Hit(),)
@@ -22,7 +23,9 @@ class Costs(NamedTuple):
     """To whom."""
 
     own: float
-    running: float = 0.0  # the engine's requests, which its prefill stalls and its decoding slows
+    running: float = (
+        0.0  # the engine's requests, which its prefill and its use of the disk stall, and its decoding slows
+    )
     waiting: float = 0.0  # the requests that wait, and those that are yet to come
     evicted: float = 0.0  # the sessions that it evicts from the cache
     unloaded: float = 0.0  # the requests for the models that it unloads, less the engine's `debt`
@@ -60,20 +63,43 @@ class Draft:
         self._future: dict[str, float] = {}
 
     def options(self, request: Request) -> list[Option]:
-        """On each engine: its own way of using its cache, and a slot that we name, while naming pays."""
-        options, queue = [], self.others_waiting(request)
+        """On each engine: its own way of using its cache or else a restore, and a slot that we name."""
+        options, queue = list[Option](), self.others_waiting(request)
         for name in request.engines:
             engine = self.engines[name]
-            own, *named = request.hits.get(name, _NO_HIT)
-            options.append(self.option(request, engine, own, queue))
-            if named and self.priced and "slot" not in engine.stopped:
-                options += (self.option(request, engine, hit, queue) for hit in named)
+            own, *bets = request.hits.get(name, _NO_HIT)
+            if bets and self.priced:
+                own = next((hit for hit in bets if hit.restore), own)
+            named = [hit for hit in bets if self.priced and not hit.restore and "slot" not in engine.stopped]
+            options += (self._saving_if_it_pays(request, engine, hit, queue) for hit in (own, *named))
         return options
+
+    def saves_before_load(self, request: Request, option: Option) -> Option | None:
+        """The option of saving sessions on an engine that this one's load would unload, if that pays."""
+        for other, chance in (
+            self._load(request, option.engine)[1] if self.priced and request.may_transfer else ()
+        ):
+            saves = [one._replace(chance=one.chance * chance) for one in other.unsaved]
+            if "save" not in other.stopped and pays_now(
+                saves, request, request.seconds, self.others_waiting(request).rate
+            ):
+                return option._replace(engine=other, hit=Hit(saves=saves))
+        return None
+
+    def _saving_if_it_pays(self, request: Request, engine: Engine, hit: Hit, queue: Queue) -> Option:
+        plain = self.option(request, engine, hit, queue)
+        if not (hit.after_saves and self.priced) or "save" in engine.stopped:
+            return plain
+        saving = self.option(request, engine, hit.after_saves, queue)
+        pays = pays_now(saving.hit.saves, request, saving.seconds - saving.wait, engine.price + queue.rate)
+        spares_a_hold = plain.obstacle == "room" and saving.seconds < plain.seconds
+        return saving if pays or spares_a_hold else plain
 
     def option(self, request: Request, engine: Engine, hit: Hit, queue: Queue | None = None) -> Option:
         pace, queue = engine.pace, queue or self.others_waiting(request)
         uncached = request.context - hit.cached
-        prefill, gap = uncached * pace.prefill, _gap(request, engine)
+        stall = hit.stall if hit.restore or hit.saves else 0.0
+        prefill, gap = stall + uncached * pace.prefill, _gap(request, engine)
         running = prefill + request.output * gap
 
         load, rivals = self._load(request, engine)
@@ -95,7 +121,7 @@ class Draft:
         costs = Costs(
             own=request.weight * seconds * (request.age + seconds / 2),
             running=price * (prefill + slowing),
-            waiting=uncached * per_token,
+            waiting=(uncached + stall / pace.prefill) * per_token,
             # What it evicts must be prefilled again, by sessions that are taken to be like it.
             evicted=hit.evicted * (per_token + (price + request.weight * running) * pace.prefill),
             unloaded=_unloading(engine, rivals, load, running, queue) if load or rivals else 0.0,
@@ -114,7 +140,8 @@ class Draft:
         if queue := self._queues.get(request.model):
             left = Queue(queue.size - 1, queue.weight - request.weight, queue.rate - request.rate)
             self._queues[request.model] = left
-        prefill = (request.context - option.hit.cached) * engine.pace.prefill
+        stall = option.hit.stall
+        prefill = stall + (request.context - option.hit.cached) * engine.pace.prefill
         if engine.open < engine.slots:
             next_end = min(option.seconds, engine.next_end) if engine.open else option.seconds
         else:
@@ -133,7 +160,13 @@ class Draft:
             unchanged=engine.unchanged * bool(option.obstacle),
             loaded=True,
             wants_probe=False,
+            transferring=engine.transferring if option.obstacle else stall,
+            unsettled=engine.unsettled if option.obstacle else k.TIMING_ERROR,
         )
+
+    def book_saves(self, option: Option) -> None:
+        """Those of `saves_before_load`."""
+        self.engines[option.engine.name] = option.engine._replace(transferring=option.hit.stall, unsaved=())
 
     def has_places(self, limits: Sequence[Hashable]) -> bool:
         return all(self.places[limit] > 0 for limit in limits)
@@ -178,6 +211,8 @@ class Draft:
         """What keeps the engine from beginning it, the time until that has gone, and any full limit."""
         if busy := [other.last_end for other, chance in rivals if chance == 1 and other.open]:
             return "swap", max(busy), None
+        if transferring := max([engine.transferring, *(other.transferring for other, _ in rivals)]):
+            return "disk", transferring, None
 
         # Answers can far outlast our estimates, so a request that has waited in vain expects as long again.
         next_end = max(engine.next_end, min(engine.unchanged, request.age))
@@ -195,8 +230,10 @@ class Draft:
         if engine.open >= engine.slots:
             # Next in the engine's own queue, it keeps that from idling, or shows that it has more slots.
             is_test = engine.slots_in_doubt and engine.open == engine.slots and engine.unchanged > lead
-            is_sent = next_end < lead or (is_test and not is_heavier)
+            is_sent = (next_end < lead or (is_test and not is_heavier)) and not hit.stall
             return None if is_sent else "slots", next_end, None
+        if engine.unsettled and hit.stall:  # the slot that it needs may be about to be taken
+            return "disk", engine.unsettled, None
 
         lacking = _memory_for(request, engine, hit) + _HEADROOM * (not engine.overflows) - engine.memory
         if lacking > 0 and engine.open and (self.priced or engine.overflows):
@@ -250,13 +287,15 @@ def _should_let_answers_end(request: Request, engine: Engine, hit: Hit, queue: Q
     """Whether the engine's answers should end before it prefills the prompts that wait.
 
     A step with no prompt in it delays those prompts by that step, and spares each answer a step of prefill.
-    In the usual flow that gains nothing, since later answers would meet the prompts instead. So the answers
-    must be far heavier users', or so many prompts must wait that they would stall the answers to their end.
+    In a steady flow that gains nothing, since later answers would meet the prompts instead. So either the
+    flow is thin and the answers are far heavier users', or so many prompts wait that they would stall the
+    answers to their end.
     """
     if not engine.open or engine.late:
         return False
     per_step = (request.context - hit.cached) * (1 + queue.size) / max(1.0, engine.output)
-    if per_step < CHUNK / k.ALIKE and engine.weight <= k.ALIKE * request.weight * engine.open:
+    are_heavier = engine.weight > k.ALIKE * request.weight * engine.open and engine.stretch < 1 + k.MARGIN
+    if per_step < CHUNK / k.ALIKE and not are_heavier:
         return False
     spared = min(per_step, CHUNK) * engine.pace.prefill
     return engine.price * spared > k.PAUSE_MARGIN * (request.rate + queue.rate) * engine.pace.step

@@ -78,7 +78,7 @@ def _is_in_the_way(job: Running, option: Option) -> bool:
         return engine.excludes.get(job.engine) == 1 or (engine.loaded and job.engine == engine.name)
     if option.full is not None:
         return option.full in job.limits
-    is_here = job.engine == engine.name and option.obstacle not in ("room", "decode")
+    is_here = job.engine == engine.name and option.obstacle not in ("room", "decode", "disk")
     return is_here and (option.obstacle != "prefill" or job.prefill > 0)
 
 

@@ -1,4 +1,4 @@
-"""The decision for engines: start a request, let it wait, pause a running one, or probe an engine.
+"""The decision for engines: start a request, let it wait, pause another, probe an engine, or use its disk.
 
 A plain router is the baseline. It would send each request on at once, to the engine that caches much of its
 prompt, or else to the one with the fewest requests. Everything else is a bet. A bet is taken only on
@@ -9,13 +9,14 @@ The words in backticks are the reasons that `dispatcher explain` gives, and the 
 First, the running jobs that can't stay.
 
 1. One whose place the policy has taken away is paused: `outranked`. So is one on a machine that is
-   `draining`, once there is a place for it elsewhere.
+   `draining`, once there is a place for it elsewhere, and a prompt that has `missed` the cache although
+   a file holds it.
 
 Then each waiting request, in its turn (`order.py`).
 
 2. A job that is no generation only takes its `place` in the capacities.
 3. Its options are priced (`options.py`), and one is chosen:
-   a. the `router`'s engine,
+   a. the `router`'s engine, where a session that can be restored counts as cached,
    b. unless another option is `cheaper` by a margin. That may be another engine, or a slot that we name.
    c. But sessions that keep evicting each other on one engine are `spread` to an idle one, or to an empty
    slot.
@@ -26,17 +27,19 @@ Then each waiting request, in its turn (`order.py`).
    a. `swap`: another model, which must be unloaded, has answers to end;
    b. `slots`, `capacity` or `memory`: the engine or the network is full;
    c. `prefill`: the engine has prompts enough for now;
-   d. `decode`: its prompt would stall the answers of far heavier users.
+   d. `decode`: its prompt would stall the answers of far heavier users;
+   e. `disk`: the engine is saving or restoring for another request.
 7. Or it is held for `room`: much of its prompt is new, and would evict sessions that come back faster than
    it is prefilled. It claims nothing, so their calls pass it.
-8. With nothing in the way, it starts.
+8. With nothing in the way, it starts. But first it waits while
+   a. its engine is `saving` the sessions that it would displace, where that pays (`saving.py`), and
+   `restoring` its own;
+   b. or an engine that its load would unload is `saving` sessions.
 
 Last, the running jobs that are offered to other engines.
 
 9. One is paused to `move`, if it costs far less on an engine whose pace is known. So a prompt leaves an
    engine that turns out to be slow, and an answer one that has frozen.
-
-A further way to use a cache, such as restoring a saved session, is one more `Hit`, and so one more option.
 """
 
 from collections.abc import Hashable, Iterator, Sequence
@@ -50,8 +53,8 @@ from dispatcher.plan.pauses import making_way, staying
 from dispatcher.plan.snapshot import Request, Running, Snapshot
 
 Choice = Literal["router", "cheaper", "spread"]
-Pause = Literal["outranked", "draining", "in_the_way", "move"]
-Reason = Choice | Obstacle | Pause | Literal["place", "probe", "making_way"]
+Pause = Literal["outranked", "draining", "missed", "in_the_way", "move"]
+Reason = Choice | Obstacle | Pause | Literal["place", "probe", "making_way", "saving", "restoring"]
 
 _PREFIX_SHARE = 0.3  # of a prompt, from which SGLang's router follows the cache
 
@@ -67,7 +70,7 @@ class Unloaded(NamedTuple):
 
 
 class Decision(NamedTuple):
-    action: Literal["start", "wait", "pause", "probe"]
+    action: Literal["start", "wait", "pause", "probe", "transfer"]
     request: Request
     reason: Reason
     option: Option | None = None  # the one that was taken. A job `in_the_way` has that of the other request
@@ -101,6 +104,8 @@ def plan(snapshot: Snapshot) -> list[Decision]:
 def _must_leave(job: Running, draft: Draft) -> Pause | None:
     if job.outranked:
         return "outranked"
+    if job.missed:
+        return "missed"
     if job.draining:
         request = job.request
         places = [draft.engines[name].limits[:1] for name in request.engines] or [request.limits]
@@ -146,6 +151,14 @@ def _decide(
 
     if best.obstacle:  # 6. and 7.
         yield Decision("wait", request, best.obstacle, best, plain, options)
+    elif unloading := draft.saves_before_load(request, best):  # 8b.
+        yield Decision("transfer", request, "saving", unloading, plain, options)
+        draft.book_saves(unloading)
+        return
+    elif best.hit.stall:  # 8a.
+        yield Decision(
+            "transfer", request, "restoring" if best.hit.restore else "saving", best, plain, options
+        )
     else:  # 8.
         yield Decision("start", request, choice, best, plain, options, overtaken)._replace(
             unloaded=_kept_unloaded(request, best, options, draft)
@@ -156,7 +169,7 @@ def _decide(
 
 def _routers_choice(request: Request, options: Sequence[Option]) -> Option:
     unnamed = [one for one in options if one.hit.slot is None]
-    warmest = max(unnamed, key=lambda one: (one.hit.cached, -one.engine.open))
+    warmest = max(unnamed, key=lambda one: (one.hit.cached, not one.hit.restore, -one.engine.open))
     if warmest.hit.cached > _PREFIX_SHARE * request.context:
         return warmest
     return min(unnamed, key=lambda one: (one.engine.open, one.cost))
@@ -171,7 +184,7 @@ def _choose(
     choice: Choice = "cheaper"
     if plain in options and best.cost + k.MARGIN * plain.costs.own >= plain.cost:
         best, choice = plain, "router"
-    if draft.priced and best.hit.evicted:
+    if draft.priced and best.hit.evicted and not best.hit.stall:
         roomy = (one for one in options if _is_worth_spreading(request, best, one))
         if spread := min(roomy, key=_cost, default=None):
             return spread, "spread"

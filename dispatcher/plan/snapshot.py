@@ -9,7 +9,7 @@ from collections.abc import Container, Hashable, Mapping, Sequence
 from typing import Literal, NamedTuple
 
 # The ways in which the plan departs from a plain router. Each engine has an account for each.
-Bet = Literal["hold", "slot", "overtake", "pause", "move", "unloaded"]
+Bet = Literal["hold", "slot", "overtake", "pause", "move", "unloaded", "save"]
 
 CHUNK = 2048  # the prompt tokens that llama.cpp and vLLM prefill in one step, by default
 
@@ -33,6 +33,25 @@ class Pace(NamedTuple):
 
 # A small model on a GPU. It only fills in what no engine has shown yet.
 TYPICAL = Pace(0.02, 2e-4, 1e-7, 2e-4)
+
+
+class Save(NamedTuple):
+    """To write the conversation in one slot to the engine's disk."""
+
+    slot: int
+    seconds: float  # for which every slot stands still
+    spares: float  # the seconds of prefill that the file would spare, less the time to restore it
+    chance: float  # that the conversation is lost from memory, and then wanted
+    weight: float = 1.0
+
+
+class Restore(NamedTuple):
+    """To read a file into one slot."""
+
+    file: str
+    slot: int
+    seconds: float
+    without: float = 0.0  # the prompt's tokens that the engine would find without it
 
 
 class Engine(NamedTuple):
@@ -75,6 +94,11 @@ class Engine(NamedTuple):
     arrivals: float = 0.0  # the weight of the requests that it gets in a second
     queued_rate: float = 0.0  # its share of the rates of the requests that wait for its model
 
+    # Its disk
+    transferring: float = 0.0  # until a save or restore has ended, and the request that it was for has begun
+    unsettled: float = 0.0  # until the last request that it was sent has surely taken its slot
+    unsaved: Sequence[Save] = ()  # what it would lose if its model were unloaded
+
     # Its accounts
     stopped: Container[Bet] = ()  # the kinds of bet that have been losing here
     hold_pays: bool = False  # holding has saved its model's requests more than it has cost them
@@ -91,6 +115,14 @@ class Hit(NamedTuple):
     victim_weight: float = 0.0  # the weight of the heaviest
     shared: float = 0.0  # the cached tokens that running requests hold, and that take no more memory
     slot: int | None = None  # the slot to name. None leaves the choice to the engine
+    restore: Restore | None = None  # this and the next must be done before it starts
+    saves: Sequence[Save] = ()
+    after_saves: "Hit | None" = None  # the same way, if the sessions that it displaces are saved first
+
+    @property
+    def stall(self) -> float:
+        """The seconds that it takes at the disk."""
+        return sum(save.seconds for save in self.saves) + (self.restore.seconds if self.restore else 0.0)
 
 
 class Request(NamedTuple):
@@ -111,7 +143,8 @@ class Request(NamedTuple):
     slack: float = math.inf  # how much more our bets may delay it, before they have doubled its time
     turnaround: float = math.inf  # from its end to the request that its client sends next
     overdue: bool = False  # it has waited for `max_wait`
-    promised: bool = False  # another has been paused for it
+    promised: bool = False  # another has been paused for it, or the disk has done its part
+    may_transfer: bool = True  # it hasn't waited for the disk in vain
     reloads: Container[Hashable] = ()  # the engines that must load again, to give it the context it asks for
     limits: Sequence[Hashable] = ()  # the places that it needs, if it is a job that is no generation
 
@@ -131,6 +164,7 @@ class Running(NamedTuple):
     stopping: bool = False  # it has been told to pause already
     draining: bool = False  # its machine is to take no more jobs
     outranked: bool = False  # the policy has given its place to a job that is no generation, or it has none
+    missed: bool = False  # its prompt has turned out not to be cached, and restoring a file is much quicker
 
 
 class Queue(NamedTuple):

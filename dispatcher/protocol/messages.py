@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Raw, Struct
 
+from dispatcher.protocol.disk import DiskFacts
 from dispatcher.protocol.identity import Weights
 
 Count = Annotated[int, Meta(ge=0, lt=2**53)]
@@ -13,8 +14,9 @@ Label = Annotated[str, Meta(max_length=256, pattern=r"\A[^\x00-\x1f\x7f-\x9f]*\Z
 
 Mode = Literal["portable", "pinned", "atomic"]
 Ending = Literal["tool", "end", "limit"]  # a tool call, the end of the turn or a stop string, the limit
-# Whether a request fits the engine; its result, if that needs no slot; how fast the engine is.
-QuestionKind = Literal["check", "look_up", "probe"]
+# Whether a request fits the engine; its result, if that needs no slot; how fast the engine is; what comes
+# of some saves and restores.
+QuestionKind = Literal["check", "look_up", "probe", "transfer"]
 Action = Literal["start", "resume", "pause", "drop", "rewind"]
 
 REVISION = 3  # of this protocol. A daemon refuses an agent of any other
@@ -42,6 +44,8 @@ class EngineFacts(Struct, omit_defaults=True, frozen=True):
     busy: bool = False  # it takes connections but answers no check, and may be working on its jobs
     largest_context: Count = 0  # that a request may ask for. More than `context` loads the model again
     weights: Weights | None = None  # what tells its model from another of that name
+    boot: Annotated[str, Meta(max_length=256)] = ""  # new each time that the engine starts, if it shows that
+    disk: DiskFacts | None = None  # it can save a slot to a file
 
 
 class OfferReport(Struct, omit_defaults=True, frozen=True):
@@ -82,6 +86,7 @@ class JobReport(Struct, omit_defaults=True):
     tokens: Count = 0  # that a generation has written since the last `start`
     prompt_tokens: Count | None = None  # this and the next are the engine's own counts, once it gives them
     cached_tokens: Count | None = None
+    slot: Count | None = None  # that it has taken, on an engine that is `slotted` and tells
     too_long: bool = False  # it failed because it doesn't fit this engine's context
     blameless: bool = False  # it was lost or refused through no fault of the machine's, and spends no attempt
     doubtful: bool = False  # it failed, but the machine may be the cause, so it deserves one more try
@@ -156,14 +161,15 @@ class Command(Struct, omit_defaults=True, tag="command"):
 
 
 class Question(Struct, omit_defaults=True, tag="question"):
-    """About a request that holds no slot. It changes no state, so it is neither fenced nor repeated."""
+    """About work that holds no slot. It is never repeated, and only a `transfer` changes anything."""
 
     boot: Token
-    number: Count
+    number: Count  # rises with each
     offer: Count
     kind: QuestionKind
     route: str
     payload: Raw
+    epoch: Count = 0
 
 
 class Reply(Struct, omit_defaults=True, tag="reply"):

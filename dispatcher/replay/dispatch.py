@@ -10,13 +10,13 @@ from typing import Protocol
 
 from dispatcher.agent.instructions import Pause, Start, Stop
 from dispatcher.agent.state import AgentState
-from dispatcher.core.effects import Enrol, OfferId, Probe, Save, Send
+from dispatcher.beliefs.files import Terms
+from dispatcher.core.effects import Enrol, FilesKept, Probe, Save, Send, SendTransfer
 from dispatcher.core.jobs.job import Job
 from dispatcher.core.jobs.refusal import Refused
 from dispatcher.core.scheduler import Scheduler
 from dispatcher.core.settings import Settings
 from dispatcher.protocol.messages import Command, Mode, OfferReport
-from dispatcher.protocol.probe import Timing
 from dispatcher.replay.planner import Planner
 
 _ROUNDING = 1e-9  # of a slot
@@ -82,18 +82,25 @@ class Agent:
 
 
 class Dispatch:
-    def __init__(self, planner: Planner, slot: float, every_slot: bool, calm_step: float = 0.0) -> None:
+    def __init__(
+        self,
+        planner: Planner,
+        slot: float,
+        every_slot: bool,
+        calm_step: float = 0.0,
+        saving: Terms | None = None,
+    ) -> None:
         """Unless it decides in `every_slot` in which a job is open, it skips those in which none waits.
 
         While jobs wait and nothing changes, it may also skip `calm_step` of the calm so far at a time.
         """
-        settings = Settings(slot=slot, lease=1e15, max_unlisted_users=2**62)
+        settings = Settings(slot=slot, lease=1e15, max_unlisted_users=2**62, saving=saving or Terms())
         self.core = Scheduler(settings, planner.plan, planner.learner)
         self._planner = planner
         self._slot = slot
         self._every_slot = every_slot
         self._calm_step = calm_step
-        self.probes: dict[tuple[str, int], Callable[[OfferId, float], None]] = {}  # by agent and offer
+        self.askable: dict[tuple[str, int], Callable[[Probe | SendTransfer, float], None]] = {}  # by offer
         self._agents: dict[str, Agent] = {}
         self._boundary = -1  # the last at which it decided
         self._changed_at = 0.0
@@ -121,8 +128,9 @@ class Dispatch:
         self._has_news = True
         return True
 
-    def probed(self, offer: OfferId, timing: Timing | None, now: float) -> None:
-        self.core.probed(offer, timing, now)
+    def tell(self, event: Callable[..., None], *details: object) -> None:
+        """Call one of the core's methods."""
+        event(*details)
         self._has_news = True
 
     def decide(self, now: float) -> float:
@@ -141,7 +149,7 @@ class Dispatch:
     def _next_decision(self, boundary: int, now: float) -> float:
         views = self.core.views
         watches_all = self._every_slot or self._planner.plan.policy.idles
-        if not (views.has_waiting_jobs or (watches_all and next(views.jobs(), None))):
+        if not (views.has_waiting_jobs or views.has_chores or (watches_all and next(views.jobs(), None))):
             return math.inf
         calm = (now - self._changed_at) / self._slot
         return (boundary + max(1, int(calm * self._calm_step))) * self._slot
@@ -158,8 +166,10 @@ class Dispatch:
                     self._agents[effect.agent.name].obey(effect.command, now)
                 elif isinstance(effect, Save):
                     self.core.stored([effect.record])
-                elif isinstance(effect, Probe):
-                    self.probes[effect.offer.agent.name, effect.offer.id](effect.offer, now)
+                elif isinstance(effect, Probe | SendTransfer):
+                    self.askable[effect.offer.agent.name, effect.offer.id](effect, now)
+                elif isinstance(effect, FilesKept):
+                    self.core.files_kept(effect.transfer, now)
                 elif isinstance(effect, Enrol):
                     self.core.enrolled(effect.enrolment.agent)
         self._has_news = False

@@ -8,6 +8,7 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
+from dispatcher.beliefs.files import Terms
 from dispatcher.fitting.traffic import model_of
 from dispatcher.replay import workload
 from dispatcher.replay.driver import run_core
@@ -81,7 +82,8 @@ class Study:
     learn: bool = False  # hide every service and arrival from the scheduler
     use_core: bool = False  # even where the batch simulator would do
     engines: Engines = field(default_factory=dict)  # the config's `simulate.engines`
-    slot: float = 1.0  # seconds; only engines need it
+    slot: float = 1.0  # seconds. Only engines need this and the next
+    saving: Terms = field(default_factory=Terms)
 
     @property
     def core_reason(self) -> str | None:
@@ -230,7 +232,10 @@ class Study:
             if policy.name in ROUTERS:
                 return Router(policy.name, cluster)
             return behind_dispatcher(
-                Planner(self._told, policy, replace(self.guards, live=True), tuning), cluster, self.slot
+                Planner(self._told, policy, replace(self.guards, live=True), tuning),
+                cluster,
+                self.slot,
+                self.saving,
             )
 
         assert self.recording is not None

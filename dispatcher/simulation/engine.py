@@ -8,7 +8,7 @@ lowest slot. `docs/how-to/replay.md` gives a step's length. A request's first to
 step that finishes its prompt.
 
 At admission a request skips what the cache holds of its prompt. A request that is stopped leaves only what
-was read in the cache. When it resumes, it reads its answer so far again.
+was read in the cache. When it resumes, it reads its answer so far again, unless a slot still has that.
 """
 
 import math
@@ -57,7 +57,7 @@ class Batcher:
         self._reading: deque[Generation] = deque()
         self._beginning: list[Generation] = []  # their prompts end in this step
         self._ending: dict[int, list[Generation]] = {}  # by the step that writes their last token
-        self._cache = empty_cache(settings)
+        self.cache = empty_cache(settings)
         self._steps = 0  # that have ended
         self._unread = 0
         self._being_read = 0  # tokens, in the step that is under way
@@ -75,7 +75,7 @@ class Batcher:
 
     def cached(self, generation: Generation) -> int:
         """The tokens of its prompt that the cache holds now."""
-        return self._cache.holds(generation)
+        return self.cache.holds(generation)
 
     def written(self, generation: Generation) -> int:
         """Its tokens so far, less those carried."""
@@ -91,12 +91,12 @@ class Batcher:
         if generation in self.writing:
             del self.writing[generation]
             self._write_context -= generation.context + self.written(generation)
-            self._cache.end(generation, self.written(generation))
+            self.cache.end(generation, self.written(generation))
         elif generation in self._reading:
             self._reading.remove(generation)
             self._unread -= generation.unread
             self._read_context -= generation.context
-            self._cache.end(generation, 0)
+            self.cache.end(generation, 0)
         elif generation in self._queue:
             self._queue.remove(generation)
 
@@ -133,10 +133,10 @@ class Batcher:
 
     def _admit(self) -> None:
         settings = self.settings
-        most_unread = settings.chunk if isinstance(self._cache, TokenCache) else math.inf
+        most_unread = settings.chunk if isinstance(self.cache, TokenCache) else math.inf
         while self._unread < most_unread and len(self._reading) + len(self.writing) != settings.slots:
             # One that waits for a particular slot doesn't hold up the others.
-            generation = next(filter(self._cache.can_begin, self._queue), None)
+            generation = next(filter(self.cache.can_begin, self._queue), None)
             if generation is None:
                 return
             held = self._read_context + self._write_context
@@ -144,7 +144,7 @@ class Batcher:
                 return
             self._queue.remove(generation)
             self._reading.append(generation)
-            generation.cached = self._cache.begin(generation)
+            generation.cached = self.cache.begin(generation)
             generation.unread = generation.context - generation.cached
             self._unread += generation.unread
             self._read_context += generation.context

@@ -2,13 +2,14 @@
 
 | Engine | Its slots | Its memory | A prompt's tokens | Its cache hits |
 |---|---|---|---|---|
-| llama.cpp | Yes | Yes | When it begins | When it begins |
+| llama.cpp | Yes, and each request's | Yes | When it begins | When it begins |
 | Ollama | No | No | At the end | Never |
 | vLLM | No | Yes | With the first token | Never, unless started with a flag |
 | Of no `kind` | Yes | Yes | At the end | At the end |
 """
 
 from dispatcher.config.network import SimulatedEngine
+from dispatcher.protocol.disk import DiskFacts
 from dispatcher.protocol.messages import EngineFacts
 from dispatcher.simulation.generation import Generation
 
@@ -21,6 +22,7 @@ def facts(settings: SimulatedEngine, model: str) -> EngineFacts:
         batch=0 if kind in ("ollama", "vllm") else settings.slots or 0,
         slotted=settings.slotted,
         kind=kind,
+        disk=DiskFacts(signature=model) if settings.disk else None,
     )
 
 

@@ -16,6 +16,7 @@ class Generation:
     block_tokens: int = BLOCK_TOKENS
     carried: int = 0
     slot: int | None = None  # the slot that it asks for, from 0; only a slotted engine heeds it
+    request: object = None  # the same for all the stretches of one answer
     taken_slot: int = 0  # the one that it got
     cached: int = 0
     unread: int = 0

@@ -19,19 +19,22 @@ _LOADED_FROM = 0.25  # of a saved conversation; if less would be used, it stays 
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class _Conversation:
+class Conversation:
     blocks: Sequence[int] = ()
     tokens: int = 0
+    request: object = None
 
     def shares(self, generation: Generation) -> int:
+        if self.request is not None and self.request is generation.request:  # it has the answer so far too
+            return min(self.tokens, generation.context - 1)
         return generation.skips(_common(self.blocks, generation.blocks))
 
-    def begins_with(self, other: "_Conversation") -> bool:
+    def begins_with(self, other: "Conversation") -> bool:
         is_prefix = 0 < len(other.blocks) == _common(self.blocks, other.blocks)
         return other is self or (is_prefix and other.tokens <= self.tokens)
 
 
-_EMPTY = _Conversation()
+EMPTY = Conversation()
 
 
 def _common(ours: Sequence[int], theirs: Sequence[int]) -> int:
@@ -41,15 +44,15 @@ def _common(ours: Sequence[int], theirs: Sequence[int]) -> int:
 class _Slots(ABC):
     def __init__(self, slots: int) -> None:
         self._slots = slots
-        self._idle = dict.fromkeys(range(slots), _EMPTY)  # least recently used first
+        self.idle = dict.fromkeys(reversed(range(slots)), EMPTY)  # least recently used first
         self._busy: dict[Generation, None] = {}
 
     def holds(self, generation: Generation) -> int:
-        running = (_Conversation(other.blocks) for other in self._busy)
+        running = (Conversation(other.blocks) for other in self._busy)
         return max((one.shares(generation) for one in (*running, *self._at_rest())), default=0)
 
     def can_begin(self, generation: Generation) -> bool:
-        return bool(self._idle)
+        return bool(self.idle)
 
     @abstractmethod
     def begin(self, generation: Generation) -> int: ...
@@ -57,17 +60,19 @@ class _Slots(ABC):
     def end(self, generation: Generation, written: int) -> None:
         del self._busy[generation]
         tokens = generation.context - generation.unread + max(0, written - 1)  # its last token is never read
-        self._idle[generation.taken_slot] = _Conversation(generation.blocks[: generation.blocks_read], tokens)
+        self.idle[generation.taken_slot] = Conversation(
+            generation.blocks[: generation.blocks_read], tokens, generation.request
+        )
 
-    def _at_rest(self) -> Iterable[_Conversation]:
-        return self._idle.values()
+    def _at_rest(self) -> Iterable[Conversation]:
+        return self.idle.values()
 
     def _most_alike(self, generation: Generation) -> int:
-        return max(sorted(self._idle), key=lambda slot: self._idle[slot].shares(generation))
+        return max(sorted(self.idle), key=lambda slot: self.idle[slot].shares(generation))
 
-    def _take(self, slot: int, generation: Generation) -> _Conversation:
+    def _take(self, slot: int, generation: Generation) -> Conversation:
         generation.taken_slot, self._busy[generation] = slot, None
-        return self._idle.pop(slot)
+        return self.idle.pop(slot)
 
 
 class OllamaCache(_Slots):
@@ -94,10 +99,10 @@ class LlamaCache(_Slots):
         super().__init__(slots)
         self._size = saved_tokens
         self._shared_context = shared_context
-        self._saved: list[_Conversation] = []  # oldest first
+        self._saved: list[Conversation] = []  # oldest first
 
     def can_begin(self, generation: Generation) -> bool:
-        return bool(self._idle) if generation.slot is None else generation.slot % self._slots in self._idle
+        return bool(self.idle) if generation.slot is None else generation.slot % self._slots in self.idle
 
     def begin(self, generation: Generation) -> int:
         slot = self._choose(generation) if generation.slot is None else generation.slot % self._slots
@@ -109,22 +114,22 @@ class LlamaCache(_Slots):
         if not is_kept and (conversation.tokens or generation.slot is None):
             self._save(conversation)
             shared = self._load(generation, conversation)
-        for other in sorted(self._idle):
-            self._save(self._idle[other])
+        for other in sorted(self.idle):
+            self._save(self.idle[other])
             if self._shared_context:
-                self._idle[other] = _EMPTY
+                self.idle[other] = EMPTY
         return shared
 
-    def _at_rest(self) -> Iterable[_Conversation]:
-        return (*self._idle.values(), *self._saved)
+    def _at_rest(self) -> Iterable[Conversation]:
+        return (*self.idle.values(), *self._saved)
 
     def _choose(self, generation: Generation) -> int:
         alike = self._most_alike(generation)
-        if self._idle[alike].shares(generation) > _SIMILAR * generation.context:
+        if self.idle[alike].shares(generation) > _SIMILAR * generation.context:
             return alike
-        return min(self._idle, key=lambda slot: self._idle[slot].tokens > 0)
+        return min(self.idle, key=lambda slot: self.idle[slot].tokens > 0)
 
-    def _save(self, conversation: _Conversation) -> None:
+    def _save(self, conversation: Conversation) -> None:
         if 0 < conversation.tokens <= self._size and not any(
             saved.begins_with(conversation) for saved in self._saved
         ):
@@ -134,7 +139,7 @@ class LlamaCache(_Slots):
             while excess > 0:
                 excess -= self._saved.pop(0).tokens
 
-    def _load(self, generation: Generation, in_slot: _Conversation) -> int:
+    def _load(self, generation: Generation, in_slot: Conversation) -> int:
         """Returns the tokens that the request then skips."""
         best, most = None, in_slot.shares(generation)
         kept = most / in_slot.tokens if in_slot.tokens else 0.0

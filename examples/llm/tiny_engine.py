@@ -19,6 +19,7 @@ def main() -> None:
     parser.add_argument("--cache-ram", type=int, default=512, help="MiB, for conversations outside the slots")
     parser.add_argument("--similarity", type=float, default=0, help="llama.cpp's --slot-prompt-similarity")
     parser.add_argument("--unified", action="store_true", help="the slots share one context")
+    parser.add_argument("--slot-save-path", type=Path, help="a folder in which it may save sessions")
     parser.add_argument("--threads", type=int, default=1)
     parser.add_argument("--context", type=int, default=2048, help="tokens, for each slot")
     parser.add_argument("--embeddings", action="store_true", help="serve /v1/embeddings too")
@@ -42,6 +43,8 @@ def main() -> None:
     params.slot_prompt_similarity = args.similarity  # with 0, a preempted job is always saved to that cache
     params.kv_unified = args.unified
     params.offline = True
+    if args.slot_save_path:
+        params.slot_save_path = f"{args.slot_save_path}/"
     if args.embeddings:
         params.embedding = True
         params.pooling_type = xllamacpp.llama_pooling_type.LLAMA_POOLING_TYPE_MEAN

@@ -190,11 +190,16 @@ def test_an_engines_error_is_tried_twice_reaches_the_client_and_blames_no_machin
 
 
 def test_a_machine_that_fails_what_another_can_do_is_set_aside(tmp_path):
-    with ToolEngine() as well, ToolEngine() as sick, cluster(tmp_path, sick, well, **SETTINGS) as up:
+    two = {"capacity": 2, "network": {"capacity": 2}, **SETTINGS}
+    with ToolEngine(slots=2) as well, ToolEngine() as sick, cluster(tmp_path, sick, **two) as up:
         sick.routes[CHAT] = lambda _: (500, {"error": {"message": "Compute error"}})
-        while "agent_set_aside" not in up.daemon.log:
-            assert Stream(up.daemon, CHAT, turn(CHAT, "fine")).answer().text == "fine"
-            assert len(well.requests) < 50
+        with Agent(tmp_path, up.broker.url, "well", "chat", well.backend, slots=2):
+            up.daemon.wait_for_agents(2)
+            # While the one that works is busy, each request goes to the other first.
+            with Stream(up.daemon, CHAT, turn(CHAT, f"busy {PAUSE}"), user="heavy").until("busy"):
+                while "agent_set_aside" not in up.daemon.log:
+                    assert Stream(up.daemon, CHAT, turn(CHAT, "fine")).answer().text == "fine"
+                    assert len(well.requests) < 50
     assert "agent-0" in next(line for line in up.daemon.log.splitlines() if "agent_set_aside" in line)
 
 

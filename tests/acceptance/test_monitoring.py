@@ -34,6 +34,10 @@ def stack(tmp_path_factory):
     config = compose.directory / "local/config/dispatcher.yaml"
     llamacpp = ScriptedEngine("llamacpp")
     llamacpp.facts = {"default_generation_settings": {"n_ctx": 4096}, "total_slots": 3}
+    sample = {"generation_settings": {}, "completion_probabilities": [{"top_logprobs": []}]}
+    llamacpp.routes["/completion"] = lambda _: (200, sample)
+    llamacpp.routes["/slots/0"] = lambda _: (400, {"error": {"message": "Invalid action"}})  # it can save
+    llamacpp.routes["/lora-adapters"] = lambda _: b"[]"
     engines = "  llm: {capacity: 1, default_user: {weight: 100}, simulate: {engines: [{}]}}\n"
     engines += f"  slotted: {{capacity: 1, default_user: {{}}, engines: ['{llamacpp.backend['url']}']}}\n"
     config.write_text(config.read_text().replace("networks:\n", "networks:\n" + engines))
@@ -135,7 +139,7 @@ def test_each_engine_has_its_own_room_and_remedy(stack):
 @pytest.mark.parametrize(
     ("kind", "setting"),
     [
-        ("llamacpp", "--cache-ram"),
+        ("llamacpp", "--slot-save-path"),
         ("vllm", "--kv-offloading-size"),
         ("sglang", "--enable-hierarchical-cache"),
         ("ollama", "OLLAMA_NUM_PARALLEL"),
@@ -143,8 +147,8 @@ def test_each_engine_has_its_own_room_and_remedy(stack):
     ],
 )
 def test_an_engine_that_rereads_much_is_told_its_own_setting(kind, setting):
-    assert advice(SimpleNamespace(kind=kind, rereading=0.05)) is None
-    remedy = advice(SimpleNamespace(kind=kind, rereading=0.25))
+    assert advice(SimpleNamespace(kind=kind, disk=None, rereading=0.05)) is None
+    remedy = advice(SimpleNamespace(kind=kind, disk=None, rereading=0.25))
     assert setting in remedy and remedy in MANUAL.replace("`", "")
 
 

@@ -160,7 +160,7 @@ def test_sessions_with_one_system_prompt_each_keep_a_slot_of_a_real_engine(tmp_p
             for topic in ("lighthouses", "telescopes", "orchestras", "volcanoes")
         ]
         usages = []
-        for history in histories * 6:
+        for history in histories * 7:
             reply = client.chat.completions.create(model="chat", messages=history, user="light", max_tokens=4)
             history += [reply.choices[0].message, {"role": "user", "content": "Go on."}]
             usages.append(reply.usage)

@@ -4,9 +4,11 @@ import sys
 import time
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import click
 
+from tests.faults.saving import SavingWorld
 from tests.faults.seeds import run_seeds
 from tests.faults.world import World
 
@@ -20,21 +22,26 @@ _FAILURES_SHOWN = 20
 @click.option("--seed", type=click.IntRange(0), help="Run only this one, and print all that happens.")
 @click.option("--jobs", type=click.IntRange(1), default=1, show_default=True, help="Processes to use.")
 @click.option("--paths", is_flag=True, help="Print how many seeds took each counted path.")
-def main(seeds, first, seed, jobs, paths):
+@click.option(
+    "--saving", is_flag=True, help="Run sessions on engines that save them, and break their disks too."
+)
+def main(seeds, first, seed, jobs, paths, saving):
     """Simulate faults around the real scheduler and agent logic. Exits 1 if a promise is broken."""
     if not __debug__:
         raise click.UsageError("the core's invariants are assertions: run without -O")
+    world_class = SavingWorld if saving else World
     if seed is not None:
-        World(seed, click.echo).run()
+        world_class(seed, click.echo).run()
         click.echo(f"seed {seed} passed")
         return
     began, everything = time.monotonic(), range(first, first + seeds)
     failures, reached, events = {}, Counter(), 0
+    run = partial(run_seeds, world_class=world_class)
     size = min(_BATCH, -(-seeds // jobs))
     batches = [everything[start : start + size] for start in range(0, seeds, size)]
     with (
         ProcessPoolExecutor(jobs) as pool,
-        click.progressbar(pool.map(run_seeds, batches), len(batches), file=sys.stderr) as results,
+        click.progressbar(pool.map(run, batches), len(batches), file=sys.stderr) as results,
     ):
         for result in results:
             failures |= result.failures
@@ -48,7 +55,7 @@ def main(seeds, first, seed, jobs, paths):
     seconds = time.monotonic() - began
     click.echo(f"{seeds - len(failures):,} of {seeds:,} seeds passed: {events:,} events in {seconds:.0f} s")
     if failures:
-        sys.exit(f"To see why: python -m tests.faults --seed {min(failures)}")
+        sys.exit(f"To see why: python -m tests.faults --seed {min(failures)}{' --saving' * saving}")
 
 
 if __name__ == "__main__":

@@ -72,12 +72,15 @@ class Loop:
         raise error
 
 
-def _with_prompt(job):
+def prompt_of(payload):
     """Only some of the prompt's tokens show in its size, so that it may be sent where it doesn't fit."""
-    payload = msgspec.json.decode(job.payload)
-    if tokens := payload and payload.get("prompt"):
-        first = 1000 * payload["session"]
-        job.prompt = Prompt(3 * tokens, range(first, first + 3 * tokens // 512))
+    first, tokens = 1000 * payload["session"], payload["prompt"]
+    return Prompt(3 * tokens, range(first, first + 3 * tokens // 512))
+
+
+def _with_prompt(job):
+    if (payload := msgspec.json.decode(job.payload)) and payload.get("prompt"):
+        job.prompt = prompt_of(payload)
     return job
 
 
@@ -97,7 +100,12 @@ class Daemon(Process):
         self._writing = False
 
         settings = Settings(
-            SLOT, scenario.lease, self.epoch, scenario.max_attempts, max_output_bytes=OUTPUT_LIMIT
+            SLOT,
+            scenario.lease,
+            self.epoch,
+            scenario.max_attempts,
+            max_output_bytes=OUTPUT_LIMIT,
+            saving=world.saving,
         )
         self.core = WatchedCore(settings, world.plan, self)
         clock = SimpleNamespace(now=self.clock, reading=lambda: (self.clock(), self.clock()))
@@ -107,6 +115,7 @@ class Daemon(Process):
         saved = saved_state.read(self._store.metadata, SLOT)
         jobs = list(map(_with_prompt, self._store.open_jobs()))
         self.core.recover(jobs, saved.agents, self.clock(), grace=LEADER_SECONDS)
+        self.core.keep_files(saved.files, saved.written, self.clock())
         self.core.keep_models(saved.models, self.clock() + scenario.lease + LEADER_SECONDS)
         for name in world.draining:
             self.drain(name, True)

@@ -9,7 +9,7 @@ from dispatcher.agent.backend import Counts
 from dispatcher.agent.instructions import Freeze, Pause, Renew, Start, Stop, Thaw
 from dispatcher.agent.state import AgentState
 from dispatcher.core.effects import AgentId
-from dispatcher.protocol.messages import Command, EngineFacts, OfferReport
+from dispatcher.protocol.messages import Command, EngineFacts, OfferReport, Question
 from dispatcher.protocol.parts import is_frame, read_frame
 from tests.faults.scenario import AGENT_DRIFT, KILL_TIME
 from tests.faults.timeline import Process
@@ -17,7 +17,7 @@ from tests.faults.timeline import Process
 _ENGINE_SIZES = (0, 1000, 4000), (0, 1500), (0, 1, 2), (False, True)  # context, memory, batch, slotted
 _LOAD_SECONDS = 0.3
 _encode = msgspec.json.encode
-_commands = msgspec.json.Decoder(Command)
+_messages = msgspec.json.Decoder(Command | Question)
 
 
 class Model:
@@ -57,6 +57,7 @@ class Execution:
         self.job, self.attempt, self.payload = start.job, start.attempt, start.payload
         self.log = list(start.output)
         self.checkpoint = math.inf  # once it has committed: the pieces from which another could go on
+        self.cached = 0
         self.unlogged = 0  # steps of a generation that is answered whole
         self.stint = 0  # rises whenever it halts, which voids the step under way
         self.stopping = False
@@ -169,7 +170,9 @@ class Machine(Process):
         if is_frame(payload) and not (payload := self.state.frame(*read_frame(payload), self.clock())):
             self._carry_out()
             return
-        command = _commands.decode(payload)
+        self._take(_messages.decode(payload))
+
+    def _take(self, command):
         if command.boot == self.state.boot:
             self.timeline.say(self, "gets command", command.seq, "of epoch", command.epoch)
             if command.epoch < self.state.applied[0]:
@@ -208,7 +211,7 @@ class Machine(Process):
                     assert job not in self.executions, f"{self} starts {job} twice"
                     self.executions[job] = execution = self._truth.begun(self, instruction)
                     self.state.estimated(job, 0.0, 0.0)  # to which the state adds the time of its parcel
-                    self._work(execution, self._load(execution.model))
+                    self._work(execution, self._begin(execution, instruction.slot))
                 case _ if instruction.job not in self.executions:
                     pass
                 case Stop(job):
@@ -228,8 +231,9 @@ class Machine(Process):
             return self._lease * self.timeline.random.random() ** 2
         return 0.002
 
-    def _load(self, model):
-        """The seconds until it is loaded. That pushes out its engine's idle models."""
+    def _begin(self, execution, slot):
+        """The seconds until its model is loaded. That pushes out its engine's idle models."""
+        model = execution.model
         if model.facts is None or model.facts.loaded:
             return 0.0
         self.timeline.reach("model loaded", self, model.name)
@@ -278,7 +282,7 @@ class Machine(Process):
             self._end(execution, self._finished, execution.outcome)
             return
         if len(log) + execution.unlogged < payload["steps"]:
-            self.handle(self.state.counted, execution.job, Counts(1, payload.get("prompt"), 0))
+            self.handle(self.state.counted, execution.job, Counts(1, payload.get("prompt"), execution.cached))
             if payload["mode"] == "atomic" and not payload.get("streams", True):
                 execution.unlogged += 1
             else:

@@ -7,6 +7,8 @@ import msgspec
 from dispatcher.agent.lease import Lease
 from dispatcher.agent.offers import Offers
 from dispatcher.agent.state import AgentState
+from dispatcher.beliefs.disk import Disk
+from dispatcher.beliefs.files import Files
 from dispatcher.core.decision.survey import Survey
 from dispatcher.core.effects import Enrol
 from dispatcher.core.jobs.buffers import Buffers
@@ -19,15 +21,19 @@ from dispatcher.core.machines.fleet import Fleet
 from dispatcher.core.machines.health import HealthWatch
 from dispatcher.core.machines.leases import Leases
 from dispatcher.core.machines.reconciler import Reconciler
+from dispatcher.core.machines.transfers import Transfers
 from dispatcher.core.scheduler import Scheduler
 from dispatcher.daemon.loop.journal import Journal
+from dispatcher.protocol.disk import Outcome
 from dispatcher.protocol.parts import Channel, Window
 from policies.system import NetworkSpec
+from tests.faults.saving import SavingWorld
+from tests.faults.world import World
 
 BUGS = []
 
 
-def plant(owner, method, breaks, first_seed=0):
+def plant(owner, method, breaks, first_seed=0, world=World):
     """The function is called in the method's place, with the real one first. `breaks` names promises.
 
     The search for a bug that few seeds show begins at `first_seed`, which is only there to save time.
@@ -39,7 +45,7 @@ def plant(owner, method, breaks, first_seed=0):
         def install(monkeypatch):
             monkeypatch.setattr(owner, method, lambda *given, **named: bug(real, *given, **named))
 
-        BUGS.append((bug.__name__, install, breaks, first_seed))
+        BUGS.append((bug.__name__, install, breaks, first_seed, world))
         return bug
 
     return register
@@ -276,3 +282,22 @@ def a_job_stays_portable_past_its_last_checkpoint(real, state, job_id, reason=""
 def a_connected_requests_text_is_stored(real, journal, record):
     journal.keeps_prompts = True
     real(journal, record)
+
+
+@plant(Transfers, "_saved", breaks={"restore"}, world=SavingWorld)
+def a_save_that_was_not_answered_counts(real, transfers, transfer, step, outcome, now):
+    real(transfers, transfer, step, Outcome("done", step.file.tokens, 10**6), now)
+
+
+@plant(Files, "recover", breaks={"forgetting"}, world=SavingWorld)
+def a_later_daemon_forgets_what_was_being_written(real, files, stored, *details):
+    stored = list(stored)
+    real(files, [file for file in stored if file.state != "writing"], *details)
+    files.changed.update(file.name for file in stored)
+
+
+@plant(Disk, "_usable", breaks={"restore"}, world=SavingWorld)
+def another_models_file_is_taken_for_ours(real, disk, now):
+    for file in disk.files.whole():
+        file.signature = disk.facts.signature
+    return real(disk, now)

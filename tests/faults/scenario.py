@@ -108,8 +108,8 @@ def _draw_agents(chance, networks, served):
     return agents
 
 
-def draw_plan(chance, scenario):
-    return _plan(scenario.networks, chance.randrange(_PLANS), scenario.engines and chance.random() < 0.6)
+def draw_plan(chance, scenario, priced=0.6):
+    return _plan(scenario.networks, chance.randrange(_PLANS), scenario.engines and chance.random() < priced)
 
 
 @cache

@@ -14,10 +14,10 @@ class Summary:
     events: int = 0
 
 
-def run_seeds(seeds):
+def run_seeds(seeds, world_class=World):
     summary = Summary()
     for seed in seeds:
-        world = World(seed)
+        world = world_class(seed)
         try:
             world.run()
         except Violation as violation:

@@ -7,6 +7,7 @@ import pytest
 
 from tests.faults.faults import FAULTS
 from tests.faults.planted import BUGS
+from tests.faults.saving import SavingWorld
 from tests.faults.seeds import run_seeds
 
 ROOT = Path(__file__).parents[2]
@@ -72,16 +73,25 @@ def test_a_quick_set_of_seeds_keeps_every_promise_and_takes_every_path():
     assert {path for path in PATHS if summary.reached[path] < 3} == set()
 
 
+def test_saves_and_restores_that_fail_or_are_cut_off_break_no_promise():
+    summary = run_seeds(range(60), SavingWorld)
+    assert summary.failures == {}
+    ways = {f"{action} {state}" for action in ("save", "restore") for state in ("done", "failed")}
+    assert {"save cut off", "empty done", "transfer fenced", *ways} <= summary.reached.keys()
+
+
 @pytest.mark.parametrize("path", ["guardian ended work", "guardian froze work", "job held for room"])
 def test_some_seed_takes_a_rare_path(path):
     assert any(run_seeds([seed]).reached[path] for seed in range(2000))
 
 
-@pytest.mark.parametrize(("install", "breaks", "first"), [pytest.param(*bug[1:], id=bug[0]) for bug in BUGS])
-def test_a_planted_bug_is_caught(monkeypatch, install, breaks, first):
+@pytest.mark.parametrize(
+    ("install", "breaks", "first", "world"), [pytest.param(*bug[1:], id=bug[0]) for bug in BUGS]
+)
+def test_a_planted_bug_is_caught(monkeypatch, install, breaks, first, world):
     install(monkeypatch)
     seeds = range(first, first + 2000)
-    failures = (failure for seed in seeds for failure in run_seeds([seed]).failures.values())
+    failures = (failure for seed in seeds for failure in run_seeds([seed], world).failures.values())
     assert any(failure.partition(":")[0] in breaks for failure in failures)
 
 

@@ -28,6 +28,7 @@ import math
 
 import msgspec
 
+from dispatcher.beliefs.files import Terms
 from dispatcher.daemon import saved_state
 from dispatcher.store.base import LEADER_SECONDS
 from tests.faults.broker import Broker
@@ -46,9 +47,11 @@ _QUIET_HEARTBEATS, _QUIET_BYTES = 2, 200
 
 
 class World:
+    faults, machine_class, daemon_class, saving = FAULTS, Machine, Daemon, Terms()
+
     def __init__(self, seed, narrate=None):
         self.timeline = timeline = Timeline(seed, narrate)
-        self.scenario = draw_scenario(timeline.random)
+        self.scenario = self.draw_scenario(timeline.random)
         self.plan = draw_plan(timeline.random, self.scenario)
         self.truth = Truth(timeline)
         self.broker = Broker(timeline, self.scenario)
@@ -60,13 +63,18 @@ class World:
         self._calm_at = 0.0
         self._had_burst = False
         # A few kinds, often, reach corners that all kinds, thinly spread, don't.
-        self._faults = timeline.random.sample(FAULTS, timeline.random.choice((2, 3, 5, len(FAULTS))))
+        self._faults = timeline.random.sample(
+            self.faults, timeline.random.choice((2, 3, 5, len(self.faults)))
+        )
+
+    def draw_scenario(self, chance):
+        return draw_scenario(chance)
 
     def run(self):
         """Raises if a promise is broken."""
         self.timeline.say("world", self.scenario)
         self.timeline.say("world", describe(self.plan))
-        self.leader = Daemon(self)
+        self.leader = self.daemon_class(self)
         for name in self.scenario.agents:
             self.boot(name)
         logging.disable()  # the story tells more
@@ -99,7 +107,7 @@ class World:
                 )
 
     def boot(self, name):
-        Machine(self, name)
+        self.machine_class(self, name)
 
     def replace(self, machine):
         """As a service manager would."""
@@ -124,7 +132,7 @@ class World:
 
     def _elect(self, former):
         if self.leader is former:
-            self.leader = Daemon(self)
+            self.leader = self.daemon_class(self)
             self.tempt_fate()
             self.timeline.reach("takeover", self.leader)
             # It may be slow to learn that it has been replaced.

@@ -195,6 +195,7 @@ def test_an_export_tells_what_more_cache_or_another_machine_would_have_done(tmp_
         ("--cache", "3x"): engine | {"cache_tokens": 3 * engine["cache_tokens"]},
         ("--cache", "0"): engine | {"cache_tokens": 0},
         ("--machines", "2"): engine | {"count": 2},
+        ("--disk",): engine | ({"disk": {}} if engine.get("slotted") else {}),
     }
     waits = []
     for options, other in questions.items():

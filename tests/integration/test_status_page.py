@@ -338,9 +338,12 @@ def test_it_shows_each_engines_price_and_pace_and_the_flow_of_tokens(tab, tmp_pa
         tab.wait_for("#traffic", "cache hits 45%")
         assert re.search(r"first token \d+ ms · [\d.]+ tokens/s", tab.text("#traffic"))
         assert tab.texts("#engine-rows :is(.agent, .model)") == [f"sim-{HTML_NETWORK}-1", "simulated"]
-        jobs, held, residents, cached, room, rereading, price, *paces = tab.texts("#engine-rows .number")
-        assert (jobs, held, room, rereading, price) == ("0", "0", "450K", "0%", "0")
-        assert 0 < float(residents) <= 1 and cached != "0" and not tab.texts("#advice p")
+        jobs, held, residents, cached, room, rereading, saved, price, *paces = tab.texts(
+            "#engine-rows .number"
+        )
+        assert (jobs, held, room, rereading, saved, price) == ("0", "0", "450K", "0%", "–", "0")
+        assert (residents, cached) == ("0.0", "0")  # no session like it has returned yet
+        assert not tab.texts("#advice p")
         assert [pace[0].isdigit() for pace in paces] == [True, True]
         assert tab.texts("#engine-columns small")[-3:] == ["weighted s", "tokens/s", "tokens/s"]
 

@@ -1,4 +1,4 @@
-"""Claude Code, Codex, opencode and Qwen Code, each with a scratch home, a cleared environment and a short time-out."""
+"""Real coding agents, each with a scratch home, a cleared environment and a short time-out."""
 
 import json
 import os

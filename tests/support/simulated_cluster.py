@@ -7,6 +7,7 @@ from unittest import mock
 import numpy as np
 from msgspec.structs import replace
 
+from dispatcher.config.daemon import Saving
 from dispatcher.config.network import SimulatedEngine
 from dispatcher.core import invariants
 from dispatcher.replay.on_engines import backends
@@ -44,6 +45,7 @@ def play(
     watch=lambda views, now: None,
     checked=True,
     facts=None,
+    saving=None,
     **guards,
 ):
     """The finished requests, each with `starts`: the time and the number of each engine that it went to.
@@ -92,7 +94,7 @@ def play(
     cluster = Cluster(engines, recording, in_order, SLOT)
     planner = Planner(spec, PolicySpec(policy), Guards(live=True, **guards))
     with mock.patch.object(backends, "EngineBackend", Watched):
-        dispatch = backends.behind_dispatcher(planner, cluster, SLOT)
+        dispatch = backends.behind_dispatcher(planner, cluster, SLOT, Saving(**saving or {}).terms())
 
     def decide(now, decide=dispatch.decide):
         boundary, due_at = dispatch._boundary, decide(now)

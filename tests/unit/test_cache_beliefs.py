@@ -18,12 +18,14 @@ from dispatcher.simulation.facts import facts
 
 GPU = Pace(0.011, 1e-4, 8e-8, 1e-4)
 TOKENS = 5120  # of a chat, in 40 blocks
-CLOCK = itertools.count(step=10)
+CLOCK, JOBS = itertools.count(step=10), itertools.count()
 
 
 def chat(number, blocks=40, shared=0):
     hashes = [block if block < shared else 1000 * (number + 1) + block for block in range(blocks)]
-    return Generation("job", Prompt(512 * blocks, hashes), prompt_tokens=128 * blocks, counted=True)
+    return Generation(
+        f"job{next(JOBS)}", Prompt(512 * blocks, hashes), prompt_tokens=128 * blocks, counted=True
+    )
 
 
 def engine(told=None, **more):
@@ -40,7 +42,7 @@ def serve(believed, generation, cached, seconds=0.0, most_blocks=10**6, slot=Non
         believed.learn_cache(run, cached, now)
     run.written = 1
     believed.observe([(run, 1)], now + seconds)
-    believed.stop("job", now + seconds)
+    believed.stop(generation.id, now + seconds)
 
 
 @pytest.mark.parametrize("shape", [{}, {"slotted": True, "batch": 2}])
@@ -160,7 +162,7 @@ def test_an_empty_slot_is_offered_where_a_shared_prompt_would_draw_a_call_into_a
     first.session.is_waiting, second.names_slot = True, names_slot
     own, *named = believed.cache.hits(second, GPU, 0)
     assert (own.cached, round(own.evicted, -1)) == (25 * 128, 15 * 128)
-    assert [(one.slot, one.cached, one.evicted) for one in named] == [(1, 0, 0)] * offered
+    assert [(one.slot, one.cached, one.evicted) for one in named] == [(0, 0, 0)] * offered
 
 
 def test_a_conversations_slot_is_offered_where_the_engine_does_not_find_it():
@@ -170,12 +172,11 @@ def test_a_conversations_slot_is_offered_where_the_engine_does_not_find_it():
     for _ in range(3):
         serve(believed, chat(1), 0)
     own, named = believed.cache.hits(chat(1), GPU, 0)
-    assert (own.cached, named.cached, named.slot) == (0, TOKENS - 1, 0)
+    assert (own.cached, named.cached, named.slot) == (0, TOKENS - 1, 1)
 
 
 def test_an_ollama_that_has_run_two_requests_at_once_is_believed_to_keep_both():
     believed, calls = engine(kind="ollama"), [chat(0), chat(1)]
-    calls[1].id = "other"
     for _ in range(2):
         runs = [believed.start(call, None, 10**6, 0) for call in calls]
         for now in (1, 2):
@@ -256,3 +257,14 @@ def test_requests_that_come_at_random_are_seldom_taken_for_a_script():
         (client.arrive if draws.random() < 0.5 else client.leave)(now / 100)
         taken += client.turnaround < math.inf
     assert taken < 600
+
+
+def test_a_call_that_turns_out_to_be_in_another_slot_has_displaced_that_ones_conversation():
+    believed = engine(slotted=True, batch=2)
+    believed.cache.room.tokens = 0
+    for number in (1, 2):
+        serve(believed, chat(number), 0)
+    run = believed.start(chat(3), None, 10**6, next(CLOCK))
+    assert [believed.cache.cached_in_slot(chat(number)) > 0 for number in (1, 2)] == [False, True]
+    believed.took_slot(run, 0)
+    assert [believed.cache.cached_in_slot(chat(number)) > 0 for number in (1, 2)] == [True, False]

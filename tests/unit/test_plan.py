@@ -3,7 +3,8 @@
 import pytest
 
 from dispatcher.plan.plan import plan
-from dispatcher.plan.snapshot import Engine, Hit, Pace, Queue, Request, Running, Snapshot
+from dispatcher.plan.saving import idle_wait
+from dispatcher.plan.snapshot import Engine, Hit, Pace, Queue, Request, Restore, Running, Save, Snapshot
 
 DESKTOP = Pace(step=0.03, decode=0.001, context=0.0, prefill=0.002)
 CPU = Pace(step=0.3, decode=0.02, context=0.0, prefill=0.04)
@@ -42,6 +43,10 @@ def test_1_a_draining_machine_gives_up_as_many_jobs_as_have_a_place_elsewhere(fr
     jobs = [Running(Request(name, engines=["b"]), "a", draining=True) for name in "xy"]
     decisions = decide([BUSY, B._replace(limits=["b"])], running=jobs, places={"b": free})
     assert decisions == [("pause", name, "draining", None) for name in "xy"[:free]]
+
+
+def test_1_a_prompt_that_has_missed_the_cache_is_paused_for_its_file():
+    assert decide([BUSY], running=[LONG._replace(missed=True)]) == [("pause", "long", "missed", None)]
 
 
 # 2. Jobs that are no generations
@@ -343,3 +348,91 @@ def test_9_a_job_moves_only_to_an_engine_that_is_far_better(home, other, moves):
 
 def test_9_an_engine_that_a_long_job_might_move_to_is_probed():
     assert decide([BUSY, UNKNOWN], running=[MOVABLE]) == [("probe", "long", "probe", "b")]
+
+
+# The disk
+
+SAVE = Save(slot=0, seconds=2, spares=39, chance=0.8)
+RESTORED = Hit(cached=19_000, restore=Restore("file", 0, 0.7))
+
+
+def with_saves(hit, *saves):
+    return hit._replace(after_saves=hit._replace(saves=saves, evicted=0, evicted_soon=0))
+
+
+def test_3a_a_session_is_drawn_to_the_engine_that_has_its_file_and_rather_to_one_that_has_it_in_a_slot():
+    assert decide([A, B], either(COLD, hits={"b": [Hit(), RESTORED]})) == [
+        ("transfer", "cold", "restoring", "b")
+    ]
+    both = either(COLD, hits={"a": [Hit(), RESTORED], "b": [Hit(cached=19_000)]})
+    assert decide([A, B], both) == [("start", "cold", "router", "b")]
+
+
+def test_3b_a_restore_is_priced_with_the_stall_that_it_causes_the_other_slots():
+    ways = [Hit(cached=19_000)], [Hit(), RESTORED]
+    warm, restored = (plan(Snapshot([BUSY], [COLD._replace(hits={"a": hits})]))[0].option for hits in ways)
+    assert restored.seconds == pytest.approx(warm.seconds + 0.7)
+    assert restored.costs.running == pytest.approx(warm.costs.running + 0.7 * BUSY.price)
+
+
+def test_6e_nothing_else_is_sent_to_an_engine_during_a_transfer():
+    first = COLD._replace(hits={"a": [Hit(), RESTORED]}, rank=9)
+    assert [one[:3] for one in decide([A], first, CHAT)] == [
+        ("transfer", "cold", "restoring"),
+        ("wait", "chat", "disk"),
+    ]
+    assert decide([A._replace(transferring=1)], CHAT) == [("wait", "chat", "disk", "a")]
+
+
+def test_6e_and_a_transfer_waits_until_the_last_request_has_taken_its_slot():
+    call = COLD._replace(hits={"a": [Hit(), RESTORED]})
+    assert decide([A._replace(unsettled=0.3)], call) == [("wait", "cold", "disk", "a")]
+    assert decide([A._replace(unsettled=0.3)], CHAT) == [("start", "chat", "router", "a")]
+
+
+def test_8a_a_session_is_saved_instead_of_a_hold():
+    assert decide([A], COLD._replace(hits={"a": [CROWDING]}))[0][2] == "room"
+    assert decide([A], COLD._replace(hits={"a": [with_saves(CROWDING, SAVE)]})) == [
+        ("transfer", "cold", "saving", "a")
+    ]
+
+
+@pytest.mark.parametrize(
+    ("save", "weight", "stopped", "action"),
+    [
+        (SAVE, 1, (), "transfer"),
+        (SAVE._replace(chance=0.01), 1, (), "start"),
+        (SAVE, 1000, (), "start"),
+        (SAVE._replace(seconds=0.02), 1000, (), "transfer"),
+        (SAVE, 1, ("save",), "start"),
+    ],
+    ids=["pays", "unlikely to return", "for a heavy user", "too short to notice", "has been losing"],
+)
+def test_8a_a_save_must_pay_by_a_margin(save, weight, stopped, action):
+    call = CHAT._replace(weight=weight, hits={"a": [with_saves(Hit(), save)]})
+    assert decide([A._replace(stopped=stopped)], call)[0][0] == action
+
+
+def test_8a_a_request_is_not_sent_ahead_to_take_a_slot_that_is_to_be_saved():
+    nearly_free = FULL._replace(next_end=0.01)
+    assert decide([nearly_free], CHAT)[0][0] == "start"
+    assert decide([nearly_free], CHAT._replace(hits={"a": [with_saves(Hit(), SAVE)]}))[0][:3] == (
+        "wait",
+        "chat",
+        "slots",
+    )
+
+
+def test_8b_a_models_sessions_are_saved_before_a_load_unloads_it():
+    engines = [A._replace(loaded=False, load=5, excludes={"b": 1}), B._replace(unsaved=[SAVE])]
+    assert decide(engines, CHAT) == [("transfer", "chat", "saving", "b")]
+    assert decide(engines, CHAT._replace(may_transfer=False)) == [("start", "chat", "router", "a")]
+
+
+def test_other_policies_leave_the_disk_alone():
+    call = COLD._replace(hits={"a": [with_saves(CROWDING, SAVE), RESTORED]})
+    assert decide([A], call, priced=False) == [("start", "cold", "router", "a")]
+
+
+def test_an_idle_engine_waits_longer_before_a_longer_save_and_makes_none_that_adds_little():
+    assert [idle_wait(SAVE._replace(seconds=seconds)) for seconds in (0.01, 2, 20)] == [1, 16, None]

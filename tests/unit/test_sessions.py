@@ -33,10 +33,11 @@ def hits(asks, done):
 @SHAPES
 @pytest.mark.parametrize("ending", ["tool", "end"])
 def test_some_sessions_wait_so_that_the_others_stay_cached(engine, ending):
-    asks = sessions(5, ending=ending)
+    asks = sessions(5, gap=0.5, ending=ending)
     held, unheld = (play([engine], asks, policy, checked=False) for policy in ("priced", "fifo"))
     assert hits(asks, held) > 0.7 > 0.3 > hits(asks, unheld)
-    assert sum(one.took for one in held) < 0.6 * sum(one.took for one in unheld)
+    for power in (1, 2):  # the time, and the age
+        assert sum(one.took**power for one in held) < 0.6 * sum(one.took**power for one in unheld)
 
 
 @SHAPES
@@ -57,7 +58,7 @@ def test_an_engine_with_spare_memory_beyond_its_slots_is_given_more_sessions_tha
 
 def newcomer(engine, ask, watch=lambda views, now: None, **guards):
     """What becomes of a request at 60 s, when two sessions that go on and on have the room."""
-    teaching = [ask._replace(chat=10 + ask.chat) for ask in sessions(3, calls=3)]
+    teaching = [ask._replace(chat=10 + ask.chat) for ask in sessions(3, calls=6, gap=0.5)]
     busy = [
         one._replace(follows=one.follows + len(teaching)) if one.follows >= 0 else one
         for one in sessions(2, calls=70, gap=1, first_at=40)

@@ -38,6 +38,7 @@ class Reply:
     def __init__(self, path: str, response: aiohttp.ClientResponse) -> None:
         self.content_type = response.headers.get("Content-Type", "")
         self.read = response.read
+        self.slot: asyncio.Task[int | None] | None = None  # gives the one that its request has taken
         self._path = path
         self._content = response.content
 
@@ -104,6 +105,11 @@ class Client:
 
     async def get(self, path: str) -> Json:
         return decode(path, await self.get_bytes(path) or b"{}")
+
+    async def get_list(self, path: str) -> list[Json]:
+        """From a route that the engine may answer only between two of its steps."""
+        async with self.open(path, None) as reply:
+            return msgspec.json.decode(await reply.read(), type=list[Json])
 
     async def get_bytes(self, path: str) -> bytes:
         async with self.open(path, None, LOOK_SECONDS) as reply:

@@ -8,7 +8,7 @@ from typing import Any
 from dispatcher.agent.backend import Backend, Busy, JobLost, Mode, Work
 from dispatcher.agent.engines import media, overflow, whole
 from dispatcher.agent.engines.dialect import sendable
-from dispatcher.agent.engines.errors import MISSHAPEN, EngineError, NotServed, Outgrown, Rejected
+from dispatcher.agent.engines.errors import MISSHAPEN, NO_ANSWER, EngineError, NotServed, Outgrown, Rejected
 from dispatcher.agent.engines.model import Model
 from dispatcher.agent.engines.probe import time_small_chat
 from dispatcher.agent.engines.run import Run
@@ -17,6 +17,7 @@ from dispatcher.agent.engines.watchdog import Watchdog
 from dispatcher.config.engine import EngineOptions
 from dispatcher.model_apis.request import TOO_LONG, BadRequest, Request, parse_request
 from dispatcher.model_apis.routes import LLAMA_CPP
+from dispatcher.protocol.disk import Outcome, Transfer
 from dispatcher.protocol.identity import is_same_model
 from dispatcher.protocol.messages import EngineFacts
 from dispatcher.protocol.probe import Size, Timing
@@ -94,6 +95,20 @@ class Generator(Backend):
 
     async def probe(self, size: Size) -> Timing | None:
         return await time_small_chat(self.run, size)
+
+    async def transfer(self, transfer: Transfer) -> list[Outcome] | None:
+        """The engine may have been started again with other weights, a moment ago."""
+        try:
+            await self.server.refresh(afresh=True)
+            if not (model := self._served()).loaded:
+                await model.prepare()
+                await self.server.refresh(afresh=True)
+            return await self._served().transfer(transfer)
+        except NO_ANSWER:  # no step has been taken, since those raise nothing
+            return [Outcome("skipped")] * len(transfer.steps)
+        finally:
+            self._describe()
+            self.check_soon()
 
     async def _answer(self, run: Run, model: Model, request: Request) -> Any:
         ended_before, self._begun = self._ended, self._begun + 1
@@ -190,6 +205,8 @@ class Generator(Backend):
             busy=self.server.is_silent,
             largest_context=min(largest, options.largest_context or largest),
             weights=model.weights,
+            boot=model.boot,
+            disk=model.disk,
         )
 
 

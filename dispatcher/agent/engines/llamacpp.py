@@ -1,23 +1,25 @@
 """llama.cpp's server, alone or as a router of models. It continues an answer given as a last message."""
 
 import asyncio
+import hashlib
 import math
 import re
 import time
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager, suppress
 from itertools import pairwise
 from urllib.parse import urlencode
 
 from msgspec.structs import replace
 
 from dispatcher.agent.backend import Busy
-from dispatcher.agent.engines import conversion, parameters
-from dispatcher.agent.engines.client import QUESTION_SECONDS
+from dispatcher.agent.engines import conversion, parameters, slot_files
+from dispatcher.agent.engines.client import QUESTION_SECONDS, Client, Reply
 from dispatcher.agent.engines.continuation import SAID, THOUGHT, Marks, NotHere, marks_in, written_by_model
 from dispatcher.agent.engines.dialect import Dialect, aliases_in, count_told, list_models, sendable
-from dispatcher.agent.engines.errors import EngineError, Rejected, Unfaithful
+from dispatcher.agent.engines.errors import NO_ANSWER, EngineError, Rejected, Unfaithful
 from dispatcher.agent.engines.model import MEETING_SECONDS, SAMPLE_SIZE, SAMPLE_TEXT, Continuation, Model
+from dispatcher.agent.engines.slot_watch import SlotWatch
 from dispatcher.model_apis.pieces import Piece
 from dispatcher.model_apis.request import Json, Request, count_in
 from dispatcher.model_apis.routes import (
@@ -29,6 +31,7 @@ from dispatcher.model_apis.routes import (
     PROPS,
     RERANKING,
 )
+from dispatcher.protocol.disk import DiskFacts, Outcome, Step, Transfer
 
 _OLDEST_BUILD = 9222  # known to continue a message without streaming it back
 _START_SECONDS = 30.0  # in which a router's child begins to listen, long before its model is loaded
@@ -44,12 +47,17 @@ class LlamaModel(Model):
     is_routed = False
     build = math.inf  # packagers' builds have no true number
     unreachable_since: float | None = None
+    adapters: Sequence[Json] = ()  # as they were when it was met
+
+    def __init__(self, client: Client, name: str) -> None:
+        super().__init__(client, name)
+        self._watch = SlotWatch(lambda: client.get_list(self._about("/slots")))
 
     async def meet(self) -> None:
         """Only an answer tells the operator's own limit and sampler. An empty stop string ends it at once."""
         body = {"prompt": SAMPLE_TEXT, "stop": [""], "n_probs": SAMPLE_SIZE, "cache_prompt": False}
         with suppress(EngineError, Rejected):  # its operator may have turned this route off
-            # It fills unused slots from the last, which the scheduler counts on, so we leave them that order.
+            # The scheduler takes its first request to get the last slot, which some builds would now fill.
             if b"id_task" not in await self.client.get_bytes(self._about("/slots")):
                 body["id_slot"] = 0
         path = LLAMA_COMPLETION.path + "?autoload=false" * self.is_routed
@@ -59,6 +67,50 @@ class LlamaModel(Model):
         likeliest = answer["completion_probabilities"][0]["top_logprobs"]
         sample = tuple((sendable(one["token"]), round(math.exp(one["logprob"]), 4)) for one in likeliest)
         self.weights = replace(self.weights, sample=sample)
+        with suppress(*NO_ANSWER):
+            await self._meet_disk([one["logprob"] for one in likeliest])
+
+    async def _meet_disk(self, logprobs: list[float]) -> None:
+        """A file doesn't name its model, and one of the same shape restores without a word.
+
+        But the exact chances of the sample depend on every weight, and on any setting that changes a state.
+        """
+        try:
+            await self.client.ask(f"/slots/0?action=none&{self._query}", {"model": self.model})
+        except Rejected:  # without a --slot-save-path, the status is 501
+            _take_properties(self, properties := await self.properties())
+            self.adapters = await self.client.get_list(self._about("/lora-adapters"))
+            layout = self.context, self.slots, properties.get("build_info")
+            made_by = self.weights.sample, logprobs, self.adapters, layout
+            signature = hashlib.sha256(repr(made_by).encode()).hexdigest()[:32]
+            self.disk = replace(self.disk or DiskFacts(), signature=signature, trouble="")
+
+    def meet_anew(self) -> None:
+        super().meet_anew()
+        self.boot = ""
+        self.disk = DiskFacts(self.disk.folder) if self.disk and self.is_routed else None
+
+    async def transfer(self, transfer: Transfer) -> list[Outcome] | None:
+        if self.adapters and self.adapters != await self.client.get_list(self._about("/lora-adapters")):
+            self._stop_saving("its adapters have been changed since it started")
+        is_same = self.disk and self.disk.signature == transfer.signature and not self.disk.trouble
+        free = list(range(self.slots))
+        with suppress(EngineError):  # its operator may have turned that route off
+            free = await self._watch.free_slots()
+
+        def may_take(step: Step) -> bool:
+            """On a busy slot, a step would wait for that answer's end."""
+            return step.slot in free and bool(is_same or step.action == "empty")
+
+        async def act(action: str, step: Step) -> Json:
+            path = f"/slots/{step.slot}?action={action}&{self._query}"
+            return await self.client.ask(path, {"model": self.model, "filename": step.file}, seconds=None)
+
+        return await slot_files.carry_out(transfer.steps, may_take, act)
+
+    def _stop_saving(self, reason: str) -> None:
+        """Until it starts again, its slots may hold states that its signature doesn't describe."""
+        self.disk = self.disk and replace(self.disk, trouble=reason)
 
     async def prepare(self) -> None:
         """Once the job runs, our own question would have to wait behind it."""
@@ -70,6 +122,8 @@ class LlamaModel(Model):
 
     def as_sent(self, request: Request, pausable: bool = False, slot: int | None = None) -> Request:
         sent = super().as_sent(request)
+        if parameters.given_to_llamacpp(request).get("lora") is not None and self.adapters:
+            self._stop_saving("requests choose their own adapters")
         if not request.route.limits or request.route is MESSAGE:  # that route passes none of these on
             return sent
         if request.stream:  # with progress events it also notices a hang-up between batches of the prompt
@@ -81,6 +135,14 @@ class LlamaModel(Model):
             sent.body["id_slot"] = slot
         return sent
 
+    @asynccontextmanager
+    async def send(self, request: Request) -> AsyncIterator[Reply]:
+        with self._watch.sending() as sent:
+            async with super().send(request) as reply:
+                if request.route.limits and (self.slots > 1 or self.disk):
+                    reply.slot = self._watch.find(sent)
+                yield reply
+
     async def describe(self, request: Request) -> Json | None:
         return await self.properties() if request.route is PROPS else None
 
@@ -88,8 +150,12 @@ class LlamaModel(Model):
         return await self.client.get(self._about(PROPS.path))
 
     def _about(self, path: str) -> str:
-        """A question that loads no model, which could evict one that is in use."""
-        return f"{path}?{urlencode({'model': self.model, 'autoload': 'false'})}"
+        return f"{path}?{self._query}"
+
+    @property
+    def _query(self) -> str:
+        """For a question that loads no model, which could evict one that is in use."""
+        return urlencode({"model": self.model, "autoload": "false"})
 
     async def count(self, request: Request) -> int | None:
         if request.route is MESSAGE:
@@ -196,8 +262,6 @@ def _as_message(wanted: str, answered: str) -> tuple[str, str]:
 
 
 class LlamaCpp(Dialect[LlamaModel]):
-    """It isn't polled for /slots, since that delays its cancellations."""
-
     kind = "llamacpp"
     lists_all = True
     model_class = LlamaModel
@@ -217,11 +281,15 @@ class LlamaCpp(Dialect[LlamaModel]):
 
     async def _routed(self, entry: Json, router: Json) -> LlamaModel:
         status = entry.get("status") or {}
-        flags = pairwise(status.get("args") or [])
+        flags = list(pairwise(status.get("args") or []))
         file = next((value for flag, value in flags if flag in ("--model", "--hf-repo")), "")
         model = self.model(entry["id"], aliases_in(entry), file=file)
         model.is_routed, model.holds = True, count_told(router.get("max_instances"))
         model.loaded, model.trouble = False, None
+        if model.disk and status.get("value") == "unloaded":
+            model.meet_anew()
+        if model.disk is None and (folder := dict(flags).get("--slot-save-path")):
+            model.disk = DiskFacts(sendable(folder))
         since, model.unreachable_since = model.unreachable_since, None
         try:
             if status.get("value") != "unloaded":
@@ -242,5 +310,10 @@ def _take_properties(model: LlamaModel, properties: Json) -> None:
     model.loaded = not properties.get("is_sleeping")
     model.context = count_told(properties.get("default_generation_settings", {}).get("n_ctx"))
     model.slots = count_told(properties.get("total_slots"))
+    # It draws this marker anew at each start. The marker itself would let a prompt pass for an image.
+    boot = hashlib.sha256(str(properties.get("media_marker")).encode()).hexdigest()[:16]
+    if model.boot not in ("", boot) and (model.disk or not model.is_routed):
+        model.meet_anew()
+    model.boot = boot
     if number := re.match(r"b(\d{4,})", properties.get("build_info", "")):
         model.build = int(number[1])

@@ -12,6 +12,8 @@ from dispatcher.agent.engines.errors import NO_ANSWER, EngineError, Rejected, Si
 from dispatcher.model_apis.pieces import Outcome, Piece
 from dispatcher.model_apis.request import Json, Request
 from dispatcher.model_apis.routes import CHAT, COMPLETION
+from dispatcher.protocol.disk import DiskFacts, Transfer
+from dispatcher.protocol.disk import Outcome as Transferred
 from dispatcher.protocol.identity import Weights
 
 # Many words could follow it, and which a model prefers is as good as its signature.
@@ -42,6 +44,8 @@ class Model:
         # Each of these is 0 where the engine doesn't tell, as in `EngineFacts`.
         self.context = self.largest_context = self.memory = self.slots = self.holds = 0
         self.context_limit = 0  # the operator's, on what a request may ask for
+        self.boot = ""  # this and the next are as in `EngineFacts`
+        self.disk: DiskFacts | None = None
         self.is_met = False
         self.defaults: Json = {}  # the engine's own values for parameters that a request leaves out
         self._meeting: asyncio.Task[None] | None = None
@@ -60,6 +64,11 @@ class Model:
             self._meeting.cancel()
             self._meeting = None
 
+    def meet_anew(self) -> None:
+        """Other weights or settings may have come behind its name."""
+        self.is_met = False
+        self.stop_meeting()
+
     async def _meet_if_possible(self) -> None:
         try:
             await self.meet()
@@ -75,6 +84,9 @@ class Model:
 
     async def prepare(self) -> None:
         """A job is about to run on it, so it may be loaded."""
+
+    async def transfer(self, transfer: Transfer) -> list[Transferred] | None:
+        return None
 
     # Sending
 

@@ -39,12 +39,23 @@ _NO_SEED = (None, -1, 2**32 - 1)
 
 
 def refuse_reaching(request: Request, reaches: Mapping[str, str]) -> None:
-    for name in reaches.keys() & request.body.keys():
-        value = request.body[name]
+    body = given_to_llamacpp(request)
+    for name in reaches.keys() & body.keys():
+        value = body[name]
         is_default = value in (None, -1) if name in LLAMA_CPP_REACHES else not value
         if not is_default:
             cause = f"`{name}` would reach {reaches[name]}, so the dispatcher doesn't pass it on"
             raise Rejected(f"{cause}; leave it out", "parameter_refused")
+
+
+def given_to_llamacpp(request: Request) -> Json:
+    """Its newer builds take their own parameters on the Messages route too, in `extra_params`."""
+    extra = request.body.get("extra_params")
+    return (
+        request.body | {name: one for name, one in extra.items() if one is not None}
+        if isinstance(extra, dict)
+        else request.body
+    )
 
 
 def why_unpausable(request: Request, defaults: Json) -> str | None:
@@ -94,7 +105,11 @@ def asks_for_cut(request: Request) -> bool:
 
 
 def _given(request: Request) -> Json:
-    return {name: value for name, value in (request.body | request.options).items() if value is not None}
+    return {
+        name: value
+        for name, value in (given_to_llamacpp(request) | request.options).items()
+        if value is not None
+    }
 
 
 def _is_structured(body: Json) -> bool:

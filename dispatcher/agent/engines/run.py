@@ -3,8 +3,8 @@
 import asyncio
 import re
 import time
-from collections.abc import Callable, Sequence
-from contextlib import aclosing
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import aclosing, asynccontextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -31,6 +31,7 @@ from dispatcher.protocol.identity import is_same_model
 _MOST_CUTS = 8  # that are tried for one pause
 _NEXT_TOKEN_SECONDS = 0.5
 _AHEAD_SECONDS = 0.1  # that a running answer is held up for a model to be met
+_SLOT_SECONDS = 0.05
 _NO_SUCH_SLOT = re.compile(r"id_slot|invalid slot", re.IGNORECASE)
 
 
@@ -151,13 +152,27 @@ class Run:
         sent = self._model.as_sent(request, self.transcript.pausable, slot)
         added = [name for name in sent.body if not self._request.body.get(name)]
         reader = READERS[sent.route](sent, added, self.transcript.resumed)
-        async with self._model.send(sent) as reply:
+        async with self._model.send(sent) as reply, self._telling_slot(reply):
             if not (sent.stream or reply.is_stream):
                 return await whole.read(self._model, reply, sent, self._work)
             await self._read(reply, reader, context)
         if sent.route is not self._request.route and not self._request.route.engine:
             reader.outcome.fields = {}  # they are in another API's words
         return self._result(reader.outcome, reader.tokens)
+
+    @asynccontextmanager
+    async def _telling_slot(self, reply: Reply) -> AsyncIterator[None]:
+        """An answer's end waits for that only where the slot could be saved, and only for a moment."""
+
+        def tell(found: asyncio.Task[int | None]) -> None:
+            if not found.cancelled():
+                self._work.count(Counts(slot=found.result()))
+
+        if reply.slot:
+            reply.slot.add_done_callback(tell)
+        yield
+        if reply.slot and self._model.disk:
+            await asyncio.wait([reply.slot], timeout=_SLOT_SECONDS)
 
     # Read
 

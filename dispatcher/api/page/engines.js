@@ -2,7 +2,7 @@
 
 import { agentLabel, byMachine, machineOf, onlyNetwork } from "./agents.js";
 import { byId, html, setText, sync } from "./dom.js";
-import { compact, count, duration, number, percent, plural } from "./format.js";
+import { bytes, compact, count, duration, number, percent, plural } from "./format.js";
 
 const MOST_ENGINES = 24;
 const MOST_IN_ADVICE = 4;
@@ -16,7 +16,8 @@ const COLUMNS = [
   ["Residents", "sessions", "Each counts by the chance that it returns soon", (engine) => engine.residents?.toFixed(1), STAFF],
   ["Cached", "tokens", "The tokens of those sessions", (engine) => compact(engine.resident_tokens), STAFF],
   ["Room", "tokens", "What its cache holds. A question mark: no limit has shown yet", room],
-  ["Rereading", "of its time", "On prompts that were read before, in about 5 min", (engine) => percent(engine.rereading), STAFF],
+  ["Rereading", "of its time", "On prompts that were read before, in about 10 min", (engine) => percent(engine.rereading), STAFF],
+  ["Saved", "sessions", "On its disk. A dash: it has no --slot-save-path", ({ disk }) => (disk ? count(disk.files) : "–"), STAFF],
   ["Price", "weighted s", "Its jobs' weights times their expected final ages", (engine) => number(engine.price)],
   ["Reads", "tokens/s", "How fast it reads prompts", (engine) => number(engine.read_tokens_per_second)],
   ["Writes", "tokens/s", "Of one answer, beside its present jobs", (engine) => number(engine.write_tokens_per_second)],
@@ -34,7 +35,7 @@ export function showEngines(status, matches) {
   const found = all.filter((agent) => matches(agent.name, agent.network, machineOf(agent)));
   const shown = [...new Set([...found.filter(isShort), ...found])].slice(0, MOST_ENGINES).sort(byMachine);
   const networks = status.networks.filter(({ name }) => shown.some((agent) => agent.network === name));
-  byId("traffic").replaceChildren(...networks.map(traffic));
+  byId("traffic").replaceChildren(...networks.map(traffic), ...shown.filter(({ engine }) => engine.disk).map(saving));
   byId("engine-rows").replaceChildren(...shown.map((agent) => row(agent, status)));
   showAdvice(all.filter(isShort));
   const cut = `Showing ${MOST_ENGINES} of ${count(found.length)} engines. Search to see others.`;
@@ -49,6 +50,18 @@ function traffic({ name, first_token_p50: first, tokens_per_second: tokens, cach
   ];
   const text = ` in the last minute: ${figures.join(" · ")}`;
   return html("p", {}, html("strong", {}, name), html("span", { class: "muted" }, text));
+}
+
+function saving(agent) {
+  const { disk } = agent.engine;
+  const figures = [
+    `${plural(disk.saves, "save")} of ${bytes(disk.bytes_written)}`,
+    `${plural(disk.restores, "restore")} of ${bytes(disk.bytes_read)}`,
+    `${duration(disk.spared_seconds)} of reading spared`,
+    `${bytes(disk.bytes_kept)} kept`,
+    ...(disk.trouble ? [`not saving: ${disk.trouble}`] : []),
+  ];
+  return html("p", {}, html("strong", {}, agent.name), html("span", { class: "muted" }, ` on its disk: ${figures.join(" · ")}`));
 }
 
 function row(agent, status) {

@@ -54,6 +54,7 @@ class Engines:
                         if (chance := machine.excludes(engine.model, one.model, self._now))
                     },
                     arrivals=outlook.arrivals(engine, self._now),
+                    unsaved=outlook.unsaved(engine, self._now),
                     queued_rate=queues.get(offer.network.name, Queue()).rate / max(1, copies),
                     # A probe never unloads a model.
                     wants_probe=own.wants_probe and (own.loaded or not any(one.is_loaded for one in rivals)),

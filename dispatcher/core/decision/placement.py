@@ -17,15 +17,18 @@ from dispatcher.core.entities import Entry, Offer
 from dispatcher.core.jobs.lifecycle import Lifecycle
 from dispatcher.core.machines.places import SERVER
 from dispatcher.core.machines.suitability import may_take
+from dispatcher.core.machines.transfers import Transfers
 from dispatcher.plan import constants as k
 from dispatcher.plan.plan import Decision, Pause, plan
+from dispatcher.plan.snapshot import Hit
 from policies.selection import select
 
 _FEW_WAITING = 64
 
 
 class Placement:
-    def __init__(self, jobs: Lifecycle, survey: Survey) -> None:
+    def __init__(self, jobs: Lifecycle, survey: Survey, transfers: Transfers) -> None:
+        self._transfers = transfers
         self._survey = survey
         self._jobs = jobs
         self._ranking = jobs.ranking
@@ -36,6 +39,7 @@ class Placement:
         self._seen: Hashable = None
         self._seen_at_boundary: Hashable = None
         self._look_at = self._move_at = -math.inf
+        self._must_plan_again = False
 
     def fill(self, at_boundary: bool, leaving: Mapping[Entry, Pause], now: float) -> None:
         """Only at a slot boundary may the plan pause jobs. `leaving` are those that can't stay."""
@@ -45,6 +49,9 @@ class Placement:
             moves = any(map(self._survey.may_move_within, self._fleet.networks.values()))
         if self._has_a_choice(at_boundary, now) or leaving or moves:
             self._follow_plan(at_boundary, leaving, moves, now)
+        while self._must_plan_again:
+            self._must_plan_again = False
+            self._follow_plan(False, {}, False, now)
         passed_over: list[Entry] = []
         while self._ranking.waiting and self._places.free(SERVER) > 0:
             chosen = self._choose(now, passed_over)
@@ -166,16 +173,29 @@ class Placement:
                 bets.book(decision, entry.generation, beliefs, self._in_line(entry, engines), now)
             if decision.action == "pause":
                 self._jobs.pause(entry, now)
-            elif decision.action == "start" and offer and option:
-                self._jobs.start(entry, offer, now, option.hit.slot)
+            elif decision.action == "start" and offer and option and entry.generation:
+                restored = offer.engine.restored_for(entry.generation)
+                self._jobs.start(entry, offer, now, restored.slot if restored else option.hit.slot)
+            elif decision.action == "transfer" and offer and option:
+                self._transfer(entry, offer, option.hit, now)
+                self._note_wait(entry, decision, engines, now)
             elif offer:
                 self._note_wait(entry, decision, engines, now)
 
+    def _transfer(self, entry: Entry, offer: Offer, hit: Hit, now: float) -> None:
+        assert entry.generation is not None
+        if not self._transfers.begin(offer, now, hit.saves, hit.restore, entry=entry):
+            # There is no room on the disk after all, so the next plan does without it.
+            entry.generation.transfers, self._must_plan_again = k.MOST_RESTARTS, True
+            entry.generation.lookups.clear()
+
     def _note_wait(self, entry: Entry, decision: Decision, engines: Engines, now: float) -> None:
         assert decision.option is not None
-        if entry.job.state == "queued":
+        # While its own transfer is out, the disk is all that it waits for.
+        is_own = decision.reason == "disk" and entry.job.phase in ("saving", "restoring")
+        if entry.job.state == "queued" and not is_own:
             entry.job.turn_to(decision.reason, now)
-        if decision.reason in ("room", "prefill", "decode", "probe"):  # these end with no news
+        if decision.reason in ("room", "prefill", "decode", "probe", "disk"):  # these end with no news
             self._look_at = min(
                 self._look_at, now + decision.option.wait - k.LEAD_SECONDS - decision.option.gap
             )

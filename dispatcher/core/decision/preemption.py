@@ -12,6 +12,7 @@ from dispatcher.core.decision.ranking import Phase
 from dispatcher.core.entities import Entry, Offer
 from dispatcher.core.jobs.lifecycle import Lifecycle
 from dispatcher.plan.plan import Pause
+from dispatcher.plan.saving import pays_to_stop
 from policies.arrays import Floats
 from policies.guards import OUTWEIGHS, OVERDUE
 from policies.selection import select
@@ -30,6 +31,7 @@ class Preemption:
     def leaving(self, now: float) -> dict[Entry, Pause]:
         ranking = self._ranking
         leaving: dict[Entry, Pause] = dict.fromkeys(self._on_draining_machines(), "draining")
+        leaving |= dict.fromkeys(self._having_missed(now), "missed")
         room = self._places.room()
         if len(ranking.waiting) > len(ranking.generations) or ranking.plan.policy.idles or min(room) < 0:
             priority = self.priority(now)
@@ -80,6 +82,17 @@ class Preemption:
                     if frozen >= _FROZEN_FOR_URGENT * offer.told.slots or not (rivals & urgent).any():
                         priority[row] = np.inf
         return priority
+
+    def _having_missed(self, now: float) -> Iterator[Entry]:
+        """The prompts that are being prefilled although a file holds them."""
+        for offer in (
+            self._fleet.offers if self._jobs.files.by_name and self._ranking.plan.policy.prices else ()
+        ):
+            for run in offer.engine.prefilling:
+                one = offer.assignments[run.generation.id]
+                may_stop = one.entry and one.state == "running" and offer.pooled and not run.restored
+                if one.entry and may_stop and pays_to_stop(offer.engine.restore_would_spare(run, now)):
+                    yield one.entry
 
     def _on_draining_machines(self) -> Iterator[Entry]:
         for offer in self._fleet.offers if self._fleet.draining else ():

@@ -14,6 +14,9 @@ _WAITS: dict[Reason, str] = {
     "memory": "hasn't the memory for it yet",
     "prefill": "has other prompts to prefill first",
     "decode": "is first ending the answers of heavier users, which its prompt would stall",
+    "disk": "is saving or restoring a session",
+    "saving": "is first saving the sessions that it would displace",
+    "restoring": "is first restoring them from its disk",
     "making_way": "has a job in the way, which is being paused for it",
     "probe": "may not be the fastest. A small probe is timing the engines whose pace is unknown",
 }
@@ -21,6 +24,7 @@ _PAUSES: dict[Reason, str] = {
     "in_the_way": "to make way for a request that gains more than this one loses, or that must go first",
     "move": "to move it to {engine}, where it should end in {seconds} instead of {plain}",
     "draining": "because that machine is draining",
+    "missed": "because the engine has lost its session, which will be restored from the disk instead",
     "outranked": "because the policy has given its place to another job",
 }
 
@@ -28,12 +32,14 @@ _PAUSES: dict[Reason, str] = {
 def why_it_waits(generation: Generation, now: float) -> str | None:
     """None if no plan has come to it since it last ran."""
     decision = generation.decision
-    if not (decision and decision.action == "wait" and decision.option and generation.starts_between):
+    if not (
+        decision and decision.action in ("wait", "transfer") and decision.option and generation.starts_between
+    ):
         return None
     option, (earliest, latest) = decision.option, generation.starts_between
     cached = option.hit.cached
     merit = (
-        f"probably has {cached:,.0f} of its tokens cached"
+        f"probably has {cached:,.0f} of its tokens {'saved' if option.hit.restore else 'cached'}"
         if cached >= 1
         else "would run it at the least cost"
     )

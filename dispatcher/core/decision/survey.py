@@ -123,12 +123,15 @@ class Survey:
     def _waiting(
         self, entry: Entry, offers: Sequence[Offer], rank: float, engines: Engines, now: float
     ) -> Request:
+        if entry.generation and (bound_for := entry.generation.restoring_on):
+            offers = [offer for offer in offers if offer.engine.name == bound_for] or offers
         request = self._request(entry, offers, rank, engines, now)
         if not offers:
             return request._replace(limits=engines.places_above(self._ranking.waiting[entry]))
         generation, max_wait = entry.generation, self._ranking.plan.guards.max_wait
         assert generation is not None
-        cached = max((ways[0].cached for ways in request.hits.values()), default=0.0)
+        found = (way for ways in request.hits.values() for way in ways if way.slot is None)
+        cached = max((way.cached for way in found), default=0.0)
         if abs(generation.context - cached - generation.uncached) >= 1:
             generation.uncached = generation.context - cached
             self._jobs.refresh(entry)
@@ -163,6 +166,7 @@ class Survey:
             slack=age + seconds - 2 * generation.delay,
             turnaround=network.traffic.turnaround(generation),
             promised=generation.promised,
+            may_transfer=generation.transfers < k.MOST_RESTARTS,
             reloads=[one.name for one in theirs if one.must_reload_for(generation.prompt)]
             if job.prompt and job.prompt.context
             else (),
@@ -239,12 +243,14 @@ class Survey:
     ) -> Running:
         offer, network = assignment.offer, assignment.offer.network
         run, elsewhere = offer.engine.runs.get(assignment.job_id), list[Offer]()
-        if run and may_move and leaves != "outranked":
+        if run and may_move and leaves in (None, "draining"):
             others = [one for one in engines.taking_jobs[network] if one is not offer]
             elsewhere = _fitting(entry, others, is_moving=True)
         request = self._request(entry, elsewhere, priority[entry.row], engines, now)
         job = Running(request, None, limits_of(offer), stopping=assignment.state in STOPPING)
-        job = job._replace(draining=leaves == "draining", outranked=leaves == "outranked")
+        job = job._replace(
+            draining=leaves == "draining", outranked=leaves == "outranked", missed=leaves == "missed"
+        )
         if run is None:
             return job._replace(request=request._replace(limits=engines.places_above(network.pool)[:1]))
         prefill = engines.prefills(offer).get(run, 0.0)

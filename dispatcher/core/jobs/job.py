@@ -28,7 +28,7 @@ class Usage(NamedTuple):
 
     first_token_at: float | None = None
     prompt_tokens: int | None = None
-    cached_tokens: int | None = None  # on the first engine that told
+    cached_tokens: int | None = None  # in the run that began its answer
     output_tokens: int = 0
     # The limits of the engine where it last ran, which `fit` can't tell from timings.
     engine_slots: int | None = None

@@ -5,6 +5,7 @@ import itertools
 import math
 from typing import Literal
 
+from dispatcher.beliefs.files import Files
 from dispatcher.beliefs.generation import Generation
 from dispatcher.core.decision.ranking import Phase, Ranking
 from dispatcher.core.effects import Effect, Finished, Output, Save, Started, Stopped, WorkLost
@@ -41,6 +42,7 @@ class Lifecycle:
         self.ranking = Ranking(plan, settings.slot, self.fleet.networks)
         self.open_age = OpenAge()
         self.salts = Salts()
+        self.files = Files(settings.saving, self.entries.__contains__)
         self.deadlines: list[tuple[float, str]] = []
         self.held: dict[Entry, None] = {}
         self.effects: list[Effect] = []

@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterable
 
 from msgspec.structs import replace
 
+from dispatcher.beliefs.disk import Disk
+from dispatcher.beliefs.slot_cache import SlotCache
 from dispatcher.core.effects import AgentId, Enrol, EnrolledOffer, Enrolment, Judged, OffersChanged, Refusal
 from dispatcher.core.entities import Agent, Network, Offer
 from dispatcher.core.jobs.lifecycle import Lifecycle
@@ -12,7 +14,7 @@ from dispatcher.core.jobs.refusal import Refused
 from dispatcher.core.machines.models import Models
 from dispatcher.core.machines.paces import Paces
 from dispatcher.core.machines.reconciler import Reconciler
-from dispatcher.protocol.messages import OfferReport, Report
+from dispatcher.protocol.messages import EngineFacts, OfferReport, Report
 
 # Names the network that an offer is to serve, or raises `Refused`. The offer waits while the name is empty,
 # or is that of no network yet.
@@ -118,6 +120,7 @@ class Admission:
             offer.engine.describe(told.facts)
             offer.engine.machine.review(now)
             self.paces.restore(offer)
+            self._describe_disk(offer, told.facts)
         if told.trouble:
             offer.engine.down_at = now
         if pace := told.tokens_per_second:
@@ -125,6 +128,16 @@ class Admission:
             if before.tokens_per_second:
                 offer.network.tokens_per_second, before = pace, replace(before, tokens_per_second=pace)
         return offer if is_new or offer.told != before else None
+
+    def _describe_disk(self, offer: Offer, facts: EngineFacts) -> None:
+        engine = offer.engine
+        if not (facts.disk and isinstance(engine.cache, SlotCache)):
+            engine.disk = None
+            return
+        # The files are the engine's, so any of its models can empty them, and they outlive its agent.
+        place = " ".join((offer.agent.id.name, offer.told.engine, facts.disk.folder))
+        engine.disk = engine.disk or Disk(self._jobs.files, place, facts.model, facts.disk)
+        engine.disk.describe(place, facts.model, facts.disk)
 
     def _place(self, offer: Offer, now: float) -> Network | None:
         """Put the offer in the network that the rule names. Returns the one that it has left, if any."""

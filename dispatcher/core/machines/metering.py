@@ -32,6 +32,8 @@ def meter(state: Lifecycle, offer: Offer, report: Report, applied: int, now: flo
             generation.written = generation.carried + run.written
             totals.output += new
             progress.append((run, new))
+        if reported.slot is not None and run.slot != reported.slot:
+            engine.took_slot(run, reported.slot)
         has_counts = _take_counts(offer, run, reported, totals, now)
         is_due = generation.written >= generation.review_at or (new and run in engine.prefilling)
         if assignment.entry and (has_counts or is_due or reported.state != "running"):
@@ -60,8 +62,10 @@ def _take_counts(offer: Offer, run: Run, reported: JobReport, totals: Tokens, no
         run.prompt_told, estimate, is_new = True, generation.prompt_tokens, True
         if not generation.could_have(reported.prompt_tokens):
             engine.distrusted_until = now + k.LONG_MEMORY
-        elif not generation.counted and now > engine.distrusted_until:
-            offer.network.traffic.count_prompt(generation, reported.prompt_tokens)
+        elif not generation.counted:
+            generation.prompt_tokens, generation.counted = max(1.0, reported.prompt_tokens), True
+            if now > engine.distrusted_until:
+                offer.network.traffic.learn_size(generation, reported.prompt_tokens)
         run.uncached *= generation.prompt_tokens / estimate
         totals.prompt += round(run.prompt)
     if reported.cached_tokens is not None and not run.cache_told and (run.prompt_told or run.written):
@@ -78,7 +82,11 @@ def _review(state: Lifecycle, offer: Offer, entry: Entry, run: Run, reported: Jo
     first_token_at, prompt_tokens, cached_tokens, *_ = job.usage or Usage()
     if run.prompt_told:
         prompt_tokens = round(generation.prompt_tokens)
-    if run.cache_told and cached_tokens is None and reported.cached_tokens is not None:
+    if (
+        run.cache_told
+        and (cached_tokens is None or not generation.carried)
+        and reported.cached_tokens is not None
+    ):
         cached_tokens = min(reported.cached_tokens, round(generation.prompt_tokens))
     if run.written and first_token_at is None:
         first_token_at = now

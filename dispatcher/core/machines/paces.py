@@ -26,7 +26,7 @@ class Paces:
     def to_save(self, offers: Iterable[Offer]) -> PacesKept | None:
         """None unless one has changed by more than the plan's margin."""
         changed = False
-        for offer in offers:
+        for offer in {offer.name: offer for offer in offers}.values():  # two agents may have one name
             engine = offer.engine
             if engine.facts and engine.pace:
                 kept = KeptPace(engine.model, *engine.pace, engine.machine.own.seconds.get(engine.model))

@@ -21,7 +21,6 @@ from dispatcher.daemon.mqtt.codec import Foreign
 from dispatcher.daemon.observation.activity import Activity
 from dispatcher.daemon.observation.metrics import Metrics
 from dispatcher.protocol.messages import Command, Question, Reply, Report
-from dispatcher.protocol.probe import Timing
 from dispatcher.store.base import Store
 
 log = logging.getLogger(__name__)
@@ -51,7 +50,9 @@ class Driver:
         self.channels = Channels(lambda: core.views.settings, publish)
         # To an agent that needs no channel. False if it is no such agent.
         self.hand_over: Callable[[AgentId, Command | Question], bool] = lambda agent, message: False
-        self.questions = Questions(self.channels, lambda *given: self.hand_over(*given), clock.now)
+        self.questions = Questions(
+            self.channels, lambda *given: self.hand_over(*given), clock.now, core.views.settings.epoch
+        )
         self.led_at = 0.0  # when this daemon last made sure that it leads
         self._metrics = metrics
         self._loop = loop
@@ -139,13 +140,26 @@ class Driver:
                 case effects.PacesKept():
                     self.journal.save_metadata(saved_state.PACES, saved_state.encode(effect.paces))
                 case effects.Probe():
-                    self.questions.probe(effect.offer, partial(self._probed, effect.offer))
+                    self.questions.probe(effect.offer, partial(self._tell, self.core.probed, effect.offer))
+                case effects.FilesKept():
+                    self._keep_files(effect)
+                case effects.SendTransfer(offer, number, transfer):
+                    self.questions.transfer(
+                        offer, transfer, partial(self._tell, self.core.transferred, number)
+                    )
                 case _:
                     self._observe(effect, now)
 
-    def _probed(self, offer: effects.OfferId, timing: Timing | None) -> None:
-        self._guarded(partial(self.core.probed, offer, timing, self.clock.now()))
+    def _tell(self, event: Callable[..., None], *details: object) -> None:
+        """Call one of the core's methods, whose last parameter is the time."""
+        self._guarded(partial(event, *details, self.clock.now()))
         self.wake()
+
+    def _keep_files(self, kept: effects.FilesKept) -> None:
+        for name, file in kept.files.items():
+            self.journal.save_metadata(saved_state.FILE + name, saved_state.encode(file) if file else None)
+        then = partial(self._tell, self.core.files_kept, kept.transfer)
+        self.journal.save_metadata(saved_state.WRITTEN, saved_state.encode(kept.written), then)
 
     def _observe(self, effect: effects.Effect, now: float) -> None:
         """The effects that only the metrics, the status page and the log take note of."""

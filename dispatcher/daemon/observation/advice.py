@@ -7,7 +7,7 @@ from dispatcher.core.views import EngineView
 HIGH_REREADING = 0.15
 
 _MORE_CACHE = {
-    "llamacpp": "Raise llama.cpp's --cache-ram, or raise --parallel and --ctx-size together.",
+    "llamacpp": "Start llama.cpp with --slot-save-path FOLDER to save sessions, or raise its --cache-ram.",
     "vllm": "Set or raise vLLM's --kv-offloading-size.",
     "sglang": "Start SGLang with --enable-hierarchical-cache, or raise its --hicache-ratio.",
     "ollama": "Raise OLLAMA_NUM_PARALLEL, and set OLLAMA_MULTIUSER_CACHE=1.",
@@ -16,6 +16,8 @@ _OTHERWISE = "Give the engine a larger prompt cache, or add a machine."
 
 
 def more_cache(engine: EngineView) -> str:
+    if engine.disk:
+        return "Raise saving.budget, or llama.cpp's --cache-ram."
     return _MORE_CACHE.get(engine.kind, _OTHERWISE)
 
 

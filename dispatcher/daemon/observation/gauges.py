@@ -44,6 +44,18 @@ _ENGINE_GAUGES = (
     ("room_slots", "room_slots", "Its slots, if it keeps one conversation in each."),
     ("room_tokens", "room_tokens", "The tokens that its cache holds, beyond any such slots."),
 )
+# The same after `dispatcher_engine_disk_`, where each name is a field of `DiskView`.
+_DISK_FIGURES: tuple[tuple[type[CounterMetricFamily | GaugeMetricFamily], str, str], ...] = (
+    (CounterMetricFamily, "saves", "Sessions that an engine has saved."),
+    (CounterMetricFamily, "restores", "Sessions that it has restored."),
+    (CounterMetricFamily, "failures", "Saves, restores and emptyings of files that failed."),
+    (CounterMetricFamily, "bytes_written", "The bytes of its saves."),
+    (CounterMetricFamily, "bytes_read", "The bytes of its restores."),
+    (CounterMetricFamily, "spared_tokens", "The prompt tokens that restores have spared it reading."),
+    (CounterMetricFamily, "spared_seconds", "The time that those would have taken."),
+    (GaugeMetricFamily, "files", "The files that it has written and that hold a session now."),
+    (GaugeMetricFamily, "bytes_kept", "The bytes in its files."),
+)
 
 Key = tuple[str, str]
 
@@ -173,6 +185,12 @@ def _by_engine(agents: list[OfferView]) -> Iterator[Metric]:
         reread.add_metric(key, engine.reread_seconds)
     yield reread
     yield from _bets(engines)
+    disks = {key: engine.disk for key, engine in engines.items() if engine.disk}
+    for family, field, text in _DISK_FIGURES:
+        metric = family(f"dispatcher_engine_disk_{field}", text, labels=labels)
+        for key, disk in disks.items():
+            metric.add_metric(key, getattr(disk, field))
+        yield metric
 
 
 def _bets(engines: Mapping[Key, EngineView]) -> Iterator[Metric]:

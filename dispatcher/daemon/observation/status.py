@@ -25,6 +25,7 @@ _OF_THE_CACHE = (
     "reread_seconds",
     "advice",
     "bets",
+    "disk",
 )
 
 
@@ -91,6 +92,7 @@ def _agent(offer: OfferView, user: str | None) -> dict[str, Any]:
     engine = offer.engine and {**offer.engine._asdict(), "advice": advice(offer.engine)}
     if engine and offer.engine:
         engine["bets"] = {bet: account._asdict() for bet, account in offer.engine.bets.items()}
+        engine["disk"] = offer.engine.disk and offer.engine.disk._asdict()
     if engine and user is not None:
         engine |= dict.fromkeys(_OF_THE_CACHE)
     machine = (told and told.machine) or None

@@ -64,6 +64,10 @@ class Directory:
         """`holder` has the key. One that names other users must not get the caches of their own keys."""
         return hmac.digest(self._secret, msgspec.json.encode((holder, user)), "sha256").hex()
 
+    def keyed(self, secret: bytes) -> bytes:
+        """A secret that takes both this one and the store's to know."""
+        return hmac.digest(self._secret, secret, "sha256")
+
     def put(self, name: str, account: Account | None) -> None:
         for key in self.accounts.pop(name, Account()).keys:
             del self._by_hash[key.hash]

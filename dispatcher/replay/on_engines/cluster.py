@@ -55,7 +55,12 @@ class Machine:
         self.batcher = Batcher(settings)
         self.requests: dict[Generation, Request] = {}
         self.host = Host(self.name, self)  # its own, unless it is one of a machine's models
-        self.stepping = False  # or loading, or restarting
+        self.stepping = False  # or loading, restarting, or at its disk
+        self.boots = 0
+        # What its disk is to do before its next step, which gives the seconds that it takes. Then what
+        # follows.
+        self.errand: Callable[[], float] | None = None
+        self.after_errand: Callable[[float], None] | None = None
         self.is_down = False
         self.busy = 0.0  # seconds
         self.completed = 0
@@ -71,7 +76,13 @@ class Machine:
     @staticmethod
     def generation_for(request: Request, slot: int | None = None) -> Generation:
         return Generation(
-            request.prompt, request.output, request.blocks, request.block_tokens, request.written, slot
+            request.prompt,
+            request.output,
+            request.blocks,
+            request.block_tokens,
+            request.written,
+            slot,
+            request,
         )
 
 
@@ -124,6 +135,11 @@ class Cluster:
         machine.host.admit(self._add)
         self._woken[machine] = None
         return generation
+
+    def stand_still(
+        self, machine: Machine, errand: Callable[[], float], then: Callable[[float], None]
+    ) -> None:
+        machine.errand, machine.after_errand, self._woken[machine] = errand, then, None
 
     def hang_up(self, machine: Machine, generation: Generation) -> None:
         request = machine.requests.pop(generation)
@@ -208,6 +224,10 @@ class Cluster:
             machine.is_down = False
             machine.on_step(True, (), now)
             return []
+        if machine.after_errand and not machine.errand:
+            then, machine.after_errand = machine.after_errand, None
+            then(now)
+            return []
         began, ended = machine.batcher.end_step()
         for generation in began:
             request = machine.requests[generation]
@@ -228,7 +248,7 @@ class Cluster:
         """Its agent gives its jobs back. Any other client asks again, and goes on with its answer."""
         if machine.host.loaded is not machine:
             return
-        number, machine.is_down = self._numbers[machine], True
+        number, machine.is_down, machine.boots = self._numbers[machine], True, machine.boots + 1
         machine.on_step(True, (), now)
         for generation in (broken_off := dict(machine.requests)):
             self.hang_up(machine, generation)
@@ -248,7 +268,9 @@ class Cluster:
             host.admit(self._add)
             if (machine := host.loaded) is None or machine.stepping:
                 continue
-            if machine.batcher.open:
+            if machine.errand:
+                seconds, machine.errand = machine.errand(), None
+            elif machine.batcher.open:
                 seconds = machine.batcher.begin_step()
             elif host.waiting:
                 machine.batcher = Batcher(machine.batcher.settings)  # its cache goes with it
