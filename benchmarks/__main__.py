@@ -23,6 +23,7 @@ BENCHMARKS = (
     "fleet",
     "idle_agent",
     "live_age",
+    "ordinary",
     "routers",
     "sessions",
     "swaps",

@@ -45,10 +45,8 @@ WITHOUT = {
 
 def figures(config, trace, *policies):
     """Each policy's, as `dispatcher replay --json` gives them."""
-    options, printed = (
-        [f"--config={config}", f"--trace={trace}", f"--policy={','.join(policies)}"],
-        io.StringIO(),
-    )
+    options = [f"--config={config}", f"--trace={trace}", f"--policy={','.join(policies)}"]
+    printed = io.StringIO()
     sys.argv = ["dispatcher", "replay", *options, "--json"]
     with redirect_stdout(printed), redirect_stderr(errors := io.StringIO()), suppress(SystemExit):
         dispatcher()

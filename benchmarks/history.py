@@ -48,11 +48,9 @@ def made_up(number, at, draw):
     model, waited, ran = f"model-{draw.randrange(4)}", draw.expovariate(1), draw.lognormvariate(1, 1)
     job = Job(f"{number:032x}", user, model, b"null", at, "openai", key=f"key-of-{user}", phase="writing")
     job.state = "failed" if draw.random() < 0.001 else "completed"
-    job.agent, job.started_at, job.finished_at = (
-        f"{model}@gpu-{draw.randrange(4)}",
-        at + waited,
-        at + waited + ran,
-    )
+    job.agent = f"{model}@gpu-{draw.randrange(4)}"
+    job.started_at = at + waited
+    job.finished_at = at + waited + ran
     job.usage, job.spent = Usage(at + waited, 2000, 1500, 200), {"slots": waited, "reading": ran / 4}
     job.history = [
         (at, "submitted", ""),

@@ -39,6 +39,12 @@ def with_outsider(engines):
     return [engine | days.OUTSIDER if at == fastest else dict(engine) for at, engine in enumerate(engines)]
 
 
+def with_disks(engines):
+    return [
+        one | {"disk": {}} if one.get("slotted") or one.get("kind") == "llamacpp" else one for one in engines
+    ]
+
+
 def share(engines, trace, folder):
     def age(fleet, *policies):
         return min(
@@ -81,6 +87,9 @@ def main():
     parser.add_argument(
         "--set-aside", action="store_true", help="the days and fleets that no constant was chosen on"
     )
+    parser.add_argument(
+        "--disk", action="store_true", help="only the fleets with llama.cpp, which can then save"
+    )
     parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
     parser.add_argument("--only", nargs="+", metavar="NAME", help="these fleets, or these days")
     args = parser.parse_args()
@@ -101,6 +110,8 @@ def main():
             {name: one for name, one in each.items() if name in (args.only or ())} or each
             for each in (fleets, traces)
         )
+        if args.disk:
+            fleets = {name: with_disks(one) for name, one in fleets.items() if with_disks(one) != one}
         table(fleets, traces, folder)
 
 

@@ -12,7 +12,8 @@ from pathlib import Path
 
 from benchmarks import chats
 from benchmarks.figures import show, verdict
-from dispatcher.protocol.prompt import BYTES_PER_TOKEN, measure
+from dispatcher.beliefs.prompt import BYTES_PER_TOKEN
+from dispatcher.model_apis.measure import measure
 from dispatcher.simulation.server import answer, cache_blocks
 from tests.support.daemon import Agent, Daemon
 from tests.support.engines_real import RealEngine
@@ -99,7 +100,7 @@ def real_round(seed, seconds):
         return [RealEngine(folder, slots=REAL_SLOTS, context=2048) for _ in range(2)]
 
     def probe(engine):
-        return engine.post("/completion", {"prompt": "the sun and sea " * 60, "n_predict": 40})["timings"]
+        return engine.call("/completion", {"prompt": "the sun and sea " * 60, "n_predict": 40})["timings"]
 
     # Both at once, since they share the machine.
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack, ThreadPoolExecutor() as pool:

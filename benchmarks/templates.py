@@ -41,7 +41,7 @@ def renderings(engine):
     result = {"role": "tool", "tool_call_id": "call12345", "content": "RESULT"}
     for more in ([], [call, result], [said, {"role": "user", "content": "RESULT"}], [said]):
         try:
-            yield engine.post("/apply-template", ASKED | {"messages": ASKED["messages"] + more})["prompt"]
+            yield engine.call("/apply-template", ASKED | {"messages": ASKED["messages"] + more})["prompt"]
         except urllib.error.HTTPError:
             yield ""
 

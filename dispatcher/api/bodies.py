@@ -116,10 +116,8 @@ async def _form_fields(request: web.Request, body: bytes) -> dict[str, Any]:
                 return {name: values if len(values) > 1 else values[0] for name, values in fields.items()}
             if not isinstance(part, aiohttp.BodyPartReader) or not (part.name and part.name.isprintable()):
                 raise ValueError("each part needs a name")
-            data, kind = (
-                bytes(await part.read()),
-                part.headers.get("Content-Type", "application/octet-stream"),
-            )
+            data = bytes(await part.read())
+            kind = part.headers.get("Content-Type", "application/octet-stream")
             value = (
                 data.decode()
                 if part.filename is None

@@ -9,6 +9,7 @@ from aiohttp import web
 from msgspec import Meta, Struct
 
 from dispatcher.api.tls import Certificate
+from dispatcher.beliefs.prompt import Prompt
 from dispatcher.config.daemon import Config, Key, Role
 from dispatcher.core.jobs.job import Job, Source
 from dispatcher.core.jobs.query import Query
@@ -16,7 +17,6 @@ from dispatcher.core.jobs.refusal import Code, Refused
 from dispatcher.model_apis.routes import Route
 from dispatcher.protocol.joining import Admission
 from dispatcher.protocol.packets import Stream
-from dispatcher.protocol.prompt import Prompt
 
 
 @dataclass(slots=True)

@@ -41,11 +41,9 @@ class Conversation:
     def of(cls, generation: Generation, now: float) -> "Conversation":
         session, blocks = generation.session, generation.prompt.blocks
         conversation = cls(blocks, generation.context, generation.block_tokens, session, now)
-        conversation.job, conversation.user, conversation.weight = (
-            generation.id,
-            generation.user,
-            generation.weight,
-        )
+        conversation.job = generation.id
+        conversation.user = generation.user
+        conversation.weight = generation.weight
         if session:
             session.home, session.is_waiting = conversation, False
         return conversation

@@ -12,6 +12,7 @@ from dispatcher.beliefs.fading import Fading
 from dispatcher.beliefs.generation import Generation
 from dispatcher.beliefs.machine import Machine
 from dispatcher.beliefs.pace import PaceFit, Work
+from dispatcher.beliefs.prompt import Prompt
 from dispatcher.beliefs.run import Run
 from dispatcher.beliefs.savings import Savings
 from dispatcher.beliefs.slot_cache import SlotCache
@@ -21,7 +22,6 @@ from dispatcher.plan import constants as k
 from dispatcher.plan.snapshot import CHUNK, TYPICAL, Hit, Pace, Restore
 from dispatcher.protocol.messages import EngineFacts
 from dispatcher.protocol.probe import Timing
-from dispatcher.protocol.prompt import Prompt
 
 _MOST_SLOTS = 256  # an engine with more is taken for a cache of tokens, which is quicker to search
 
@@ -255,11 +255,8 @@ class Engine:
     def slowness_now(self, now: float) -> float:
         """How many times longer than `TYPICAL` it has been at its present probe or prompt."""
         if self.probed_at is not None:
-            return (
-                (now - self.probed_at)
-                / TYPICAL.alone(k.PROBE_PROMPT, k.PROBE_OUTPUT)
-                * (not self.probe_loads)
-            )
+            typical = TYPICAL.alone(k.PROBE_PROMPT, k.PROBE_OUTPUT)
+            return 0.0 if self.probe_loads else (now - self.probed_at) / typical
         run = next(iter(self.prefilling), None)
         if run is None or run.loads or run.is_unseen:
             return 0.0
@@ -324,10 +321,8 @@ class Engine:
         is_alone = not (self.starts and self.starts[-1][0] >= self.probed_at)
         # An engine may well take longer to load its model than we wait for a reply.
         if timing is None and not (self.probe_loads and now - self.probed_at > k.LOAD_SECONDS):
-            self.slowness, self.no_probe_until = (
-                max(self.slowness, self.slowness_now(now)),
-                now + k.LONG_MEMORY,
-            )
+            self.slowness = max(self.slowness, self.slowness_now(now))
+            self.no_probe_until = now + k.LONG_MEMORY
         self.probed_at, self.version = None, self.version + 1
         if self.probe_loads:
             self._time_load(timing.first_token if timing else 0.0, k.PROBE_PROMPT, now)
@@ -387,13 +382,11 @@ class Engine:
             self.disk.busy_until = None
         if loading_since is not None:
             self.machine.end_load(self.model, now - loading_since - stall if stall else None, now)
-        self.heard_at, self.prefill_since = (
-            min(now, at + stall) for at in (self.heard_at, self.prefill_since)
-        )
-        self._span, self.version = (
-            self._span and (min(now, self._span[0] + stall), self._span[1]),
-            self.version + 1,
-        )
+        self.heard_at = min(now, self.heard_at + stall)
+        self.prefill_since = min(now, self.prefill_since + stall)
+        if self._span:
+            self._span = min(now, self._span[0] + stall), self._span[1]
+        self.version += 1
 
     # Its cache
 

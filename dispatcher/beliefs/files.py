@@ -9,6 +9,7 @@ import hashlib
 import itertools
 import math
 from bisect import bisect_left
+from collections import Counter
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from functools import lru_cache
 from typing import Literal, NamedTuple
@@ -67,7 +68,7 @@ class Files:
         self.by_name: dict[str, File] = {}
         self.written = Written()
         self.changed: set[str] = set()  # the names whose records the store has yet to get
-        self.in_use: set[str] = set()  # those that a transfer is reading or writing
+        self.in_use: Counter[str] = Counter()  # by name, the transfers that are reading or writing it
         self.present: Container[str] = ()  # the places whose engines are up
         self.memory_missed_at: dict[str, float] = {}  # by signature, as in `Disk`
         self._removed: set[str] = set()  # users

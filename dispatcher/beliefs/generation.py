@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from dispatcher.beliefs.accounts import Accounts, Wager
+from dispatcher.beliefs.prompt import Prompt
 from dispatcher.beliefs.sessions import Session
 from dispatcher.plan import constants as k
 from dispatcher.plan.plan import Decision
 from dispatcher.plan.snapshot import Hit
-from dispatcher.protocol.prompt import Prompt
 
 _MOST_TEMPLATE_TOKENS = 2**16  # that an engine adds to a prompt, for its template and for media
 

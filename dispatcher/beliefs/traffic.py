@@ -5,9 +5,9 @@ import math
 from dispatcher.beliefs.bets import end_hold
 from dispatcher.beliefs.generation import Generation
 from dispatcher.beliefs.lengths import Lengths
+from dispatcher.beliefs.prompt import BYTES_PER_TOKEN
 from dispatcher.beliefs.sessions import Client, Sessions
 from dispatcher.plan import constants as k
-from dispatcher.protocol.prompt import BYTES_PER_TOKEN
 
 
 class Traffic:

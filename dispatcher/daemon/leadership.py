@@ -10,6 +10,7 @@ from typing import Self
 
 import msgspec
 
+from dispatcher.beliefs.files import Terms
 from dispatcher.config.daemon import Config
 from dispatcher.core.effects import AgentId, Enrolment
 from dispatcher.core.jobs.job import Job, unrecoverable
@@ -136,7 +137,8 @@ class Leadership:
         config = with_networks(quotas.applied_to(written), memory, busy)
         plan = await asyncio.to_thread(first_plan, config, saved.learner, saved.tuning)
         secret = quotas.directory.keyed(await asyncio.to_thread(local_key, config))
-        core = Scheduler(_settings(config, epoch, secret), plan, saved.learner)
+        saving = written.saving.terms(written.named_users.union(quotas.directory.accounts), secret)
+        core = Scheduler(_settings(config, epoch, saving), plan, saved.learner)
         leader = cls(config, parts, core, saved, stored, written, memory, quotas)
         leader.driver.changes = carried.waiters
         now = leader.driver.clock.now()
@@ -253,9 +255,12 @@ class Leadership:
     async def _apply(self, config: Config) -> None:
         if config != self.config:
             await self.planner.rebuild(config)
-            before = self.driver.core.views.settings
-            self.driver.core.configure(_settings(config, before.epoch, before.saving.secret))
             self._note_config()
+        before = self.driver.core.views.settings
+        users = self.networks.written.named_users.union(self.directory.accounts)
+        self.driver.core.configure(
+            _settings(config, before.epoch, config.saving.terms(users, before.saving.secret))
+        )
 
     def _note_config(self) -> None:
         self.driver.journal.keeps_prompts = self.config.store.keep_prompts
@@ -318,7 +323,7 @@ def measure_prompts(jobs: list[Job]) -> None:
             job.state, job.error = "failed", unrecoverable(error)
 
 
-def _settings(config: Config, epoch: int, secret: bytes) -> Settings:
+def _settings(config: Config, epoch: int, saving: Terms) -> Settings:
     limits = config.limits
     return Settings(
         slot=config.slot,
@@ -330,7 +335,7 @@ def _settings(config: Config, epoch: int, secret: bytes) -> Settings:
         max_unlisted_users=limits.users,
         max_output_bytes=limits.output_bytes,
         share_caches=bool(config.auth and config.auth.share_caches),
-        saving=config.saving.terms(config.named_users, secret),
+        saving=saving,
     )
 
 

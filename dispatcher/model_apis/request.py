@@ -6,6 +6,8 @@ from typing import Any
 
 import msgspec
 
+from dispatcher.beliefs.prompt import Prompt
+from dispatcher.model_apis.measure import measure
 from dispatcher.model_apis.routes import (
     CHAT,
     COMPLETION,
@@ -17,7 +19,6 @@ from dispatcher.model_apis.routes import (
     ROUTES,
     Route,
 )
-from dispatcher.protocol.prompt import Prompt, measure
 
 Json = dict[str, Any]
 

@@ -91,10 +91,8 @@ def _must_yield(job: Running, request: Request, snapshot: Snapshot) -> bool:
 def _pausing_pays(
     request: Request, pausing: Option, best: Option, delays: Sequence[tuple[Running, float]], loss: float
 ) -> bool:
-    sooner, gain = (
-        best.seconds - pausing.seconds,
-        min(best.cost - pausing.cost, best.costs.own - pausing.costs.own),
-    )
+    sooner = best.seconds - pausing.seconds
+    gain = min(best.cost - pausing.cost, best.costs.own - pausing.costs.own)
     if sooner <= 0 or "pause" in pausing.engine.stopped:
         return False
     # Pausing a job of at least the same weight overtakes it, and so is held to the same rules.

@@ -13,10 +13,11 @@ from typing import Any
 import msgspec
 from aiohttp import web
 
+from dispatcher.beliefs.prompt import BLOCK_BYTES, BYTES_PER_TOKEN, Prompt
 from dispatcher.config.network import SimulatedEngine
+from dispatcher.model_apis.measure import measure
 from dispatcher.model_apis.request import BadRequest, Request, parse_request
 from dispatcher.model_apis.routes import CHAT
-from dispatcher.protocol.prompt import BLOCK_BYTES, BYTES_PER_TOKEN, Prompt, measure
 from dispatcher.simulation.engine import BLOCK_TOKENS, Batcher, Generation
 
 MODEL = "simulated"

@@ -19,9 +19,9 @@ from typing import Any
 
 import msgspec
 
+from dispatcher.beliefs.prompt import Prompt
 from dispatcher.core.jobs.job import Job, Source, State, Usage
 from dispatcher.core.jobs.tally import Tally, tally_of
-from dispatcher.protocol.prompt import Prompt
 from dispatcher.store.base import HOUR, StoreError, Unstorable
 
 Row = tuple[Any, ...]

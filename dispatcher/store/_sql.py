@@ -42,11 +42,9 @@ def find(query: Query, mark: str, store_format: int, unindexed: str = "") -> tup
     # Of the indexes that could serve, only the first has its conditions spelt so that it is used.
     order, conditions, values = "submitted_at", "", list[object]()
     if query.slower_than is not None:
-        order, conditions, values = (
-            _AGE,
-            f" AND finished_at IS NOT NULL AND {_AGE} >= {mark}",
-            [query.slower_than],
-        )
+        order = _AGE
+        conditions = f" AND finished_at IS NOT NULL AND {_AGE} >= {mark}"
+        values = [query.slower_than]
     for column, name in (('"user"', query.user), ("network", query.network)):
         if name is not None:
             conditions += f" AND {unindexed if conditions else ''}{column} = {mark}"

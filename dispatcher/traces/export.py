@@ -6,10 +6,10 @@ from collections.abc import Iterable
 from datetime import UTC, datetime
 from typing import TextIO
 
+from dispatcher.beliefs.prompt import BYTES_PER_TOKEN, Prompt
 from dispatcher.common.spreadsheet import as_csv
 from dispatcher.config.daemon import Config
 from dispatcher.core.jobs.job import Job, Usage
-from dispatcher.protocol.prompt import BYTES_PER_TOKEN, Prompt
 
 HEADER = (
     "submitted_at,network,user,state,processed_seconds,finished_at,preemptions,id,"

@@ -38,7 +38,7 @@ class Session:
         return cached / daemon.job(self.last)["usage"]["prompt_tokens"]
 
     def call_directly(self, engine):
-        self._go_on(engine.post(self.path, {"messages": self.messages, **self.fields}))
+        self._go_on(engine.call(self.path, {"messages": self.messages, **self.fields}))
 
     def _go_on(self, answer):
         text = (

@@ -64,8 +64,8 @@ def text_in(lines):
 def test_two_machines_join_by_one_command_each_and_ride_out_a_pause_and_a_dropped_link(tmp_path):
     manual = (ROOT / "README.md").read_text()
     init, serve, invite = (
-        re.search(rf"^dispatcher {start}[^#\n]*", manual, re.MULTILINE)[0]
-        for start in ("init --shared", "--config config.yaml", "invite gpu-1")
+        re.search(rf"^dispatcher {start}[^#\n]*", manual, re.MULTILINE)[0].partition(" --engine")[0]
+        for start in ("init --shared", "--config config.yaml", "invite gpu-2")
     )
     with Network() as network:
         site, hub, first, second = Site(network, tmp_path), network.hub, network.add(), network.add()
@@ -76,17 +76,15 @@ def test_two_machines_join_by_one_command_each_and_ride_out_a_pause_and_a_droppe
         site.start(second, f"env OMP_NUM_THREADS=1 {require('llama-server')} --model {small_model()} {flags}")
 
         site.run(hub, init)
-        operator, config = (
-            (tmp_path / hub.address / "operator.key").read_text().strip(),
-            tmp_path / hub.address / "config.yaml",
-        )
+        operator = (tmp_path / hub.address / "operator.key").read_text().strip()
+        config = tmp_path / hub.address / "config.yaml"
         boss = json.loads(site.run(hub, "dispatcher key boss --json"))
         with config.open("a") as file:
             file.write(f"  - {{user: boss, hash: '{boss['hash']}'}}\nusers: {{boss: {{weight: 1000}}}}\n")
         site.start(hub, serve)
         eventually(lambda: site.get(operator, "/readyz") == {"ready": True})
         for name, host in (("gpu-1", first), ("gpu-2", second)):
-            site.start(host, site.run(hub, invite.replace("gpu-1", name)))
+            site.start(host, site.run(hub, invite.replace("gpu-2", name)))
 
         def machines():
             return {

@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import msgspec
 
+from dispatcher.beliefs.prompt import Prompt
 from dispatcher.core import effects, invariants
 from dispatcher.core.jobs.job import Job
 from dispatcher.core.jobs.refusal import Refused
@@ -15,7 +16,6 @@ from dispatcher.daemon.loop.driver import Driver
 from dispatcher.daemon.loop.journal import RETRY_SECONDS
 from dispatcher.daemon.observation.metrics import Metrics
 from dispatcher.protocol.messages import Hello, Report
-from dispatcher.protocol.prompt import Prompt
 from dispatcher.store.base import LEADER_SECONDS
 from tests.faults.scenario import DAEMON_DRIFT, SLOT
 from tests.faults.timeline import Process

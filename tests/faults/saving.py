@@ -58,10 +58,8 @@ class Llama:
     def transfer(self, transfer, seconds, then):
         """It takes its transfers in order. `then` gets None if it is restarted meanwhile."""
         timeline = self._timeline
-        wait, self._busy_until = (
-            max(0.0, self._busy_until - timeline.now),
-            max(self._busy_until, timeline.now) + seconds,
-        )
+        wait = max(0.0, self._busy_until - timeline.now)
+        self._busy_until = max(self._busy_until, timeline.now) + seconds
         timeline.after(wait, self._begin, transfer, seconds, then)
 
     def _begin(self, transfer, seconds, then):

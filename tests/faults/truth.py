@@ -244,10 +244,8 @@ class Truth:
                 competing.add(job_id)
             if job_id not in competing:
                 continue
-            slots, weight = (
-                max(0.0, now - self._submissions[job_id][0]) / SLOT,
-                entries[job_id].profile.weight,
-            )
+            slots = max(0.0, now - self._submissions[job_id][0]) / SLOT
+            weight = entries[job_id].profile.weight
             least += weight * math.floor(slots)
             most += weight * math.floor(slots + 0.001)
         if not least <= weighted_age <= most:

@@ -215,12 +215,10 @@ async def test_offers_come_change_and_go_while_it_runs(broker, daemon, caplog):
         async def close(self):
             self.closed = True
 
-    runner, stop, first, second = (
-        Agent("edge", Mqtt(url=broker.url), 0),
-        asyncio.Event(),
-        Closing(None, 1),
-        Closing(None, 1),
-    )
+    runner = Agent("edge", Mqtt(url=broker.url), 0)
+    stop = asyncio.Event()
+    first = Closing(None, 1)
+    second = Closing(None, 1)
     runner.offer(Terms("engine"), Absent("connection\nrefused"))
     task = asyncio.create_task(runner.run(stop))
     await until(lambda: daemon.reports and offers() == {"engine": (1, (), "connection refused")})

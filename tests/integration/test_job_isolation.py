@@ -6,13 +6,13 @@ import pytest
 
 from dispatcher.agent.backend import Backend
 from dispatcher.api.port import Submission
+from dispatcher.beliefs.prompt import Prompt
 from dispatcher.core import invariants
 from dispatcher.core.jobs.continuity import Continuity
 from dispatcher.core.jobs.job import Usage
 from dispatcher.core.jobs.lifecycle import Lifecycle
 from dispatcher.core.jobs.refusal import Refused
 from dispatcher.daemon import leadership
-from dispatcher.protocol.prompt import Prompt
 from dispatcher.store import _rows, open_store
 from dispatcher.store.base import Query, StoreError
 from tests.support import stores

@@ -7,6 +7,7 @@ import msgspec
 import pytest
 
 from dispatcher.api.port import Submission
+from dispatcher.beliefs.prompt import Prompt
 from dispatcher.config.daemon import Config
 from dispatcher.core.jobs.refusal import Refused
 from dispatcher.daemon import leadership
@@ -16,7 +17,6 @@ from dispatcher.daemon.observation.metrics import Metrics
 from dispatcher.daemon.planning import planner
 from dispatcher.protocol.direct import Direct
 from dispatcher.protocol.messages import OfferReport
-from dispatcher.protocol.prompt import Prompt
 from dispatcher.store import open_store
 from policies.base import PolicyError
 from tests.support import rig

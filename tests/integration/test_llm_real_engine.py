@@ -51,7 +51,7 @@ async def cut_at_every_token(backend, payload):
     ids=["limit", "stop string", "characters of several tokens"],
 )
 async def test_cut_at_every_token_it_answers_as_the_engine_itself_does(engine, path, payload):
-    direct = engine.post(path, payload)
+    direct = engine.call(path, payload)
     async with connected(engine) as backend:
         result = await cut_at_every_token(backend, payload)
     assert text_of(result) == text_of(direct) != ""
@@ -62,7 +62,7 @@ async def test_cut_at_every_token_it_answers_as_the_engine_itself_does(engine, p
 async def test_an_answer_that_its_client_began_is_the_engines_own(engine):
     payload = CAPITAL | {"messages": BEGUN}
     async with connected(engine) as backend:
-        assert text_of(await run_pausing(backend, payload, [])) == text_of(engine.post(CHAT, payload)) != ""
+        assert text_of(await run_pausing(backend, payload, [])) == text_of(engine.call(CHAT, payload)) != ""
 
 
 async def test_the_operators_limit_holds_across_pauses(tmp_path):
@@ -102,7 +102,7 @@ async def test_the_openai_backend_runs_on_a_server_that_it_knows_nothing_of(engi
     async with connected(engine, name="openai", engine="other") as backend:
         assert await why_unpausable(backend, payload)
         result = await run(backend, payload)
-    assert text_of(result) == text_of(engine.post("/v1/chat/completions", payload)) != ""
+    assert text_of(result) == text_of(engine.call("/v1/chat/completions", payload)) != ""
 
 
 @pytest.mark.parametrize(

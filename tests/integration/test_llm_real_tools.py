@@ -38,7 +38,7 @@ def engine(request, tmp_path_factory):
 
 def own_answer(engine, path, body):
     unstreamed = {name: body[name] for name in body if name not in ("stream", "stream_options")}
-    return trimmed(read_whole(path, engine.post(path, unstreamed | {"model": "model"})))
+    return trimmed(read_whole(path, engine.call(path, unstreamed | {"model": "model"})))
 
 
 def trimmed(answer):

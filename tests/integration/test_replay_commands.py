@@ -205,11 +205,9 @@ def test_fit_replaces_a_file_only_when_forced(write):
 
 
 def test_a_failed_fit_leaves_files_as_they_were(write, tmp_path):
-    config, bad, good = (
-        write("c.yaml", "mine"),
-        write("bad.csv", "time,slots\n1,x"),
-        write("t.csv", "time,slots\n1,1"),
-    )
+    config = write("c.yaml", "mine")
+    bad = write("bad.csv", "time,slots\n1,x")
+    good = write("t.csv", "time,slots\n1,1")
     run("fit", bad, "--output", config, "--force", status=2)
     run("fit", good, "--output", good, "--force", status=2)
     assert (config.read_text(), good.read_text()) == ("mine", "time,slots\n1,1")

@@ -9,11 +9,11 @@ from array import array
 import pytest
 import yaml
 
+from dispatcher.beliefs.prompt import Prompt
 from dispatcher.config.daemon import Config
 from dispatcher.config.network import SimulatedEngine
 from dispatcher.config.system import system_spec
 from dispatcher.core.jobs.job import Job, Usage
-from dispatcher.protocol.prompt import Prompt
 from dispatcher.replay.on_engines.cluster import Cluster
 from dispatcher.replay.on_engines.routers import Router
 from dispatcher.traces.export import HistoryWriter
@@ -154,10 +154,8 @@ def history(folder, trace, engine):
         ends = sorted((other.finished_at for other in jobs.values()), reverse=True)
         has_slot = not engine.slots or len(ends) < engine.slots
         job.started_at = job.submitted_at if has_slot else max(job.submitted_at, ends[engine.slots - 1])
-        job.finished_at, job.prompt = (
-            NOW + call.finished_at,
-            Prompt(4 * call.prompt, recording.blocks(call.row)),
-        )
+        job.finished_at = NOW + call.finished_at
+        job.prompt = Prompt(4 * call.prompt, recording.blocks(call.row))
         job.usage = Usage(
             NOW + call.first_token_at,
             call.prompt,

@@ -89,7 +89,7 @@ def test_llamacpp(tmp_path, slots, shared, mib, named):
     def ask(at, prompt):
         slot = -1 if names[at] is None else names[at]
         body = {"prompt": [1000 + word for word in prompt], "n_predict": 1, "id_slot": slot}
-        return engine.post("/completion", body)["timings"]["cache_n"]
+        return engine.call("/completion", body)["timings"]["cache_n"]
 
     settings = SimulatedEngine(
         kind="llamacpp", slots=slots, shared_context=shared, cache_tokens=int(mib * MIB_TOKENS)
@@ -127,7 +127,7 @@ def test_vllm(tmp_path):
 
     def ask(at, prompt):
         body = {"model": "model", "prompt": [1000 + word for word in prompt], "max_tokens": 1}
-        return (engine.post("/v1/completions", body)["usage"]["prompt_tokens_details"] or {}).get(
+        return (engine.call("/v1/completions", body)["usage"]["prompt_tokens_details"] or {}).get(
             "cached_tokens", 0
         )
 

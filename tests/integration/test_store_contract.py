@@ -12,9 +12,9 @@ from contextlib import closing
 
 import pytest
 
+from dispatcher.beliefs.prompt import Prompt
 from dispatcher.core.jobs.job import FINISHED, OPEN, Job, Usage
 from dispatcher.daemon import saved_state
-from dispatcher.protocol.prompt import Prompt
 from dispatcher.store.base import DAY, HOUR, Fenced, Query, StoreError, StoreUnusable, UsageQuery
 from tests.support import stores
 from tests.support.programs import ROOT

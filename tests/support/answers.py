@@ -171,10 +171,8 @@ def read_whole(path, body):
     answer, usage = Answer(finished=True), body["usage"]
     if path == CHAT:
         message = body["choices"][0]["message"]
-        answer.reasoning, answer.text = (
-            message.get("reasoning_content") or message.get("reasoning") or "",
-            message["content"] or "",
-        )
+        answer.reasoning = message.get("reasoning_content") or message.get("reasoning") or ""
+        answer.text = message["content"] or ""
         functions = [call["function"] for call in message.get("tool_calls") or ()]
         answer.calls = [[one["name"], one["arguments"]] for one in functions]
         answer.tokens = usage["prompt_tokens"], usage["completion_tokens"]

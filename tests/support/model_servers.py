@@ -1,15 +1,12 @@
 """Real servers that load models on demand, each on a free loopback port and with a home of its own."""
 
-import contextlib
 import importlib.util
-import json
 import os
-import signal
 import subprocess
-import urllib.request
 from pathlib import Path
 
-from tests.support.programs import eventually, free_port, listening, missing, require
+from tests.support.programs import free_port, listening, missing, require
+from tests.support.standalone import Server
 
 CHATML = (
     "{{ range .Messages }}<|im_start|>{{ .Role }}\n{{ .Content }}<|im_end|>\n{{ end }}<|im_start|>assistant\n"
@@ -22,46 +19,22 @@ def small_model():
     return next(Path(package.origin).parent.glob("*.gguf"))
 
 
-class _Server:
+class _ModelServer(Server):
     def __init__(self, folder, program, host=None, port=None):
         """On a `host` of a test's own network, it can have its usual port."""
-        self._program, self.port = require(program), port if host else free_port()
-        self._prefix, self._listens = (host.prefix, host.listens) if host else ([], listening)
-        self.url = f"http://127.0.0.1:{self.port}"
-        self._home = Path(folder) / f"{program}-{self.port}"
+        prefix, self._listens = (host.prefix, host.listens) if host else ([], listening)
+        self._program = [*prefix, require(program)]
+        port = port if host else free_port()
+        self._home = Path(folder) / f"{program}-{port}"
         self._home.mkdir()
+        super().__init__(self._home, port, self._program.copy())
         self._environment = {"PATH": os.environ["PATH"], "HOME": str(self._home)}
-        self._arguments = []
 
-    def call(self, path, body=None):
-        data = None if body is None else json.dumps(body).encode()
-        request = urllib.request.Request(self.url + path, data, {"Content-Type": "application/json"})
-        with urllib.request.urlopen(request, timeout=90) as response:
-            return json.load(response)
-
-    def kill(self):
-        with contextlib.suppress(ProcessLookupError):
-            os.killpg(self.process.pid, signal.SIGKILL)  # each loaded model has a process
-        self.process.wait()
-
-    def __enter__(self):
-        command = [*self._prefix, self._program, *map(str, self._arguments)]
-        with (self._home / "log").open("wb") as log:
-            self.process = subprocess.Popen(
-                command, env=self._environment, stdout=log, stderr=log, process_group=0
-            )
-        try:
-            eventually(lambda: self._listens(self.port))
-        except BaseException:
-            self.kill()
-            raise
-        return self
-
-    def __exit__(self, *exception):
-        self.kill()
+    def _is_up(self):
+        return self._listens(self.port)
 
 
-class LlamaRouter(_Server):
+class LlamaRouter(_ModelServer):
     """llama-server as a router. `models` has each one's lines of settings, and all have the same weights."""
 
     def __init__(self, folder, models, *flags):
@@ -69,31 +42,31 @@ class LlamaRouter(_Server):
         common = f"model = {small_model()}\nc = 512\nparallel = 1"
         preset = self._home / "models.ini"
         preset.write_text("".join(f"[{name}]\n{common}\n{lines}\n" for name, lines in models.items()))
-        self._arguments = ["--models-preset", preset, "--host", "127.0.0.1", "--port", self.port]
-        self._arguments += ["--offline", "--threads", 1, "--threads-batch", 1, *flags]
+        self._command += ["--models-preset", preset, "--host", "127.0.0.1", "--port", self.port]
+        self._command += ["--offline", "--threads", 1, "--threads-batch", 1, *flags]
         self._environment |= {"OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
 
     def loaded(self):
         return [one["id"] for one in self.call("/v1/models")["data"] if one["status"]["value"] == "loaded"]
 
 
-class OllamaServer(_Server):
+class OllamaServer(_ModelServer):
     """`settings` are its variables, less `OLLAMA_`."""
 
     def __init__(self, folder, host=None, **settings):
         super().__init__(folder, "ollama", host, 11434)
         settings = {"HOST": self.url, "MODELS": self._home / "models", "NO_CLOUD": 1, **settings}
         self._environment |= {f"OLLAMA_{name}": str(value) for name, value in settings.items()}
-        self._arguments = ["serve"]
+        self._command += ["serve"]
 
     def loaded(self):
         return [one["name"].removesuffix(":latest") for one in self.call("/api/ps")["models"]]
 
     def requests(self):
-        return (self._home / "log").read_text().count("[GIN]")
+        return self.log.read_text().count("[GIN]")
 
     def loads(self):
-        return (self._home / "log").read_text().count("loaded runners")
+        return self.log.read_text().count("loaded runners")
 
     def create(self, name, *lines, weights=None, template=CHATML):
         head = [f"FROM {weights or small_model()}", "PARAMETER num_thread 1", f'TEMPLATE """{template}"""']
@@ -104,7 +77,7 @@ class OllamaServer(_Server):
     def command(self, *arguments, at=None):
         """Runs Ollama's own client, against this server or the one `at` another URL."""
         return subprocess.run(
-            [*self._prefix, self._program, *arguments],
+            [*self._program, *arguments],
             env=self._environment | {"OLLAMA_HOST": at or self.url},
             stdin=subprocess.DEVNULL,
             capture_output=True,

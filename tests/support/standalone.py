@@ -2,6 +2,8 @@
 
 import contextlib
 import json
+import os
+import signal
 import subprocess
 import sys
 import urllib.request
@@ -11,28 +13,45 @@ from tests.support.programs import eventually, free_port, listening, require
 
 
 class Server:
+    """`with` starts it and waits until it is up, and afterwards kills it with all its workers."""
+
+    _environment = None
+    _patience = 60
+
     def __init__(self, folder, port, command):
         self.url = f"http://127.0.0.1:{port}"
         self.log = Path(folder) / f"server-{port}.log"
-        self._port, self._command = port, command
+        self.port, self._command = port, command
 
     def __enter__(self):
-        with self.log.open("ab") as log:
-            self.process = subprocess.Popen(self._command, stdout=log, stderr=log)
+        with self.log.open("wb") as log:
+            self.process = subprocess.Popen(
+                list(map(str, self._command)), stdout=log, stderr=log, env=self._environment, process_group=0
+            )
         try:
-            eventually(lambda: self.process.poll() is not None or self._is_up(), timeout=60)
+            eventually(lambda: self.process.poll() is not None or self._is_up(), self._patience)
             assert self.process.poll() is None, self.log.read_text()
         except BaseException:
-            self.__exit__()
+            self.kill()
             raise
         return self
 
-    def _is_up(self):
-        return listening(self._port)
-
     def __exit__(self, *exception):
-        self.process.kill()
+        self.kill()
+
+    def kill(self):
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(self.process.pid, signal.SIGKILL)
         self.process.wait()
+
+    def call(self, path, body=None):
+        data = None if body is None else json.dumps(body).encode()
+        request = urllib.request.Request(self.url + path, data, {"Content-Type": "application/json"})
+        with urllib.request.urlopen(request, timeout=self._patience + 60) as response:
+            return json.load(response)
+
+    def _is_up(self):
+        return listening(self.port)
 
 
 class SimulatedEngine(Server):
@@ -58,8 +77,7 @@ class Smg(Server):
         super().__init__(folder, port, command + [engine.url for engine in engines])
 
     def model(self):
-        with urllib.request.urlopen(f"{self.url}/v1/models") as answer:
-            return json.load(answer)["data"][0]["id"]
+        return self.call("/v1/models")["data"][0]["id"]
 
     def _is_up(self):
         with contextlib.suppress(OSError), urllib.request.urlopen(f"{self.url}/workers", timeout=2) as answer:

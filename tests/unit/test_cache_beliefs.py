@@ -8,11 +8,11 @@ import pytest
 
 from dispatcher.beliefs.engine import Engine
 from dispatcher.beliefs.generation import Generation
+from dispatcher.beliefs.prompt import Prompt
 from dispatcher.beliefs.sessions import Client, Sessions
 from dispatcher.config.network import SimulatedEngine
 from dispatcher.plan.snapshot import Pace
 from dispatcher.protocol.messages import EngineFacts
-from dispatcher.protocol.prompt import Prompt
 from dispatcher.simulation import engine as simulation
 from dispatcher.simulation.facts import facts
 

@@ -2,9 +2,9 @@
 
 import pytest
 
+from dispatcher.beliefs.prompt import Prompt
 from dispatcher.core.effects import WorkLost
 from dispatcher.protocol.messages import EngineFacts
-from dispatcher.protocol.prompt import Prompt
 from policies.system import UserSpec
 from tests.support.rig import Rig, network, plan
 

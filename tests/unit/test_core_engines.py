@@ -5,9 +5,9 @@ import random
 
 import pytest
 
+from dispatcher.beliefs.prompt import Prompt
 from dispatcher.core.effects import FirstToken, Tokens, WorkLost
 from dispatcher.protocol.messages import EngineFacts
-from dispatcher.protocol.prompt import Prompt
 from policies.base import Guards
 from tests.support.rig import Rig, network, plan
 

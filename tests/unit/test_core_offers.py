@@ -2,11 +2,11 @@
 
 import pytest
 
+from dispatcher.beliefs.prompt import Prompt
 from dispatcher.core.effects import AgentGone, Enrol, Judged, OffersChanged, Send
 from dispatcher.core.jobs.refusal import Refused
 from dispatcher.protocol.identity import Weights
 from dispatcher.protocol.messages import EngineFacts, OfferReport
-from dispatcher.protocol.prompt import Prompt
 from tests.support.rig import Rig, network, plan, report
 
 

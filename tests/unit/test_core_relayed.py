@@ -2,8 +2,8 @@
 
 import pytest
 
+from dispatcher.beliefs.prompt import Prompt
 from dispatcher.protocol.messages import EngineFacts
-from dispatcher.protocol.prompt import Prompt
 from policies.base import Guards
 from tests.support.rig import Rig, network, plan
 

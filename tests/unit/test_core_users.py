@@ -4,9 +4,9 @@ import statistics
 
 import pytest
 
+from dispatcher.beliefs.prompt import Prompt
 from dispatcher.core.jobs.refusal import Refused
 from dispatcher.protocol.messages import EngineFacts
-from dispatcher.protocol.prompt import Prompt
 from policies.base import Guards
 from policies.system import UserSpec
 from tests.support.rig import Rig, network, plan

@@ -7,9 +7,10 @@ from dispatcher.beliefs.generation import Generation
 from dispatcher.beliefs.lengths import Lengths
 from dispatcher.beliefs.machine import Loads, Machine
 from dispatcher.beliefs.pace import PaceFit, Work
+from dispatcher.beliefs.prompt import BLOCK_BYTES, Prompt
+from dispatcher.model_apis.measure import measure
 from dispatcher.plan.snapshot import Pace
 from dispatcher.protocol.messages import EngineFacts
-from dispatcher.protocol.prompt import BLOCK_BYTES, Prompt, measure
 
 GPU, CPU = Pace(0.011, 1e-4, 8e-8, 1e-4), Pace(0.01, 0.008, 2e-6, 0.006)
 

@@ -4,9 +4,9 @@ import random
 
 import pytest
 
+from dispatcher.beliefs.prompt import Prompt
 from dispatcher.config.network import SimulatedEngine
 from dispatcher.protocol.messages import EngineFacts
-from dispatcher.protocol.prompt import Prompt
 from policies.base import Guards
 from tests.support.rig import Rig, network, plan
 from tests.support.simulated_cluster import FAST, Ask, play

@@ -9,8 +9,8 @@ import pytest
 from dispatcher.core.jobs.job import Job, Usage
 from dispatcher.core.jobs.salts import Salts, screen
 from dispatcher.core.settings import Settings
+from dispatcher.model_apis.measure import measure
 from dispatcher.protocol.messages import EngineFacts, JobReport
-from dispatcher.protocol.prompt import measure
 
 LLAMA_CPP = EngineFacts(kind="llamacpp")
 

@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from dispatcher.beliefs.prompt import Prompt
 from dispatcher.config.daemon import Config
 from dispatcher.core.jobs.job import Job, Usage
 from dispatcher.core.jobs.refusal import Refused
@@ -11,7 +12,6 @@ from dispatcher.core.jobs.tally import settle, tally_of
 from dispatcher.daemon.users import quotas as module
 from dispatcher.daemon.users.directory import Account, Directory
 from dispatcher.daemon.users.quotas import Quotas
-from dispatcher.protocol.prompt import Prompt
 
 CONFIG = Config(
     users={"boss": {"weight": 9}},

@@ -7,10 +7,11 @@ import random
 import pytest
 import yaml
 
+from dispatcher.beliefs.prompt import Prompt
 from dispatcher.config.daemon import Config
 from dispatcher.config.network import SimulatedEngine
 from dispatcher.core.jobs.job import Job, Usage
-from dispatcher.protocol.prompt import Prompt, measure
+from dispatcher.model_apis.measure import measure
 from dispatcher.simulation.engine import Batcher, Generation
 from dispatcher.traces.export import HistoryWriter
 from tests.support.commands import run

@@ -93,10 +93,8 @@ def test_the_order_of_rows_changes_nothing_and_ties_favour_no_size(source):
 
 def test_jobs_that_were_cut_short_do_not_bias_the_sizes():
     chance = np.random.default_rng(0)
-    size, patience = (
-        chance.choice([1, 2, 3, 4], 40_000, p=[0.1, 0.2, 0.3, 0.4]),
-        chance.integers(0, 6, 40_000),
-    )
+    size = chance.choice([1, 2, 3, 4], 40_000, p=[0.1, 0.2, 0.3, 0.4])
+    patience = chance.integers(0, 6, 40_000)
     pmf = size_pmf(np.minimum(size, patience).astype(float), patience < size)
     assert pmf == pytest.approx([0.1, 0.2, 0.3, 0.4], abs=0.015)
 

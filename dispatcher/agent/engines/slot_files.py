@@ -9,9 +9,8 @@ from dispatcher.protocol.disk import Outcome, Step
 
 log = logging.getLogger(__name__)
 
-Act = Callable[
-    [str, Step], Awaitable[Json]
-]  # posts one of the engine's actions, for the step's slot and file
+# Posts one of the engine's actions, for the step's slot and file.
+Act = Callable[[str, Step], Awaitable[Json]]
 
 
 async def carry_out(steps: list[Step], may_take: Callable[[Step], bool], act: Act) -> list[Outcome]:

@@ -153,10 +153,8 @@ class Placement:
         others = self._choose(now, []) if ranking.generations else []
         snapshot, engines = self._survey.snapshot(others, leaving, at_boundary, moves, now)
         self._forget_holds()
-        self._look_at, beliefs = (
-            now + k.LOOK_SECONDS,
-            {name: one.engine for name, one in engines.offers.items()},
-        )
+        self._look_at = now + k.LOOK_SECONDS
+        beliefs = {name: one.engine for name, one in engines.offers.items()}
         for decision in plan(snapshot):
             entry, option = self._jobs.entries[decision.request.id], decision.option
             offer = engines.offers[option.engine.name] if option else None

@@ -154,11 +154,9 @@ class Ranking:
         self._ints[:, entry.row] = phase, group, profile.network, profile.service, limit, tiebreak
 
     def _tokens(self, entry: Entry) -> tuple[float, ...]:
-        generation, assignment, network = (
-            entry.generation,
-            entry.assignment,
-            self._networks[entry.job.network],
-        )
+        generation = entry.generation
+        assignment = entry.assignment
+        network = self._networks[entry.job.network]
         if generation is None or not network.generates:
             return _NO_TOKENS
         self._has_tokens = self._has_costs = True

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, fields
 from operator import attrgetter
 from typing import Literal, NamedTuple
 
-from dispatcher.protocol.prompt import Prompt
+from dispatcher.beliefs.prompt import Prompt
 
 State = Literal["queued", "running", "preempted", "completed", "failed", "cancelled"]
 Source = Literal["http", "mqtt", "openai", "demo"]

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import msgspec
 
+from dispatcher.beliefs.prompt import BYTES_PER_TOKEN
 from dispatcher.core.jobs.job import IN_SERVICE, Job, Usage
 from dispatcher.protocol.messages import Count, Seconds
-from dispatcher.protocol.prompt import BYTES_PER_TOKEN
 
 _LARGEST = 2.0**40  # so that one damaged job can't make a total useless
 

@@ -59,9 +59,8 @@ class Blame:
             self._jobs.requeue(entry, assignment, now, cause, reclaimable=True)
             return
         record = self._record(entry)
-        ran = (
-            max(0.0, assignment.reported_at - assignment.ordered_at) + lease / 5
-        )  # until a heartbeat was due
+        # It ran until its next heartbeat was due.
+        ran = max(0.0, assignment.reported_at - assignment.ordered_at) + lease / 5
         self._note(entry, assignment, ran, silent=True)
         record.tried.add(offer.name)
         restarted = any(one.name == offer.name and one is not offer for one in offer.network.offers)

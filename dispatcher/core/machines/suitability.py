@@ -2,9 +2,9 @@
 
 import math
 
+from dispatcher.beliefs.prompt import Prompt
 from dispatcher.core.entities import Entry, Network, Offer
 from dispatcher.core.machines.models import serve_alike
-from dispatcher.protocol.prompt import Prompt
 
 
 def suits(offer: Offer, entry: Entry) -> bool:

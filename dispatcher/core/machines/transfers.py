@@ -6,6 +6,7 @@ the transfer has left it. So whatever fails costs only a cold read.
 """
 
 import itertools
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -18,7 +19,7 @@ from dispatcher.core.entities import Entry, Offer
 from dispatcher.core.jobs.lifecycle import Lifecycle, record
 from dispatcher.plan import constants as k
 from dispatcher.plan.snapshot import TYPICAL, Restore, Save
-from dispatcher.protocol.disk import Outcome, Step, Transfer
+from dispatcher.protocol.disk import Action, Outcome, Step, Transfer
 
 _SKIPPED, _UNANSWERED = Outcome("skipped"), Outcome("failed")
 _REST_SECONDS = 60.0  # at least, after an emptying has failed
@@ -67,23 +68,20 @@ class Transfers:
         disk, cache, pace = engine.disk, engine.cache, engine.pace or TYPICAL
         assert disk is not None and isinstance(cache, SlotCache)
         transfer = _Transfer(offer, disk, cache, entry, disk.facts.signature, now, not engine.is_loaded)
-        file = self._files.by_name.get(restore.file) if restore else None
-        if restore and file and entry and self._files.is_whole(file) and restore.slot in cache.idle:
-            self._files.in_use.add(file.name)  # or a save might replace it
+        file = self._files.by_name.get(restore.file) if restore and restore.slot in cache.idle else None
+        restoring = []
+        if restore and file and entry and self._files.is_whole(file):
+            restoring.append(self._restoring(transfer, entry, restore, file, now))
             transfer.signature, erase = file.signature, restore.slot
-        else:
-            restore = None
         for save in saves:
             self._add_save(transfer, save.slot, now)
         if erase is not None:
             stale = self._files.to_empty(disk.place)[: k.SOME]
-            transfer.steps += (_Step(Step("empty", one.name, erase), one) for one in stale)
-        if restore and file and entry:
-            self._add_restore(transfer, entry, restore, file, now)
+            transfer.steps += (self._step("empty", one, erase) for one in stale)
+        transfer.steps += restoring
         if not transfer.steps:
             return False
 
-        self._files.in_use.update(one.file.name for one in transfer.steps)
         seconds = sum(
             disk.seconds(one.step.action, one.file.tokens * (one.step.action != "empty"), pace)
             for one in transfer.steps
@@ -118,19 +116,25 @@ class Transfers:
             file.size = max(size, before.size if before else 0)
             files.put(file)
             files.count_written(file.size, now)
-            transfer.steps.append(_Step(Step("save", name, slot), file, saved, before))
+            transfer.steps.append(self._step("save", file, slot, saved))
+            transfer.steps[-1].before = before
 
-    def _add_restore(
+    def _restoring(
         self, transfer: _Transfer, entry: Entry, restore: Restore, file: File, now: float
-    ) -> None:
+    ) -> _Step:
         generation = entry.generation
         assert generation is not None
         blocks = generation.prompt.blocks[: self._files.common(file, generation.prompt.blocks)]
         restored = Conversation(blocks, file.tokens, generation.block_tokens, None, now, file.job, file.user)
         restored.file, restored.on_disk, restored.restored = file, file.tokens, (generation.id, restore)
-        transfer.steps.append(_Step(Step("restore", file.name, restore.slot), file, restored))
         generation.restoring_on, file.used_at = transfer.offer.engine.name, now
         self._files.put(file)
+        return self._step("restore", file, restore.slot, restored)
+
+    def _step(self, action: Action, file: File, slot: int, conversation: Conversation | None = None) -> _Step:
+        """Until its transfer has ended, no other step may write the file."""
+        self._files.in_use[file.name] += 1
+        return _Step(Step(action, file.name, slot), file, conversation)
 
     def keep(self, number: int = 0) -> None:
         """Have the store take the records that have changed. The transfer of this number waits for that."""
@@ -170,7 +174,7 @@ class Transfers:
             disk.rest("the store is slow to record its files", k.TEST_SECONDS, now)
         if outcomes is None or len(outcomes) != len(steps):
             outcomes = [_UNANSWERED if transfer.is_sent else _SKIPPED] * len(steps)
-        self._files.in_use.difference_update(one.file.name for one in steps)
+        self._files.in_use -= Counter(one.file.name for one in steps)
         for one, outcome in zip(steps, outcomes, strict=True):
             disk.totals.failures += outcome.state == "failed"
             (self._saved if one.step.action == "save" else self._overwrote)(transfer, one, outcome, now)
@@ -188,11 +192,8 @@ class Transfers:
         files, file, saved = self._files, step.file, step.conversation
         assert saved is not None
         # With another number of tokens, it is another client's conversation.
-        if (
-            outcome.state == "done"
-            and outcome.tokens
-            and abs(outcome.tokens - saved.tokens) <= (saved.error or 0)
-        ):
+        is_ours = outcome.tokens and abs(outcome.tokens - saved.tokens) <= (saved.error or 0)
+        if outcome.state == "done" and is_ours:
             files.count_written(outcome.size - file.size, now)
             file.state, file.tokens, file.size = "whole", outcome.tokens, outcome.size
             files.put(file)

@@ -9,6 +9,7 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Mapping
 from typing import Self
 
+from dispatcher.beliefs.prompt import BYTES_PER_TOKEN
 from dispatcher.config.daemon import Config
 from dispatcher.config.network import TeamUser, User
 from dispatcher.core.jobs.job import Job
@@ -16,7 +17,6 @@ from dispatcher.core.jobs.refusal import Refused
 from dispatcher.core.jobs.tally import Tally
 from dispatcher.core.views import Views
 from dispatcher.daemon.users.directory import Directory
-from dispatcher.protocol.prompt import BYTES_PER_TOKEN
 from dispatcher.store.base import DAY, Store, UsageQuery
 from policies.guards import OUTWEIGHS
 

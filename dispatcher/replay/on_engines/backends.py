@@ -29,9 +29,8 @@ from dispatcher.traces.trace import NONE
 
 _SEEN = b'""'  # output, after which a job that can't pause can't begin again either
 
-_Then = Callable[
-    [Request | None, float], None
-]  # is given a request that has ended, or None if it was cut off
+# It is given a request that has ended, or None if that was cut off.
+_Then = Callable[[Request | None, float], None]
 
 
 def behind_dispatcher(planner: Planner, cluster: Cluster, slot: float, saving: Terms) -> Dispatch:

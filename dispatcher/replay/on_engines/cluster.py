@@ -6,10 +6,10 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
+from dispatcher.beliefs.prompt import BYTES_PER_TOKEN, Prompt
 from dispatcher.config.network import SimulatedEngine
 from dispatcher.core.jobs.job import Job
 from dispatcher.protocol.messages import Ending
-from dispatcher.protocol.prompt import BYTES_PER_TOKEN, Prompt
 from dispatcher.replay.arrivals import Arrivals
 from dispatcher.replay.dispatch import payload
 from dispatcher.replay.loop import Front, play

@@ -24,10 +24,8 @@ def _least_open(engines: Sequence[Machine], request: Generation, number: int) ->
 
 def _prefix(engines: Sequence[Machine], request: Generation, number: int) -> int:
     """The shape of SGLang's cache-aware router."""
-    opened, cached = (
-        [engine.open for engine in engines],
-        [engine.batcher.cached(request) for engine in engines],
-    )
+    opened = [engine.open for engine in engines]
+    cached = [engine.batcher.cached(request) for engine in engines]
     uneven = max(opened) - min(opened) > _IMBALANCE and max(opened) > _IMBALANCE_RATIO * min(opened)
     if uneven or max(cached) <= _PREFIX_SHARE * request.prompt:
         return _least(opened)

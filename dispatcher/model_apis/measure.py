@@ -1,16 +1,15 @@
-"""What the scheduler may know of a generation's prompt: its size and its hashes, but none of its text."""
+"""Reduces a request's prompt to the size and the hashes that the scheduler may know."""
 
 import hashlib
 import zlib
 from array import array
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import Any
 
 import msgspec
 
-BYTES_PER_TOKEN = 4  # until an engine has counted some prompts
-BLOCK_BYTES = 512
+from dispatcher.beliefs.prompt import BLOCK_BYTES, Prompt
 
 _MOST_BLOCKS = 4096
 _TEMPLATE_BYTES = 64  # about what a chat template adds
@@ -35,22 +34,6 @@ _ONLY_FOR_THE_ANSWER = frozenset({
 })
 # fmt: on
 _SHORTEST_STEP = 64  # bytes between marks. Further on, the steps are 1/64 of the way so far
-
-
-class Prompt(NamedTuple):
-    size: int  # bytes
-    # Each hash covers the text from the start to the end of its block, so equal hashes mean equal prefixes.
-    blocks: Sequence[int] = ()
-    block_size: int = BLOCK_BYTES
-    limit: int | None = None  # the most tokens that the answer can have
-    # It isn't streamed, so unless it can be paused no token shows before the last.
-    counted_at_end: bool = False
-    machine: str | None = None  # the name of the one agent that can serve it
-    salted: bool = False  # its `cache_salt` asks that it be kept apart from other prompts
-    engine: str = ""  # the one kind of engine that can serve it
-    context: int = 0  # the context in which it asks to run, as Ollama's `num_ctx` does
-    # If there are keys: hashes of its beginnings that nobody can forge, each with the bytes that follow it.
-    marks: Sequence[tuple[bytes, int]] = ()
 
 
 def measure(
