@@ -104,16 +104,17 @@ def hit(
     now: float,
 ) -> Hit:
     """`losses` are the tokens that other conversations would lose."""
-    evicted = soon = largest = weight = 0.0
+    evicted = soon = largest = weight = overwritten = 0.0
     for conversation, lost in losses:
         session = conversation.session
+        overwritten += lost
         if session and not session.is_left_for(generation.session):
             if not (chance := conversation.chance(k.LONG_MEMORY, now)):
                 continue
             evicted += lost * chance
             soon += lost * conversation.chance(generation.context * pace.prefill, now)
             largest, weight = max(largest, conversation.tokens), max(weight, session.weight)
-    return Hit(cached, evicted, soon, largest, weight)
+    return Hit(cached, evicted, soon, largest, weight, overwritten)
 
 
 def occupancy(conversations: Iterable[Conversation], within: float, now: float) -> Occupancy:

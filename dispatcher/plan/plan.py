@@ -172,7 +172,13 @@ def _routers_choice(request: Request, options: Sequence[Option]) -> Option:
     warmest = max(unnamed, key=lambda one: (one.hit.cached, not one.hit.restore, -one.engine.open))
     if warmest.hit.cached > _PREFIX_SHARE * request.context:
         return warmest
-    return min(unnamed, key=lambda one: (one.engine.open, one.cost))
+    # A tie costs nothing to break, so it needs no evidence that a large conversation will be wanted again.
+    return min(unnamed, key=lambda one: (one.engine.open, _at_risk(request, one), one.cost))
+
+
+def _at_risk(request: Request, option: Option) -> float:
+    """The tokens that it would overwrite, if they are far more than it brings."""
+    return option.hit.overwritten if option.hit.overwritten > k.ALIKE * request.context else 0.0
 
 
 def _choose(
@@ -198,7 +204,8 @@ def _is_worth_spreading(request: Request, crowded: Option, other: Option) -> boo
         return False
     times = [engine.pace.alone(request.context, request.output) for engine in (here, there)]
     lost = here.reread / here.pace.prefill + crowded.hit.evicted
-    return times[1] <= k.ALIKE * times[0] and lost >= k.SPREAD * (crowded.hit.cached - other.hit.cached)
+    stake = crowded.hit.cached - other.hit.cached + _at_risk(request, other)
+    return times[1] <= k.ALIKE * times[0] and lost >= k.SPREAD * stake
 
 
 def _kept_unloaded(

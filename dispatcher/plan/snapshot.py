@@ -113,6 +113,7 @@ class Hit(NamedTuple):
     evicted_soon: float = 0.0  # the same, by the chance that it returns sooner than this prompt is prefilled
     victim_tokens: float = 0.0  # the context of the largest of those sessions
     victim_weight: float = 0.0  # the weight of the heaviest
+    overwritten: float = 0.0  # all the tokens that it evicts, whether or not anyone is expected back for them
     shared: float = 0.0  # the cached tokens that running requests hold, and that take no more memory
     slot: int | None = None  # the slot to name. None leaves the choice to the engine
     restore: Restore | None = None  # this and the next must be done before it starts

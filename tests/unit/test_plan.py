@@ -68,6 +68,11 @@ def test_3a_the_router_sends_a_request_to_the_engine_with_the_fewest():
     assert decide([BUSY, B], either(CHAT)) == [("start", "chat", "router", "b")]
 
 
+def test_3a_of_equals_to_the_one_where_it_overwrites_no_far_larger_conversation():
+    hits = {"a": [Hit(overwritten=9000)], "b": [Hit(evicted=1, overwritten=CHAT.context)]}
+    assert decide([A, B], either(CHAT, hits=hits)) == [("start", "chat", "router", "b")]
+
+
 def test_3a_or_to_the_one_that_caches_much_of_it():
     warm = either(COLD, hits={"a": [Hit(cached=19_000)]})
     assert decide([BUSY, B], warm) == [("start", "cold", "router", "a")]
@@ -101,6 +106,12 @@ def test_3c_sessions_under_one_prompt_are_spread_once_they_have_been_evicting_ea
 ):
     call = either(COLD, hits={"a": [Hit(cached=19_000, evicted=500)]})
     assert decide([A._replace(reread=reread), other], call) == [("start", "cold", *choice)]
+
+
+@pytest.mark.parametrize(("overwritten", "choice"), [(0, ("spread", "b")), (200_000, ("router", "a"))])
+def test_3c_but_not_soon_over_a_far_larger_conversation(overwritten, choice):
+    call = either(COLD, hits={"a": [Hit(cached=19_000, evicted=2500)], "b": [Hit(overwritten=overwritten)]})
+    assert decide([A, B], call) == [("start", "cold", *choice)]
 
 
 # 4. Probes
