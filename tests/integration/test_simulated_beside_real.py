@@ -111,7 +111,7 @@ def test_ollama(tmp_path, slots):
         body = {"model": "tiny", "prompt": text, "raw": True, "stream": False, "options": {"num_predict": 1}}
         answer = engine.call("/api/generate", body)
         assert answer["prompt_eval_count"] == len(prompt) and not any("cache" in key for key in answer)
-        log = next(tmp_path.glob("ollama-*/log")).read_text()
+        log = engine.log.read_text()
         return int(re.findall(r"loading cache slot.* used=(\d+)", log)[-1])
 
     assert real(engine, prompts, ask) == simulated(SimulatedEngine(kind="ollama", slots=slots), prompts)
