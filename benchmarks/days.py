@@ -1,7 +1,8 @@
 """Made-up days of a small team, and the fleets on which `benchmarks.ordinary` replays them.
 
 Each person is one chain of calls, and sends the next only after an answer. The plan's constants were chosen
-on `TUNED_DAYS` and `TUNED_FLEETS` with seeds 1 to 4. The others were set aside until then.
+on `TUNED_DAYS` and `TUNED_FLEETS` with seeds 1 to 4. No constant was chosen on the others, though
+`chat_and_completions` is the reason for how the plan breaks a tie.
 """
 
 import itertools
