@@ -66,15 +66,18 @@ def command(
         raise OneLine("give --token or --token-file, not both.")
     token = token.strip() if token else secret_from(token_file, _TOKEN_VARIABLE, "token")
     engines, trust = Engines(urls, key_variable), tls_context(ca) if ca else None
+    refusal: BaseException | None = None
     try:
         own = _credential(daemons, token, trust, engines)
         logs.configure(Log())
         uvloop.run(_serve(JoinedDaemon(daemons, own.name, own.credential, trust), engines, grace))
     except* Unwelcome as refusals:
-        error: BaseException = refusals
-        while isinstance(error, BaseExceptionGroup):
-            error = error.exceptions[0]
-        raise Failure(f"the daemon refused: {error}", Exit.FAILED) from None
+        refusal = refusals
+    # Before Python 3.11.4, what is raised inside `except*` may come out wrapped in a group.
+    while isinstance(refusal, BaseExceptionGroup):
+        refusal = refusal.exceptions[0]
+    if refusal:
+        raise Failure(f"the daemon refused: {refusal}", Exit.FAILED)
 
 
 def _credential(

@@ -69,8 +69,9 @@ class Broker:
             writer.close()
             try:
                 async with asyncio.timeout(_CLOSE_SECONDS):
-                    await writer.wait_closed()
-            except OSError:  # it has stopped reading
+                    with contextlib.suppress(OSError):  # it has already ended, with this error
+                        await writer.wait_closed()
+            except TimeoutError:  # it has stopped reading
                 writer.transport.abort()
 
     def tls_context(self) -> ssl.SSLContext | None:

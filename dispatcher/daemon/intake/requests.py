@@ -116,7 +116,11 @@ class Intake:
         return job
 
     async def get(self, job_id: str) -> Job | None:
-        if job := self._core.views.job(job_id) or self._driver.journal.unwritten_outcome(job_id):
+        if job := self._core.views.job(job_id):
+            return job
+        # An outcome reaches the journal one turn of the loop after its job has left the core.
+        await asyncio.sleep(0)
+        if job := self._driver.journal.unwritten_outcome(job_id):
             return job
         job = await reading(self._store.get(job_id)) if _JOB_ID.fullmatch(job_id) else None
         # An open job that only the store has was refused after a write that seemed to fail.

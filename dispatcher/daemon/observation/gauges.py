@@ -10,12 +10,13 @@ from prometheus_client.registry import Collector
 
 from dispatcher.config.daemon import Config
 from dispatcher.core.jobs.job import OPEN
-from dispatcher.core.views import EngineView, OfferState, OfferView, Views
+from dispatcher.core.views import BetView, EngineView, OfferState, OfferView, Views
 from dispatcher.daemon.leadership import Leadership
 from dispatcher.daemon.machines.service import MISSING, MachineView
 from dispatcher.daemon.observation.advice import more_cache
 from dispatcher.daemon.observation.capacity import capacities
 from dispatcher.daemon.observation.metrics import OTHERS
+from dispatcher.plan.snapshot import Bet
 
 _MOST_UNLISTED = 100
 _MOST_ENGINES = 1000
@@ -195,7 +196,11 @@ def _by_engine(agents: list[OfferView]) -> Iterator[Metric]:
 
 def _bets(engines: Mapping[Key, EngineView]) -> Iterator[Metric]:
     labels = ("network", "agent", "bet")
-    accounts = {(*key, bet): one for key, engine in engines.items() for bet, one in engine.bets.items()}
+    # A counter that appeared only with its first bet would lose that bet in every rate.
+    unmade = dict.fromkeys(get_args(Bet), BetView(cost=0.0, saved=0.0, stopped=False))
+    accounts = {
+        (*key, bet): one for key, engine in engines.items() for bet, one in (unmade | engine.bets).items()
+    }
     for field in ("cost", "saved"):
         text = f"The weighted age that a kind of bet has {field} on an engine, in seconds squared."
         counter = CounterMetricFamily(f"dispatcher_engine_bet_{field}", text, labels=labels)
