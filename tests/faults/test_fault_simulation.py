@@ -103,3 +103,7 @@ def test_a_seed_tells_the_same_story_in_any_process():
 
 def test_the_command_shares_seeds_between_processes():
     assert simulate("--seeds", "4", "--jobs", "2").startswith("4 of 4 seeds passed")
+
+
+def test_a_generation_that_a_plain_job_outranks_only_while_it_runs_still_ends():
+    assert run_seeds(range(8550, 8551)).failures == {}

@@ -55,8 +55,16 @@ class Preemption:
         priority = np.where(ranking.phase == Phase.ASIDE, -np.inf, priority)
         chosen = set(select(priority, ranking.tiebreak, ranking.group, self._places.parent, room))
         for row in running.tolist():
-            if row not in chosen and priority[row] < np.inf:
-                yield ranking.entries[row]
+            entry = ranking.entries[row]
+            if row not in chosen and priority[row] < np.inf and not self._has_only_resumed(entry):
+                yield entry
+
+    def _has_only_resumed(self, entry: Entry) -> bool:
+        """A generation's price changes when it starts. Paused again before a token, it might never end."""
+        generation = entry.generation
+        if not (generation and entry.job.preemptions and self._ranking.plan.policy.prices):
+            return False
+        return generation.written == generation.carried
 
     def priority(self, now: float) -> Floats:
         """The ranking's, except that an agent with too many frozen jobs keeps its running ones."""
