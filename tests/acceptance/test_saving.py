@@ -208,15 +208,20 @@ def test_an_engine_takes_over_a_session_only_from_a_folder_that_it_shares(folder
 def test_a_paused_answer_is_saved_and_goes_on_from_its_file(folder):
     users = {"light": {"weight": 1}, "heavy": {"weight": 10_000}}
     body = {"messages": [{"role": "user", "content": prose("a", 25)}], "temperature": 0, "stream": True}
-    with llama(folder) as engine, ExitStack() as stack:
-        daemon = serving(stack, folder, engine, users=users, http={"user_header": "X-User"})
-        body |= {"model": daemon.get("/v1/models")["data"][0]["id"], "max_tokens": 250, "ignore_eos": True}
-        alone = Stream(daemon, CHAT, body).answer()
-        stream = Stream(daemon, CHAT, body)
+
+    def pause(stream):
         for _ in range(200):
             stream.read_line()
         urgent = {"messages": [{"role": "user", "content": "Hello"}], "max_tokens": 2}
         assert daemon.request("POST", CHAT, urgent, {"X-User": "heavy"}).status == 200
+        return stream
+
+    with llama(folder) as engine, ExitStack() as stack:
+        daemon = serving(stack, folder, engine, users=users, http={"user_header": "X-User"})
+        body |= {"model": daemon.get("/v1/models")["data"][0]["id"], "max_tokens": 250, "ignore_eos": True}
+        pause(Stream(daemon, CHAT, body)).answer()  # until this miss, the engine's spare memory is trusted
+        alone = Stream(daemon, CHAT, body).answer()
+        stream = pause(Stream(daemon, CHAT, body))
         assert stream.answer().text == alone.text
         history = [one["event"] for one in daemon.get(f"/v1/jobs/{stream.id}/explain")["history"]]
         assert history[-4:] == ["preempted", "restored", "resumed", "completed"]
