@@ -27,8 +27,8 @@ class Model:
         self.number, self.served = number, served
         self.network, self.slots = served.network, served.slots
         self.name = f"{served.name}@{machine.name}" if served.name else machine.name
-        # Whose slots it uses. An engine outlives its agent.
-        self.engine = served.machine or ((machine.name, served.engine) if served.engine else machine)
+        # Whose slots it uses. An engine outlives its agent, and an offer that names none has its own.
+        self.engine = served.machine or ((machine.name, served.engine) if served.engine else self)
         self.trouble = ""
         self.facts = None
         chance = world.timeline.random
