@@ -237,3 +237,17 @@ async def test_a_connected_request_is_answered_and_found_while_the_store(url, fa
         mended.set()
         await until(lambda: not leader.driver.journal.unwritten_outcomes())
         assert (await store.get(job.id)).payload == b"null"
+
+
+@pytest.mark.parametrize("is_searched_for", [False, True])
+async def test_a_connected_request_can_be_read_in_the_turn_in_which_it_ends(url, is_searched_for):
+    (backend := Echo()).go.clear()
+    async with leading(url, backend) as (leader, _):
+        job = await submit(leader, "ann", "openai")
+        await until(lambda: job.output)
+        leader.intake.abandon(job)
+        if is_searched_for:
+            ((_, found),) = await leader.intake.find(Query(user="ann"))
+        else:
+            found = await leader.intake.get(job.id)
+        assert (found.id, found.state) == (job.id, "cancelled")

@@ -118,8 +118,7 @@ class Intake:
     async def get(self, job_id: str) -> Job | None:
         if job := self._core.views.job(job_id):
             return job
-        # An outcome reaches the journal one turn of the loop after its job has left the core.
-        await asyncio.sleep(0)
+        self._driver.catch_up()
         if job := self._driver.journal.unwritten_outcome(job_id):
             return job
         job = await reading(self._store.get(job_id)) if _JOB_ID.fullmatch(job_id) else None
@@ -129,6 +128,7 @@ class Intake:
     async def find(self, query: Query) -> list[tuple[float, Job]]:
         """Open jobs come from the core, since the store hears of their state only now and then."""
         _check_names(user=query.user, network=query.network)
+        self._driver.catch_up()
         now = self._driver.clock.now()
         place_of = partial(query.place_of, now=now)
         unstored = chain(self._core.views.jobs(accepted_only=True), self._driver.journal.unwritten_outcomes())

@@ -66,6 +66,11 @@ class Driver:
             self._due = True
             self._loop.call_soon(self._guarded, self._carry_out)
 
+    def catch_up(self) -> None:
+        """Carry them out now. Until then, a job that has just ended is in neither core nor journal."""
+        if self._due:
+            self._guarded(self._carry_out)
+
     def tick(self, slots: int) -> None:
         began, now = time.perf_counter(), self.clock.now()
         weighted_age = self.core.tick(now, slots)
