@@ -9,7 +9,7 @@ from aiohttp import web
 
 from dispatcher.api import cors
 from dispatcher.api.port import Daemon
-from dispatcher.config.daemon import Role
+from dispatcher.config.auth import Role
 from dispatcher.config.keys import hash_key, id_of_key
 from dispatcher.config.reach import is_loopback
 from dispatcher.core.jobs.job import Job

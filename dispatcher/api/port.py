@@ -10,7 +10,8 @@ from msgspec import Meta, Struct
 
 from dispatcher.api.tls import Certificate
 from dispatcher.beliefs.prompt import Prompt
-from dispatcher.config.daemon import Config, Key, Role
+from dispatcher.config.auth import Key, Role
+from dispatcher.config.daemon import Config
 from dispatcher.core.jobs.job import Job, Source
 from dispatcher.core.jobs.query import Query
 from dispatcher.core.jobs.refusal import Code, Refused

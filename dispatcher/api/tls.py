@@ -3,7 +3,7 @@
 import ssl
 
 from dispatcher.config.certificates import read_leaf
-from dispatcher.config.daemon import Tls
+from dispatcher.config.http import Tls
 
 
 class BadCertificate(Exception):

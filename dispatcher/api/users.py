@@ -12,7 +12,7 @@ from dispatcher.api.bodies import json_response, read_json
 from dispatcher.api.port import DAEMON, NewKey
 from dispatcher.api.views import checked_name, convert
 from dispatcher.common.spreadsheet import as_csv
-from dispatcher.config.daemon import Role
+from dispatcher.config.auth import Role
 from dispatcher.config.keys import hash_key, id_of_key
 from dispatcher.core.jobs.refusal import Refused
 

@@ -21,7 +21,6 @@ from dispatcher.beliefs.token_cache import TokenCache
 from dispatcher.plan import constants as k
 from dispatcher.plan.snapshot import CHUNK, TYPICAL, Hit, Pace, Restore
 from dispatcher.protocol.messages import EngineFacts
-from dispatcher.protocol.probe import Timing
 
 _MOST_SLOTS = 256  # an engine with more is taken for a cache of tokens, which is quicker to search
 
@@ -194,7 +193,7 @@ class Engine:
         is_whole = not partial or (began and work.prefilled > k.FEW / 2 * min(CHUNK, partial.uncached))
         # The first spans are short, so that prefill and decoding are soon told apart.
         if is_whole and now - since >= min(k.TIMING_ERROR, self.fit.seconds / k.FEW):
-            self._time(now - since, work, now)
+            self.time(now - since, work, now)
             since, work = now, Work()
         self._span = since, work
 
@@ -210,7 +209,7 @@ class Engine:
             # It has overtaken an earlier request, or has ended too soon after one to have waited for it.
             self.slots.ran_together(max(ahead, 1) + 1)
         elif not run.loads and (run.alone or self.concurrency == 1):
-            self._time(seconds, Work.of_one(run.prompt, run.uncached, run.written), now, is_whole=True)
+            self.time(seconds, Work.of_one(run.prompt, run.uncached, run.written), now, is_whole=True)
         self.heard_at, self._span = now, None
         self._leave_prefill(run, now)
 
@@ -225,7 +224,7 @@ class Engine:
             self._leave_prefill(run, now)
         del self.runs[job]
         if self._span and not self.runs:
-            self._time(self.heard_at - self._span[0], self._span[1], now, is_whole=True)
+            self.time(self.heard_at - self._span[0], self._span[1], now, is_whole=True)
         if run.loads:
             self.machine.end_load(self.model, None, now)
         self.machine.busy[self.model], self.machine.quiet_since = len(self.runs), now
@@ -265,7 +264,7 @@ class Engine:
     def _first_token(self, run: Run, now: float) -> None:
         pace, is_first = self.pace, next(iter(self.prefilling)) is run
         if loader := next((one for one in self.prefilling if one.loads), None):  # another may have passed it
-            self._time_load(now - max(loader.started_at, self.machine.quiet_since), run.uncached, now)
+            self.time_load(now - max(loader.started_at, self.machine.quiet_since), run.uncached, now)
             loader.loads, self._span = False, None
         elif is_first and pace and not run.cache_known:
             self._judge_hit(run, pace, now)
@@ -305,39 +304,14 @@ class Engine:
 
     # Its pace
 
-    def probe(self, now: float) -> None:
-        """A probe goes out. It is a request like any other to the cache, and loads the model if need be."""
-        self.probed_at, self.probe_loads = now, not self.is_loaded
-        if self.probe_loads:
-            self.machine.begin_load(self.model, now)
-        probe = Generation("", Prompt(k.PROBE_PROMPT), prompt_tokens=k.PROBE_PROMPT)
-        self.cache.leave(self.cache.enter(probe, None, 2**62, now)[0], k.PROBE_PROMPT)
-        self.version += 1
-
-    def probed(self, timing: Timing | None, now: float) -> None:
-        """`timing` is None if the engine wouldn't answer, as one for embeddings won't."""
-        if self.probed_at is None:
-            return
-        is_alone = not (self.starts and self.starts[-1][0] >= self.probed_at)
-        # An engine may well take longer to load its model than we wait for a reply.
-        if timing is None and not (self.probe_loads and now - self.probed_at > k.LOAD_SECONDS):
-            self.slowness = max(self.slowness, self.slowness_now(now))
-            self.no_probe_until = now + k.LONG_MEMORY
-        self.probed_at, self.version = None, self.version + 1
-        if self.probe_loads:
-            self._time_load(timing.first_token if timing else 0.0, k.PROBE_PROMPT, now)
-        elif timing and is_alone:
-            self._time(timing.first_token, Work.of_one(timing.prompt, timing.prompt, 1), now)
-            self._time(timing.decoding, Work.of_one(timing.prompt, 0, timing.output - 1), now, is_whole=True)
-
-    def _time(self, seconds: float, work: Work, now: float, is_whole: bool = False) -> None:
+    def time(self, seconds: float, work: Work, now: float, is_whole: bool = False) -> None:
         """A span `is_whole` if it completes a request, which then has shown both kinds of work."""
         self.fit.add(seconds, work, now)
         if self.pace or is_whole or (self.fit.spans > 1 and work.steps > 1):
             self.version += self.pace is None
             self.pace = self.fit.pace
 
-    def _time_load(self, seconds: float, uncached: float, now: float) -> None:
+    def time_load(self, seconds: float, uncached: float, now: float) -> None:
         """A load can be told from the prefill after it only if that is the lesser, and known or short."""
         prefill = (self.pace or TYPICAL).alone(uncached, 1)
         is_clear = prefill < seconds / 2 and (self.pace or uncached < k.PROBE_WORTH * k.PROBE_PROMPT)
@@ -358,16 +332,6 @@ class Engine:
             run for run in self.prefilling if not run.cache_told and (run.restored or not after_restore)
         )
         return max([0.0, *(run.started_at + k.TIMING_ERROR - now for run in unheard)])
-
-    def restore_would_spare(self, run: Run, now: float) -> float:
-        """The seconds, if its prompt has turned out not to be cached, and it were paused for that."""
-        if not (self.disk and run.cache_told and run in self.prefilling):
-            return 0.0
-        held = run.prompt - run.uncached + self.prefilled(run, now)
-        return self.disk.would_spare(run.generation, held, self.pace or TYPICAL, now)
-
-    def longest_step(self, pace: Pace) -> float:
-        return pace.step + pace.prefill * min(CHUNK, sum(run.uncached for run in self.prefilling))
 
     def begin_transfer(self, seconds: float, now: float) -> None:
         assert self.disk is not None

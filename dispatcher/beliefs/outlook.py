@@ -5,7 +5,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from statistics import median
 from typing import NamedTuple
 
-from dispatcher.beliefs.cache import occupancy
+from dispatcher.beliefs import probes
 from dispatcher.beliefs.engine import Engine
 from dispatcher.beliefs.generation import Generation, Lookup
 from dispatcher.beliefs.run import Run
@@ -63,7 +63,7 @@ class Paces(NamedTuple):
             # Until one is measured, a prompt that is overdue shows that all are slow.
             return cls(_at_least(TYPICAL, max((_slowness(engine, now) for engine in engines), default=0.0)))
         usual = known[0] if len(known) == 1 else Pace(*map(median, zip(*known, strict=True)))
-        return cls(usual, min(known, key=_probe_seconds))
+        return cls(usual, min(known, key=probes.seconds))
 
 
 def hits(
@@ -130,7 +130,7 @@ def describe(
         engine.name,
         pace,
         measured=engine.pace is not None,
-        wants_probe=not (runs or transferring) and _wants_probe(engine, paces.fastest, now),
+        wants_probe=not (runs or transferring) and probes.is_wanted(engine, paces.fastest, now),
         probing=probing,
         late=_late(engine, pace, gap, now) if runs and facts and not transferring else probing or 0.0,
         stalled=bool(facts and facts.busy),
@@ -169,6 +169,14 @@ def unsaved(engine: Engine, now: float) -> list[Save]:
     return []
 
 
+def restore_would_spare(engine: Engine, run: Run, now: float) -> float:
+    """The seconds, if the run's prompt has turned out not to be cached, and it were paused for that."""
+    if not (engine.disk and run.cache_told and run in engine.prefilling):
+        return 0.0
+    held = run.prompt - run.uncached + engine.prefilled(run, now)
+    return engine.disk.would_spare(run.generation, held, engine.pace or TYPICAL, now)
+
+
 def arrivals(engine: Engine, now: float) -> float:
     """The weight of the requests that it gets in a second. A short burst says little of that."""
     if not engine.starts:
@@ -195,25 +203,6 @@ def _at_least(pace: Pace, slowness: float) -> Pace:
 
 def _to_first_token(engine: Engine, run: Run, pace: Pace) -> float:
     return run.uncached * pace.prefill + (engine.machine.load_seconds(engine.model) if run.loads else 0.0)
-
-
-def _probe_seconds(pace: Pace) -> float:
-    return pace.alone(k.PROBE_PROMPT, k.PROBE_OUTPUT)
-
-
-def _wants_probe(engine: Engine, fastest: Pace, now: float) -> bool:
-    """An engine that is thought slow gets no requests, so only a probe can show that it isn't."""
-    if (
-        not (engine.facts and engine.facts.kind and now >= engine.no_probe_until)
-        or engine.probed_at is not None
-    ):
-        return False
-    if engine.pace is None:
-        return True
-    is_slow = _probe_seconds(engine.pace) > k.ALIKE * _probe_seconds(fastest)
-    if not (is_slow and engine.fit.is_stale(now) and engine.is_loaded):
-        return False
-    return not occupancy(engine.cache.conversations(), k.LONG_MEMORY, now).sessions  # it might evict one
 
 
 def _late(engine: Engine, pace: Pace, gap: float, now: float) -> float:

@@ -11,7 +11,8 @@ from pydantic import ValidationError
 from dispatcher.cli.engines import Engines
 from dispatcher.cli.options import OneLine
 from dispatcher.cli.serve import run_daemon
-from dispatcher.config.daemon import Config, Http
+from dispatcher.config.daemon import Config
+from dispatcher.config.http import Http
 from dispatcher.config.reach import is_loopback
 from dispatcher.config.state import state_folder
 from dispatcher.daemon.live import LiveDaemon

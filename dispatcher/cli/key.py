@@ -7,7 +7,7 @@ import click
 import yaml
 
 from dispatcher.cli.options import json_option
-from dispatcher.config.daemon import Key
+from dispatcher.config.auth import Key
 from dispatcher.config.fields import check_name
 from dispatcher.config.keys import hash_key, new_key
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from pydantic import BaseModel
 
 from dispatcher.config.certificates import Leaf, read_leaf
-from dispatcher.config.daemon import Http
+from dispatcher.config.http import Http
 from dispatcher.config.kind import daemon_document
 from dispatcher.config.reach import from_within, url_of
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 
+from dispatcher.beliefs import probes
 from dispatcher.beliefs.files import File, Written
 from dispatcher.core.decision.placement import Placement
 from dispatcher.core.decision.preemption import Preemption
@@ -210,7 +211,7 @@ class Scheduler:
         """What has come of a `Probe`. `timing` is None if nothing has."""
         agent = self.state.fleet.agents.get(offer_id.agent)
         if agent and (offer := agent.offers.get(offer_id.id)):
-            offer.engine.probed(timing, now)
+            probes.answered(offer.engine, timing, now)
             self._may_fill = True
 
     def transferred(self, number: int, outcomes: Sequence[Outcome] | None, now: float) -> None:

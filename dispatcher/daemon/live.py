@@ -12,7 +12,8 @@ from prometheus_client import generate_latest
 from dispatcher.api.port import LookedUp, Machines, Moved, Submission, Users
 from dispatcher.api.tls import BadCertificate, Certificate
 from dispatcher.common import logs
-from dispatcher.config.daemon import Config, Key
+from dispatcher.config.auth import Key
+from dispatcher.config.daemon import Config
 from dispatcher.config.errors import ConfigError
 from dispatcher.core.jobs.job import Job
 from dispatcher.core.jobs.refusal import Code, Refused

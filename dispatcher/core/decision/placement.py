@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterator, Mapping
 
 import numpy as np
 
-from dispatcher.beliefs import bets
+from dispatcher.beliefs import bets, probes
 from dispatcher.beliefs.engine import Engine
 from dispatcher.beliefs.generation import Generation
 from dispatcher.core.decision.engines import Engines
@@ -159,7 +159,7 @@ class Placement:
             entry, option = self._jobs.entries[decision.request.id], decision.option
             offer = engines.offers[option.engine.name] if option else None
             if decision.action == "probe" and offer:
-                offer.engine.probe(now)
+                probes.sent(offer.engine, now)
                 self._jobs.effects.append(Probe(OfferId(offer.agent.id, offer.told.id)))
                 continue
             # The plan takes the limits that a machine's offers share to be each one's own.

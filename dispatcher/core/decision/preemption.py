@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from dispatcher.beliefs.outlook import restore_would_spare
 from dispatcher.core.decision.ranking import Phase
 from dispatcher.core.entities import Entry, Offer
 from dispatcher.core.jobs.lifecycle import Lifecycle
@@ -99,7 +100,7 @@ class Preemption:
             for run in offer.engine.prefilling:
                 one = offer.assignments[run.generation.id]
                 may_stop = one.entry and one.state == "running" and offer.pooled and not run.restored
-                if one.entry and may_stop and pays_to_stop(offer.engine.restore_would_spare(run, now)):
+                if one.entry and may_stop and pays_to_stop(restore_would_spare(offer.engine, run, now)):
                     yield one.entry
 
     def _on_draining_machines(self) -> Iterator[Entry]:

@@ -18,7 +18,7 @@ from dispatcher.core.effects import FilesKept, OfferId, SendTransfer
 from dispatcher.core.entities import Entry, Offer
 from dispatcher.core.jobs.lifecycle import Lifecycle, record
 from dispatcher.plan import constants as k
-from dispatcher.plan.snapshot import TYPICAL, Restore, Save
+from dispatcher.plan.snapshot import CHUNK, TYPICAL, Restore, Save
 from dispatcher.protocol.disk import Action, Outcome, Step, Transfer
 
 _SKIPPED, _UNANSWERED = Outcome("skipped"), Outcome("failed")
@@ -153,7 +153,8 @@ class Transfers:
         # its own, and may have to load its model first.
         pace = transfer.offer.engine.pace or TYPICAL
         prefill = sum(one.file.tokens for one in transfer.steps if one.conversation) * pace.prefill
-        batches = (len(transfer.steps) + 1) * transfer.offer.engine.longest_step(pace)
+        chunk = min(CHUNK, sum(run.uncached for run in transfer.offer.engine.prefilling))
+        batches = (len(transfer.steps) + 1) * (pace.step + chunk * pace.prefill)
         seconds = k.TEST_SECONDS + prefill + k.ALIKE * batches + k.LONG_MEMORY * transfer.loads
         transfer.is_sent, transfer.deadline = True, now + seconds
         steps, offer = [one.step for one in transfer.steps], transfer.offer

@@ -9,7 +9,7 @@ from typing import Any
 import msgspec
 from msgspec import Struct
 
-from dispatcher.config.daemon import Key, Role
+from dispatcher.config.auth import Key, Role
 from dispatcher.core.jobs.refusal import Refused
 from dispatcher.daemon.loop.journal import Journal
 

@@ -9,7 +9,7 @@ import msgspec
 from msgspec.structs import replace
 
 from dispatcher.api.port import NewKey
-from dispatcher.config.daemon import Key, Role
+from dispatcher.config.auth import Key, Role
 from dispatcher.config.keys import hash_key, id_of_key, new_key
 from dispatcher.core.jobs.refusal import Refused
 from dispatcher.daemon.loop.driver import Driver
