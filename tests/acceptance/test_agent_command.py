@@ -12,7 +12,8 @@ import pytest
 from dispatcher.protocol.messages import Order
 from tests.support.mosquitto import Mosquitto
 from tests.support.process_states import is_gone, is_stopped
-from tests.support.scripted_daemon import ScriptedDaemon, start, until
+from tests.support.programs import until
+from tests.support.scripted_daemon import ScriptedDaemon, start
 
 AGENT = [sys.executable, "-m", "dispatcher", "agent", "--config"]
 CONFIG = """

@@ -10,14 +10,8 @@ from tests.support.daemon import Agent, Daemon
 from tests.support.mosquitto import Mosquitto
 from tests.support.parked import PARKED, complete, runs, started
 from tests.support.peers import connect, read_reply
-from tests.support.postgres import PASSWORD, Postgres
+from tests.support.postgres import PASSWORD
 from tests.support.programs import eventually
-
-
-@pytest.fixture(scope="module")
-def postgres():
-    with Postgres() as server:
-        yield server
 
 
 @pytest.fixture

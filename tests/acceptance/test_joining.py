@@ -17,7 +17,8 @@ from dispatcher.protocol.link import Link
 from tests.support.commands import run
 from tests.support.daemon import Daemon
 from tests.support.engines_cluster import nginx
-from tests.support.scripted_daemon import TOPICS, bare_report, running, until
+from tests.support.programs import until
+from tests.support.scripted_daemon import TOPICS, bare_report, running
 
 CONFIG = {"slot": "50ms", "capacity": 1, "networks": {"n": {"capacity": 1, "default_user": {}}}}
 TLS = {"tls": {"cert": "server.pem", "key": "server.pem"}}

@@ -6,7 +6,8 @@ import psutil
 import pytest
 import yaml
 
-from tests.support.daemon import Daemon, is_alive
+from tests.support.daemon import Daemon
+from tests.support.process_states import is_gone
 from tests.support.programs import ROOT, eventually, require
 
 
@@ -53,7 +54,7 @@ def test_the_helper_that_solves_the_bound_dies_with_the_daemon(tmp_path):
     with Daemon(tmp_path, config()) as daemon:
         (helper,) = eventually(psutil.Process(daemon.process.pid).children)
         daemon.kill()
-        assert eventually(lambda: not is_alive(helper.pid))
+        assert eventually(lambda: is_gone(helper.pid))
 
 
 def test_sigterm_keeps_a_running_jobs_progress(tmp_path):

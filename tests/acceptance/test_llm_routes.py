@@ -8,6 +8,7 @@ import openai
 import pytest
 
 from dispatcher.config.keys import hash_key
+from tests.support.answers import CHAT
 from tests.support.engines import PAUSE, ScriptedEngine, sse
 from tests.support.engines_cluster import client_for, cluster, job_of, read
 from tests.support.engines_driver import chat, relayed
@@ -16,7 +17,6 @@ from tests.support.programs import eventually
 SITE = "https://chat.example.com"
 CONTEXT = 100_000
 KEYS = {"root": {"role": "operator"}, "ada": {}, "bob": {}, "front": {"names_users": True}}
-CHAT = "/v1/chat/completions"
 
 
 def responder(name):

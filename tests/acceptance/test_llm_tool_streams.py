@@ -19,7 +19,6 @@ CONTEXT = 2000
 KEEPALIVE = 0.1
 SETTINGS = {"http": {"keepalive": KEEPALIVE, "user_header": "X-User"}}
 FIRST, SECOND = '{"file": "a b"}', '{"file": "c d"}'
-CALLS = [["read", FIRST], ["read", SECOND]]
 
 
 def script(reasoning="Let me think", text="I will look", first=FIRST):

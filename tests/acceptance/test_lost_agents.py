@@ -8,7 +8,6 @@ import pytest
 from benchmarks import chaos
 from tests.support.cable import Cable
 from tests.support.daemon import Agent, Daemon
-from tests.support.mosquitto import Mosquitto
 from tests.support.parked import PARKED, complete, release, runs, started
 from tests.support.process_states import is_gone, is_stopped
 from tests.support.programs import eventually
@@ -18,11 +17,6 @@ from tests.support.programs import eventually
 def stack():
     with ExitStack() as stack:
         yield stack
-
-
-@pytest.fixture
-def broker(tmp_path, stack):
-    return stack.enter_context(Mosquitto(tmp_path))
 
 
 def start_daemon(stack, folder, broker, capacity=2, **jobs):

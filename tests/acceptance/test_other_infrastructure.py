@@ -7,16 +7,9 @@ import pytest
 from dispatcher.store import open_store
 from dispatcher.store.base import StoreUnusable
 from tests.support.daemon import Agent, Daemon
-from tests.support.postgres import Postgres
 from tests.support.programs import eventually, free_port, listening, require
 
 SETTINGS = "SELECT current_setting('enable_seqscan'), current_setting('default_transaction_read_only')"
-
-
-@pytest.fixture(scope="module")
-def postgres():
-    with Postgres() as server:
-        yield server
 
 
 @pytest.mark.parametrize("mode", ["transaction", "statement"])

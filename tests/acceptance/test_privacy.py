@@ -11,6 +11,7 @@ from contextlib import ExitStack
 import pytest
 
 from dispatcher.config.keys import hash_key
+from tests.support.answers import CHAT
 from tests.support.browser import chromium
 from tests.support.daemon import Daemon, Front
 from tests.support.engines import PAUSE, ScriptedEngine
@@ -19,7 +20,6 @@ from tests.support.engines_real import RealEngine, RealVllm
 from tests.support.postgres import Postgres
 from tests.support.programs import eventually
 
-CHAT = "/v1/chat/completions"
 SECRET = "dismiss-carol"
 KEYS = [{"user": user, "hash": hash_key(user)} for user in ("ann", "bob")]
 

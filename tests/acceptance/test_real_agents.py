@@ -1,16 +1,13 @@
 import hashlib
-import json
-import queue
 import sys
 import time
 from contextlib import ExitStack
 
-import paho.mqtt.client as paho
 import psutil
 import pytest
 
 from tests.support.daemon import Agent, Daemon
-from tests.support.mosquitto import Mosquitto
+from tests.support.peers import MqttPeer
 from tests.support.programs import eventually
 
 # Hashes until its stop file appears, then prints how far it got.
@@ -24,12 +21,6 @@ while not os.path.exists(job["name"] + ".stop"):
     digest, rounds = hashlib.sha256(digest).digest(), rounds + 1
 print(rounds, digest.hex())
 """
-
-
-@pytest.fixture
-def broker(tmp_path):
-    with Mosquitto(tmp_path) as broker:
-        yield broker
 
 
 @pytest.fixture
@@ -106,30 +97,22 @@ def test_running_and_stopped_commands_carry_on_through_kill_9_of_the_daemon(daem
 
 
 def test_a_user_submits_and_gets_the_result_over_mqtt(daemon, broker):
-    replies = queue.Queue()
-    client = paho.Client(paho.CallbackAPIVersion.VERSION2)
-    client.on_message = lambda _client, _data, message: replies.put(json.loads(message.payload))
-    client.connect("127.0.0.1", broker.port)
-    client.subscribe("dispatcher/v1/users/a%2Fb/replies")
-    client.loop_start()
-
     def ask(request):
-        client.publish("dispatcher/v1/users/a%2Fb/requests", json.dumps(request))
-        return replies.get(timeout=60)
+        peer.send("users/a%2Fb/requests", request)
+        return peer.receive()
 
-    try:
+    with MqttPeer(broker, "users/a%2Fb/replies") as peer:
         request = {"network": "cpu", "payload": {"name": "mqtt"}, "idempotency_key": "k", "ref": 7}
         accepted = ask(request)
         assert (accepted["ref"], accepted["job"]["user"]) == (7, "a/b")
         assert ask({"network": "cpu"})["error"]["code"] == "buffer_full"
         assert ask({"network": "cpu", "user": "heavy"})["error"]["code"] == "forbidden"
         assert ask([])["error"]["code"] == "invalid_request"
+
         (daemon.folder / "mqtt.stop").touch()
-        result = replies.get(timeout=60)["job"]
+        result = peer.receive()["job"]
         assert result == daemon.job(accepted["job"]["id"]) and result["result"]["exit_code"] == 0
         assert ask(request)["job"] == ask({"action": "get", "id": result["id"]})["job"] == result
+
         others = daemon.submit("light", "cpu", {"name": "light"})
         assert ask({"action": "cancel", "id": others})["error"]["code"] == "not_found"
-    finally:
-        client.disconnect()
-        client.loop_stop()

@@ -15,12 +15,13 @@ import pytest
 from dispatcher.config.certificates import self_signed
 from tests.support.answers import CHAT, RESPONSES, ROUTES, events_in, turn
 from tests.support.commands import run
-from tests.support.daemon import Agent, Daemon, Joined, is_alive
+from tests.support.daemon import Agent, Daemon, Joined
 from tests.support.engines import PAUSE, ScriptedEngine
 from tests.support.engines_cluster import Stream
 from tests.support.engines_tools import ToolEngine
 from tests.support.mosquitto import Mosquitto
 from tests.support.postgres import Postgres
+from tests.support.process_states import is_gone
 from tests.support.programs import eventually, missing
 
 # The engine stands still inside a tool call, where an answer can't be paused and resumed.
@@ -106,10 +107,10 @@ def test_nothing_is_refused_or_cut_through_two_restarts_over_tls(tmp_path):
                 assert answer["choices"][0]["message"]["content"] == "in a queue"
         assert len(engine.requests) == 6  # none was asked for twice
 
-        eventually(lambda: is_keeper(daemon) and not is_alive(first))
+        eventually(lambda: is_keeper(daemon) and is_gone(first))
         daemon.signal(signal.SIGHUP)
         eventually(lambda: '"reloaded"' in daemon.log)
-        assert daemon.stop() == 0 and not is_alive(second)
+        assert daemon.stop() == 0 and is_gone(second)
         assert "Traceback" not in daemon.log
 
 
@@ -193,7 +194,7 @@ def test_the_keeper_and_the_daemon_die_together(tmp_path, victim):
         eventually(lambda: is_keeper(daemon))
         os.kill(daemon.process.pid if victim == "keeper" else pid, signal.SIGKILL)
         assert daemon.process.wait(30) != 0
-        eventually(lambda: not is_alive(pid))
+        eventually(lambda: is_gone(pid))
         assert daemon.start().is_ready()
 
 

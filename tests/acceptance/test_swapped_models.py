@@ -5,6 +5,7 @@ from contextlib import ExitStack
 
 import pytest
 
+from tests.support.answers import CHAT
 from tests.support.daemon import Front
 from tests.support.engines_cluster import Stream
 from tests.support.engines_driver import chat, text_of
@@ -13,7 +14,6 @@ from tests.support.programs import eventually
 
 pytestmark = pytest.mark.ollama
 
-CHAT = "/v1/chat/completions"
 STORY = "Write a very long story about a lighthouse keeper and her three cats."
 TOOLS = [{"type": "function", "function": {"name": "read", "parameters": {"type": "object"}}}]
 

@@ -11,12 +11,12 @@ from click.testing import CliRunner
 
 from dispatcher.cli.main import main
 from dispatcher.config.keys import hash_key
+from tests.support.answers import CHAT
 from tests.support.daemon import Daemon
 from tests.support.engines import PAUSE, ScriptedEngine
 from tests.support.engines_cluster import Stream
 from tests.support.programs import eventually
 
-CHAT = "/v1/chat/completions"
 FORMULA = '=HYPERLINK("x"), <b>/;'
 
 

@@ -5,14 +5,13 @@ import re
 
 import pytest
 
+from tests.support.answers import CHAT
 from tests.support.browser import chromium
 from tests.support.daemon import Front, Joined
 from tests.support.engines_cluster import Stream
 from tests.support.engines_real import RealEngine
 from tests.support.model_servers import OllamaServer
 from tests.support.programs import eventually
-
-CHAT = "/v1/chat/completions"
 
 
 def with_operators_key(front):

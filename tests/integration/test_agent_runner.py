@@ -15,8 +15,8 @@ from dispatcher.config.agent import AgentConfig
 from dispatcher.config.daemon import Config
 from dispatcher.config.mqtt import Mqtt
 from dispatcher.protocol.messages import Order
-from tests.support.mosquitto import Mosquitto
-from tests.support.scripted_daemon import TOPICS, ScriptedDaemon, start, until
+from tests.support.programs import until
+from tests.support.scripted_daemon import TOPICS, ScriptedDaemon, start
 
 FOR_EVER = {"seconds": 1000}
 
@@ -58,12 +58,6 @@ class Moody(Backend):
 
     async def healthy(self):
         return self.up
-
-
-@pytest.fixture
-def broker(tmp_path):
-    with Mosquitto(tmp_path) as broker:
-        yield broker
 
 
 @pytest.fixture

@@ -17,9 +17,7 @@ from dispatcher.store import _rows, open_store
 from dispatcher.store.base import Query, StoreError
 from tests.support import stores
 from tests.support.in_process import leading
-from tests.support.stores import until
-
-postgres = stores.postgres
+from tests.support.programs import until
 
 
 class Echo(Backend):

@@ -20,6 +20,7 @@ from dispatcher.protocol.messages import OfferReport
 from dispatcher.store import open_store
 from policies.base import PolicyError
 from tests.support import rig
+from tests.support.programs import until
 
 
 @contextlib.asynccontextmanager
@@ -52,11 +53,6 @@ async def leading(folder, simulate=None, **settings):
         await asyncio.wait(tasks)
         leader.end()
         await store.close()
-
-
-async def until(condition):
-    while not condition():
-        await asyncio.sleep(0.01)
 
 
 def request(source="http", **fields):

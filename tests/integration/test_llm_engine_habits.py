@@ -7,10 +7,10 @@ import pytest
 from dispatcher.agent.backend import Busy, JobFailed, JobLost
 from dispatcher.agent.engines import watchdog
 from tests.support import engines_driver as driver
+from tests.support.answers import CHAT
 from tests.support.engines import PAUSE, ScriptedEngine, sse, tokenize
 from tests.support.engines_driver import chat, connected, relayed, run, run_pausing, run_until, text_of
 
-CHAT = "/v1/chat/completions"
 TOOLS = [{"type": "function", "function": {"name": "weather"}}]
 
 

@@ -12,13 +12,8 @@ from paho.mqtt import publish
 from dispatcher.config.mqtt import Mqtt
 from dispatcher.protocol.link import Link
 from tests.support.mosquitto import Mosquitto
-from tests.support.scripted_daemon import running, until
-
-
-@pytest.fixture
-def broker(tmp_path):
-    with Mosquitto(tmp_path) as broker:
-        yield broker
+from tests.support.programs import until
+from tests.support.scripted_daemon import running
 
 
 class Listener:

@@ -8,7 +8,8 @@ import pytest
 from dispatcher.agent.backend import JobFailed, JobLost, Work
 from dispatcher.agent.backends.process import Process
 from tests.support.process_states import is_gone, is_stopped
-from tests.support.scripted_daemon import running, until
+from tests.support.programs import until
+from tests.support.scripted_daemon import running
 
 FAMILY = ["sh", "-c", "sleep 600 & echo $$ $! > pids.new; mv pids.new pids; wait"]
 

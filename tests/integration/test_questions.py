@@ -12,7 +12,7 @@ from dispatcher.daemon.loop import questions
 from dispatcher.protocol.messages import NULL
 from tests.support.in_process import leading
 from tests.support.mosquitto import Mosquitto
-from tests.support.stores import until
+from tests.support.programs import until
 
 
 class Oracle(Backend):

@@ -20,8 +20,6 @@ from tests.support import stores
 from tests.support.programs import ROOT
 from tests.support.stores import child, fields, finished, job
 
-opened, postgres = stores.opened, stores.postgres
-
 ODD_TEXT = ["", "007", "NULL", "a\0b", "\ud83d", "\\u0000\\", "'; --\"%s?{,}", "é🙂\u2028\r\n "]
 
 

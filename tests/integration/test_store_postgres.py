@@ -13,10 +13,10 @@ from dispatcher.store import open_store
 from dispatcher.store.base import Fenced, Query, StoreError, StoreUnusable
 from tests.support import stores
 from tests.support.postgres import PASSWORD
-from tests.support.stores import child, fields, finished, job, until
+from tests.support.programs import until
+from tests.support.stores import child, fields, finished, job
 
 psycopg = pytest.importorskip("psycopg")
-opened, postgres = stores.opened, stores.postgres
 
 LEADER = """if True:
     import asyncio, os, signal, sys

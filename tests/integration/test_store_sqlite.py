@@ -15,8 +15,6 @@ from dispatcher.store.base import Fenced, Query, StoreError, StoreUnusable
 from tests.support import stores
 from tests.support.stores import child, fields, job
 
-opened = stores.opened
-
 
 @pytest.fixture
 def path(tmp_path):

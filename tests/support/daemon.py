@@ -14,7 +14,6 @@ from email.message import Message
 from http.client import HTTPConnection, HTTPSConnection
 from pathlib import Path
 
-import psutil
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
@@ -195,13 +194,6 @@ class Front(Daemon):
 
     def launch(self):
         return super().launch(env=os.environ | {"XDG_STATE_HOME": str(self.folder)})
-
-
-def is_alive(pid):
-    try:
-        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return False
 
 
 class Joined(Process):

@@ -10,7 +10,7 @@ from dispatcher.daemon.leadership import Leadership, Parts
 from dispatcher.daemon.observation.metrics import Metrics
 from dispatcher.protocol.direct import Direct
 from dispatcher.store import open_store
-from tests.support.stores import until
+from tests.support.programs import until
 
 
 @contextlib.asynccontextmanager

@@ -42,8 +42,7 @@ class MqttPeer:
         self._client.publish(f"dispatcher/v1/{topic}", payload)
 
     def receive(self, wanted=lambda message: True):
-        """The next message that is wanted. Those before it are discarded."""
-        """The next such message. It answers no frames of parts."""
+        """The next message that is wanted. Those before it are discarded, and so are frames of parts."""
         while True:
             payload = self._inbox.get(timeout=60)
             if not payload.startswith(b"+") and wanted(message := json.loads(payload)):

@@ -1,5 +1,6 @@
 """Finding and waiting for the real programs that tests run against."""
 
+import asyncio
 import os
 import shutil
 import socket
@@ -35,6 +36,15 @@ def eventually(check, timeout=30, interval=0.02):
     while not (value := check()):
         assert time.monotonic() < deadline, f"still not true after {timeout} s: {check}"
         time.sleep(interval)
+    return value
+
+
+async def until(check, timeout=30):
+    """`eventually`, without blocking the event loop."""
+    deadline = time.monotonic() + timeout
+    while not (value := check()):
+        assert time.monotonic() < deadline, f"still not true after {timeout} s: {check}"
+        await asyncio.sleep(0.005)
     return value
 
 

@@ -12,17 +12,9 @@ from dispatcher.daemon.mqtt.channels import Channels
 from dispatcher.protocol.link import Link
 from dispatcher.protocol.messages import REVISION, Command, Hello, OfferReport, Offline, Order, Report
 from dispatcher.protocol.topics import Topics
+from tests.support.programs import until
 
 TOPICS = Topics("dispatcher")
-
-
-async def until(check, timeout=30):
-    """Poll, without blocking the event loop, until `check` returns something true, and return that."""
-    deadline = time.monotonic() + timeout
-    while not (value := check()):
-        assert time.monotonic() < deadline, f"still not true after {timeout} s: {check}"
-        await asyncio.sleep(0.005)
-    return value
 
 
 @contextlib.asynccontextmanager

@@ -1,6 +1,5 @@
-"""Jobs and fixtures for the store tests."""
+"""Jobs, processes and disks for the store tests."""
 
-import asyncio
 import dataclasses
 import secrets
 import sqlite3
@@ -11,8 +10,6 @@ from contextlib import closing, contextmanager
 import pytest
 
 from dispatcher.core.jobs.job import Job
-from dispatcher.store import open_store
-from tests.support.postgres import Postgres
 from tests.support.programs import ROOT
 
 
@@ -33,12 +30,6 @@ def fields(jobs):
 def sqlite(path, statement):
     with closing(sqlite3.connect(path, isolation_level=None)) as db:
         return db.execute(statement).fetchall()
-
-
-async def until(check):
-    async with asyncio.timeout(30):
-        while not check():
-            await asyncio.sleep(0.02)
 
 
 @contextmanager
@@ -70,23 +61,3 @@ def small_disk(folder, megabytes):
         yield fill
     finally:
         subprocess.run(["umount", "--lazy", folder], check=True)
-
-
-@pytest.fixture(scope="module")
-def postgres():
-    with Postgres() as server:
-        yield server
-
-
-@pytest.fixture
-async def opened():
-    """`open_store`, for stores that close when the test ends."""
-    stores = []
-
-    def open_one(url):
-        stores.append(open_store(url))
-        return stores[-1]
-
-    yield open_one
-    for store in stores:
-        await store.close()
