@@ -7,7 +7,7 @@ import pytest
 
 from tests.support.daemon import Daemon, Front
 from tests.support.engines import ScriptedEngine
-from tests.support.engines_driver import chat, connected, text_of
+from tests.support.engines_driver import chat, text_of
 from tests.support.programs import eventually
 
 CHAT, EMBEDDINGS = "/v1/chat/completions", "/v1/embeddings"
@@ -100,11 +100,3 @@ def test_requests_that_an_engine_rightly_refuses_do_not_set_it_aside(engine, fro
         assert front.request("POST", EMBEDDINGS, {"input": "a", "user": user}).status == 501
         assert [agent["state"] for agent in front.get("/v1/status")["agents"]] == ["live"]
     assert said(front) == "Hello"
-
-
-@pytest.mark.parametrize(("total", "memory"), [("", 9600), ('kv_cache_size_tokens="500000",', 500_000)])
-async def test_vllms_memory_is_the_total_that_it_names_or_else_its_blocks(engine, total, memory):
-    line = f'vllm:cache_config_info{{block_size="4",{total}num_gpu_blocks="2400"}} 1.0\n'
-    engine.routes["/metrics"] = lambda body: line.encode()
-    async with connected(engine) as backend:
-        assert backend.engine.memory == memory

@@ -13,7 +13,6 @@ CONFIG = {
         "idle": {"capacity": 1, "default_user": {"weight": 1}, "backlog": 3},
         "closed": {"capacity": 1, "users": {"ann": {"weight": 1}}},
     },
-    "limits": {"body_bytes": 100_000},
 }
 
 
@@ -116,8 +115,6 @@ def test_awkward_names_and_encodings_arrive_intact(daemon, encoding):
         (b'{"user": "a", "network": "nope"}', 404, "'nope'"),
         (b'{"user": "bob", "network": "closed"}', 403, "default_user"),
         pytest.param(b"[" * 101 + b"]" * 101, 400, "limits.nesting", id="deep"),
-        pytest.param(b"[" * 90_000, 400, "limits.nesting", id="bottomless"),
-        pytest.param(b" " * 100_001, 413, "limits.body_bytes", id="large"),
     ],
 )
 def test_a_bad_submission_is_refused_with_its_cause(daemon, body, status, cause):

@@ -6,6 +6,7 @@ import psutil
 import pytest
 import yaml
 
+from tests.support.commands import run
 from tests.support.daemon import Daemon
 from tests.support.process_states import is_gone
 from tests.support.programs import ROOT, eventually, require
@@ -28,6 +29,7 @@ def test_the_example_completes_the_curl_that_it_prints_and_shows_ages_and_preemp
         )
         assert '"state":"completed"' in answer.stdout
         eventually(lambda: daemon.metric("dispatcher_preemptions_total") > 0, timeout=90, interval=0.2)
+        run("submit", "-u", "me", "-n", "chat", "hello", "--wait", "--url", daemon.url)
         eventually(lambda: daemon.metric("dispatcher_job_age_seconds") > 0)
         assert daemon.metric("dispatcher_weighted_age_slots_total") > 0
         eventually(lambda: daemon.metric("dispatcher_lower_bound_slots") > 0, timeout=90, interval=0.2)

@@ -95,18 +95,6 @@ def test_a_stream_adds_up_to_the_whole_answer(up):
     assert [chunk.choices[0].finish_reason for chunk in chunks][-2:] == [None, "stop"]
 
 
-def test_streamed_tool_calls_reach_the_client(up):
-    tools = [{"type": "function", "function": {"name": "weather"}}]
-    with up.client.chat.completions.stream(model="chat", **chat('{"city": "Oslo"}'), tools=tools) as stream:
-        message = stream.get_final_completion().choices[0].message
-    [call] = message.tool_calls
-    assert (message.role, call.function.name, call.function.arguments) == (
-        "assistant",
-        "weather",
-        '{"city": "Oslo"}',
-    )
-
-
 def test_the_same_body_runs_as_a_batch_job(up):
     result = up.daemon.job(up.daemon.submit("light", "chat", chat(TEXT)), wait=60)["result"]
     assert openai.types.chat.ChatCompletion.model_validate(result).choices[0].message.content == TEXT
@@ -137,17 +125,6 @@ def test_a_full_buffer_gives_429_with_retry_after(up):
     with up.stream("light", PAUSE), pytest.raises(openai.RateLimitError) as refusal:
         up.stream("light", "again")
     assert int(refusal.value.response.headers["Retry-After"]) >= 1
-
-
-def test_a_heavier_user_preempts_and_the_stream_has_no_gap_or_repeat(up, engine):
-    text = f"one 🙂 two {PAUSE} three"
-    with up.stream("light", text) as slow:
-        seen = read(slow, until=5)
-        with up.stream("heavy", "now") as urgent:
-            assert read(urgent) == "now"
-        engine.paused = False
-        assert seen + read(slow) == text
-    assert up.daemon.job(job_of(slow))["preemptions"] == 1
 
 
 def test_structured_output_is_not_preempted(up, engine):

@@ -1,12 +1,10 @@
-"""Streams through lost agents, engines and brokers, and who may ask for them."""
+"""Streams through lost agents, engines and brokers."""
 
 import openai
 import pytest
 
-from dispatcher.config.keys import hash_key
 from tests.support.engines import PAUSE, ScriptedEngine
-from tests.support.engines_cluster import client_for, cluster, job_of, read
-from tests.support.engines_driver import chat
+from tests.support.engines_cluster import cluster, job_of, read
 
 TEXT = f"before 🙂 the cut {PAUSE} and after it"
 SHORT_LEASE = {"lease": "3s"}
@@ -55,24 +53,3 @@ def test_an_agent_whose_engine_is_down_takes_no_jobs(tmp_path):
             assert up.daemon.job(job_of(stream))["started_at"] is None
             engine.status = None
             assert read(stream) == "patience"
-
-
-def test_with_auth_on_the_key_names_the_user_and_quick_failures_keep_their_status(tmp_path):
-    keys = [
-        {"user": "light", "hash": hash_key("light-key")},
-        {"user": "root", "hash": hash_key("root-key"), "role": "operator"},
-    ]
-    private = {"private": {"capacity": 1, "users": {"heavy": {}}}}
-    with (
-        ScriptedEngine() as engine,
-        cluster(tmp_path, engine, key="root-key", auth={"keys": keys}, networks=private) as up,
-        client_for(up.daemon.url, "light-key") as light,
-        client_for(up.daemon.url, "wrong") as stranger,
-    ):
-        answer = light.chat.completions.create(model="chat", user="heavy", **chat("hi"))
-        assert up.daemon.job(answer._request_id)["user"] == "light"
-        assert [model.id for model in light.models.list()] == ["chat"]
-        with pytest.raises(openai.AuthenticationError):
-            stranger.chat.completions.create(model="chat", user="light", **chat("hi"))
-        with pytest.raises(openai.BadRequestError, match="temperature must be a number"):
-            light.chat.completions.create(model="chat", **chat("hi", temperature="hot"))

@@ -128,6 +128,9 @@ def test_errors_take_the_shape_of_the_api_that_was_called(up, engines):
     with pytest.raises(anthropic.BadRequestError, match="not like that"):
         ask()
 
+    with client_for(up.daemon.url, "wrong") as stranger, pytest.raises(openai.AuthenticationError):
+        stranger.chat.completions.create(model="chat", user="ada", **chat("a"))
+
     late = {"error": {"code": 400, "message": "too late"}}
     for path, first in (
         ("/v1/messages", {"type": "content_block_delta", "delta": {"text": "a"}}),

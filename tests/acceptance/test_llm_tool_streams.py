@@ -63,7 +63,7 @@ def occupy(up, user="heavy"):
 @pytest.mark.parametrize("path", ROUTES)
 @pytest.mark.parametrize("part", ["reasoning", "text"])
 def test_a_heavier_user_pauses_a_stream_which_then_comes_whole(up, engine, path, part):
-    prompt = script(**{part: f"before the {PAUSE} and after"})
+    prompt = script(**{part: f"before 🙂 the {PAUSE} and after"})
     with Stream(up.daemon, path, turn(path, prompt)).until(" the") as slow:
         assert Stream(up.daemon, path, turn(path, "now"), "heavy").answer().text == "now"
         engine.paused = False
@@ -121,6 +121,7 @@ def test_the_official_clients_helpers_put_together_a_stream_that_waited_and_was_
         with up.client.chat.completions.stream(**body(CHAT)) as stream:
             whole = stream.get_final_completion()
         message = whole.choices[0].message
+        assert [call.function.name for call in message.tool_calls] == ["read", "read"]
         calls = [call.function.arguments for call in message.tool_calls]
         return message.role, message.content, calls, whole.usage.prompt_tokens
 

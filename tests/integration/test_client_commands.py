@@ -10,15 +10,12 @@ import sys
 
 import pytest
 import trustme
-import yaml
 from click.testing import CliRunner
 
 from dispatcher.cli.main import main
 from dispatcher.config.keys import hash_key
-from tests.support.config_files import EXAMPLE
 from tests.support.daemon import Agent, Daemon
 from tests.support.mosquitto import Mosquitto
-from tests.support.programs import eventually
 
 
 def config(**networks):
@@ -239,11 +236,3 @@ def test_keys_and_tls(tmp_path):
         assert "DISPATCHER_API_KEY" in run(daemon.url, "status", *trusted).stderr
         assert "--ca" in run(daemon.url, "status", key="anns-key").stderr
         assert "https://" in run(daemon.url.replace("https", "http"), "status").stderr
-
-
-def test_the_example_preempts_its_demo_traffic_and_serves_a_newcomer(tmp_path):
-    settings = yaml.safe_load(EXAMPLE.read_text())
-    del settings["http"]
-    with Daemon(tmp_path, settings, "--demo") as daemon:
-        eventually(lambda: daemon.metric("dispatcher_preemptions_total"), timeout=60, interval=0.2)
-        assert run(daemon.url, "submit", "-u", "me", "-n", "chat", "hello", "--wait").exit_code == 0

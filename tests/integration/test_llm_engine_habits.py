@@ -155,12 +155,17 @@ async def test_vllms_own_limit_holds_across_a_pause():
             assert (await run(backend, chat("a" * 99), log))["usage"]["completion_tokens"] == 6
 
 
-async def test_vllms_memory_is_that_of_all_its_parallel_engines():
-    line = b'vllm:cache_config_info{block_size="16",engine="%d",num_gpu_blocks="100"} 1.0\n'
+@pytest.mark.parametrize(
+    ("labels", "memory"),
+    [([""], 1600), (['kv_cache_size_tokens="500000",'], 500_000), (['engine="0",', 'engine="1",'], 3200)],
+    ids=["its blocks", "the total that it names", "parallel engines"],
+)
+async def test_vllms_memory_is_read_from_its_metrics(labels, memory):
+    lines = [f'vllm:cache_config_info{{block_size="16",{one}num_gpu_blocks="100"}} 1.0\n' for one in labels]
     with ScriptedEngine("vllm") as engine:
-        engine.routes["/metrics"] = lambda _: line % 0 + line % 1
+        engine.routes["/metrics"] = lambda _: "".join(lines).encode()
         async with connected(engine) as backend:
-            assert backend.engine.memory == 3200
+            assert backend.engine.memory == memory
 
 
 async def test_a_question_of_our_own_that_ollama_refuses_fails_no_request():

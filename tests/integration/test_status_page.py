@@ -405,7 +405,7 @@ def short_of_cache(fleet):
 def test_the_terminal_gives_the_age_in_seconds_and_the_remedies(short_of_cache, monkeypatch):
     monkeypatch.setattr(Client, "request", lambda *_: short_of_cache)
     printed = CliRunner().invoke(main, ["status"]).stdout
-    assert "Recent weighted age: 8.40 s (the model's bound: 6.00 s)" in printed
+    assert "Recent weighted age: 8.40 s (the lower bound in theory: 6.00 s)" in printed
     assert f"{LONG_MODEL}@{HOSTS[1]} spends 30% of its time reading prompts again. Raise B." in printed
     assert printed.count("spends") == 4
 

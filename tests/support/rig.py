@@ -121,6 +121,11 @@ class Rig:
                 machine.id.name, report(*head, connection=machine.connection, **fields), self.now
             )
 
+    def refuse_as_too_long(self, machine, job):
+        machine.held[job.id].state, machine.held[job.id].too_long = "failed", True
+        self.report(machine)
+        self.settle()
+
     def settle(self):
         while effects := self.core.effects(self.now):
             for effect in effects:

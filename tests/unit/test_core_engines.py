@@ -64,9 +64,7 @@ def test_a_prompt_that_an_engine_refuses_is_tried_on_a_larger_one_and_fails_on_t
     job = rig.submit("light", "chat", prompt=SHORT)
     large = rig.agent("large", "chat", engine=EngineFacts("m", context=9000))
     for machine, outcome in ((small, ("running", "large", 0)), (large, ("failed", "large", 0))):
-        machine.held[job.id].state, machine.held[job.id].too_long = "failed", True
-        rig.report(machine)
-        rig.settle()
+        rig.refuse_as_too_long(machine, job)
         assert (job.state, job.agent, job.failures) == outcome
 
 
@@ -187,18 +185,12 @@ def test_jobs_behind_a_full_engine_are_told_the_plans_reason_and_their_turn():
     assert [one.ahead for one in answers] == [0, 1, 2]
 
 
-def refuse(rig, machine, job):
-    machine.held[job.id].state, machine.held[job.id].too_long = "failed", True
-    rig.report(machine)
-    rig.settle()
-
-
 def test_a_refusal_for_a_huge_limit_keeps_no_other_request_from_that_engine():
     rig = cluster()
     untold = rig.agent("untold", "chat", slots=4, engine=ENGINE)
     greedy = rig.submit("light", "chat", prompt=Prompt(400, limit=1_000_000))
     rig.agent("other", "chat", engine=EngineFacts("m", context=2_000_000))
-    refuse(rig, untold, greedy)
+    rig.refuse_as_too_long(untold, greedy)
     assert greedy.agent == "other"
     assert rig.submit("light", "chat", prompt=Prompt(80_000)).agent == "untold"
 

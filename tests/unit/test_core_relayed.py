@@ -44,9 +44,7 @@ def test_too_long_is_final_if_the_larger_engine_could_not_serve_it(other, machin
     able = rig.agent("able", "chat", engine=ENGINE)
     rig.agent("other", "chat", engine=other)
     job = rig.submit("light", "chat", prompt=Prompt(8000, engine="vllm", machine=machine))
-    able.held[job.id].state, able.held[job.id].too_long = "failed", True
-    rig.report(able)
-    rig.settle()
+    rig.refuse_as_too_long(able, job)
     assert job.state == "failed"
 
 
