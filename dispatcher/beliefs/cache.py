@@ -114,7 +114,14 @@ def hit(
             evicted += lost * chance
             soon += lost * conversation.chance(generation.context * pace.prefill, now)
             largest, weight = max(largest, conversation.tokens), max(weight, session.weight)
-    return Hit(cached, evicted, soon, largest, weight, overwritten)
+    return Hit(
+        cached,
+        evicted,
+        evicted_soon=soon,
+        victim_tokens=largest,
+        victim_weight=weight,
+        overwritten=overwritten,
+    )
 
 
 def occupancy(conversations: Iterable[Conversation], within: float, now: float) -> Occupancy:

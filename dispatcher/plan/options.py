@@ -9,8 +9,9 @@ from collections.abc import Hashable, Sequence
 from typing import Literal, NamedTuple
 
 from dispatcher.plan import constants as k
+from dispatcher.plan import holds
 from dispatcher.plan.saving import pays_now
-from dispatcher.plan.snapshot import CHUNK, Engine, Hit, Queue, Request, Running, Snapshot
+from dispatcher.plan.snapshot import Engine, Hit, Queue, Request, Running, Snapshot
 
 Obstacle = Literal["swap", "slots", "capacity", "memory", "prefill", "decode", "room", "disk"]
 Rivals = Sequence[tuple[Engine, float]]  # the engines that a load would unload, each with the chance of that
@@ -23,9 +24,8 @@ class Costs(NamedTuple):
     """To whom."""
 
     own: float
-    running: float = (
-        0.0  # the engine's requests, which its prefill and its use of the disk stall, and its decoding slows
-    )
+    # The engine's requests, which its prefill and its use of the disk stall, and its decoding slows.
+    running: float = 0.0
     waiting: float = 0.0  # the requests that wait, and those that are yet to come
     evicted: float = 0.0  # the sessions that it evicts from the cache
     unloaded: float = 0.0  # the requests for the models that it unloads, less the engine's `debt`
@@ -100,13 +100,13 @@ class Draft:
         uncached = request.context - hit.cached
         stall = hit.stall if hit.restore or hit.saves else 0.0
         prefill, gap = stall + uncached * pace.prefill, _gap(request, engine)
-        running = prefill + request.output * gap
+        duration = prefill + request.output * gap
 
         load, rivals = self._load(request, engine)
-        obstacle, wait, full = self._obstacle(request, engine, hit, queue, rivals, running)
+        obstacle, wait, full = self._obstacle(request, engine, hit, queue, rivals, duration)
         is_busy = obstacle is not None
-        may_hold = self.priced and hit.evicted_soon and obstacle != "swap" and not request.overdue
-        if may_hold and (hold := _hold_for_room(request, engine, hit, queue, running)) > wait:
+        may_hold = self.priced and obstacle != "swap"  # a swap empties the cache anyway
+        if may_hold and (hold := holds.for_room(request, engine, hit, queue, duration)) > wait:
             obstacle, wait, full = "room", hold, None
         # If two models turn out not to fit together, the engine itself lets the other's answers end first.
         load += sum(chance * other.last_end for other, chance in rivals if chance < 1)
@@ -123,8 +123,8 @@ class Draft:
             running=price * (prefill + slowing),
             waiting=(uncached + stall / pace.prefill) * per_token,
             # What it evicts must be prefilled again, by sessions that are taken to be like it.
-            evicted=hit.evicted * (per_token + (price + request.weight * running) * pace.prefill),
-            unloaded=_unloading(engine, rivals, load, running, queue) if load or rivals else 0.0,
+            evicted=hit.evicted * (per_token + (price + request.weight * duration) * pace.prefill),
+            unloaded=_unloading(engine, rivals, load, duration, queue) if load or rivals else 0.0,
         )
         return Option(costs, engine, hit, obstacle, wait, first_token, gap, seconds, full, is_busy)
 
@@ -206,7 +206,7 @@ class Draft:
             )
 
     def _obstacle(
-        self, request: Request, engine: Engine, hit: Hit, queue: Queue, rivals: Rivals, running: float
+        self, request: Request, engine: Engine, hit: Hit, queue: Queue, rivals: Rivals, duration: float
     ) -> tuple[Obstacle | None, float, Hashable | None]:
         """What keeps the engine from beginning it, the time until that has gone, and any full limit."""
         if busy := [other.last_end for other, chance in rivals if chance == 1 and other.open]:
@@ -222,7 +222,7 @@ class Draft:
             if limit == engine.limits[0] and engine.open:
                 return "slots", next_end, limit
             sharing = (one.next_end for one in self.engines.values() if one.open and limit in one.limits)
-            return "capacity", min(sharing, default=running), limit
+            return "capacity", min(sharing, default=duration), limit
 
         # What waits here can still be reordered, or have a job paused for it. What is inside an engine can't.
         lead = k.LEAD_SECONDS + 2 * engine.round_trip
@@ -244,7 +244,7 @@ class Draft:
         is_behind = engine.prefill > lead + engine.pace.gap(engine.open, engine.context)
         if is_behind and (engine.prefilling > 1 or queue.size or is_heavier):
             return "prefill", engine.prefill, None
-        if _should_let_answers_end(request, engine, hit, queue):
+        if holds.lets_answers_end(request, engine, hit, queue):
             return "decode", engine.next_end, None
         return None, 0.0, None
 
@@ -266,53 +266,18 @@ class Draft:
         return self._future[request.model]
 
 
-def _hold_for_room(request: Request, engine: Engine, hit: Hit, queue: Queue, running: float) -> float:
-    """How much longer the request should wait, so that the sessions which it would evict stay cached.
-
-    The longer it has waited, the more each further second costs. It goes once its rate is `PATIENCE` times
-    the prefill that it would cause, summed over the weights of all whom that prefill would delay.
-    """
-    # A warm call or a short chat brings too little to crowd a cache.
-    if request.context - hit.cached < k.SMALL * max(request.context, hit.victim_tokens):
-        return 0.0
-    delayed = min((hit.victim_weight + engine.weight + queue.weight) / request.weight, k.MOST_OUTWEIGHED)
-    hold = k.PATIENCE * hit.evicted_soon * engine.pace.prefill * delayed - request.age - running
-    if engine.hold_pays:
-        return hold
-    # Until holding has really paid, it may no more than double a request's time.
-    return 0.0 if "hold" in engine.stopped else min(hold, request.slack)
-
-
-def _should_let_answers_end(request: Request, engine: Engine, hit: Hit, queue: Queue) -> bool:
-    """Whether the engine's answers should end before it prefills the prompts that wait.
-
-    A step with no prompt in it delays those prompts by that step, and spares each answer a step of prefill.
-    In a steady flow that gains nothing, since later answers would meet the prompts instead. So either the
-    flow is thin and the answers are far heavier users', or so many prompts wait that they would stall the
-    answers to their end.
-    """
-    if not engine.open or engine.late:
-        return False
-    per_step = (request.context - hit.cached) * (1 + queue.size) / max(1.0, engine.output)
-    are_heavier = engine.weight > k.ALIKE * request.weight * engine.open and engine.stretch < 1 + k.MARGIN
-    if per_step < CHUNK / k.ALIKE and not are_heavier:
-        return False
-    spared = min(per_step, CHUNK) * engine.pace.prefill
-    return engine.price * spared > k.PAUSE_MARGIN * (request.rate + queue.rate) * engine.pace.step
-
-
-def _unloading(engine: Engine, rivals: Rivals, load: float, running: float, queue: Queue) -> float:
+def _unloading(engine: Engine, rivals: Rivals, load: float, duration: float, queue: Queue) -> float:
     """What a load costs the requests of the models that it unloads, which wait until those are back.
 
     But what it has cost to keep this model unloaded would go on and on, and a load ends that.
     """
     cost = -engine.debt
     # Once it is loaded, a model stays to serve its share of the requests that wait for it.
-    stay = running * (1 + queue.size / min(engine.slots, queue.size + 1))
+    stay = duration * (1 + queue.size / min(engine.slots, queue.size + 1))
     for other, chance in rivals:
         away = load if other is engine else load + stay + other.load
         # One that comes meanwhile waits for the rest of that time, and then runs as long as this one.
-        coming = k.FUTURE * other.arrivals * away * (away / 3 + running) / 2
+        coming = k.FUTURE * other.arrivals * away * (away / 3 + duration) / 2
         cost += chance * (other.queued_rate + coming) * away
     return cost
 

@@ -23,14 +23,14 @@ Then each waiting request, in its turn (`order.py`).
 4. If its prompt is long and an engine's pace is unknown, it waits for a small `probe` of each such engine.
 5. If something is in the way, and pausing the jobs `in_the_way` gains much more than it costs them
    (`pauses.py`), they are paused, and it waits while they are `making_way`.
-6. Otherwise it waits for what is in the way, and keeps its claim on that engine:
+6. Otherwise it waits for what is in the way (`Draft._obstacle`), and keeps its claim on that engine:
    a. `swap`: another model, which must be unloaded, has answers to end;
    b. `slots`, `capacity` or `memory`: the engine or the network is full;
    c. `prefill`: the engine has prompts enough for now;
    d. `decode`: its prompt would stall the answers of far heavier users;
    e. `disk`: the engine is saving or restoring for another request.
-7. Or it is held for `room`: much of its prompt is new, and would evict sessions that come back faster than
-   it is prefilled. It claims nothing, so their calls pass it.
+7. Or it is held for `room` (`holds.py`): much of its prompt is new, and would evict sessions that come back
+   faster than it is prefilled. It claims nothing, so their calls pass it.
 8. With nothing in the way, it starts. But first it waits while
    a. its engine is `saving` the sessions that it would displace, where that pays (`saving.py`), and
    `restoring` its own;
@@ -149,7 +149,10 @@ def _decide(
             draft.book(request, pausing)
             return
 
-    if best.obstacle:  # 6. and 7.
+    if best.obstacle == "room":  # 7.
+        yield Decision("wait", request, "room", best, plain, options)
+        return
+    if best.obstacle:  # 6.
         yield Decision("wait", request, best.obstacle, best, plain, options)
     elif unloading := draft.saves_before_load(request, best):  # 8b.
         yield Decision("transfer", request, "saving", unloading, plain, options)
@@ -163,8 +166,7 @@ def _decide(
         yield Decision("start", request, choice, best, plain, options, overtaken)._replace(
             unloaded=_kept_unloaded(request, best, options, draft)
         )
-    if best.obstacle != "room":
-        draft.book(request, best)
+    draft.book(request, best)
 
 
 def _routers_choice(request: Request, options: Sequence[Option]) -> Option:

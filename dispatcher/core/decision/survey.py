@@ -163,6 +163,7 @@ class Survey:
             typical.work(generation),
             loads=2 * typical.load,
             ample_output=generation.ample_output,
+            # Without our bets it would take `age + seconds - delay`, and they may add as much again.
             slack=age + seconds - 2 * generation.delay,
             turnaround=network.traffic.turnaround(generation),
             promised=generation.promised,
