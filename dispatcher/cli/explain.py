@@ -11,12 +11,13 @@ from dispatcher.cli.terminal import moment, print_json, print_table, say, span
 @click.argument("job_id", metavar="JOB")
 @client_options
 def command(client: Client, job_id: str, as_json: bool) -> None:
-    """Say why a job is waiting: its index against the cut-off, the capacity that binds, and its history.
+    """Say why a job is waiting, what is in its way, and what has happened to it.
 
     It splits the job's time into waiting, by reason, and loading, reading, writing and paused. JOB is an
     answer's id, or its X-Request-Id header. `dispatcher status --slower-than 10s` finds slow ones.
 
-    The cut-off is the lowest index among the running jobs that it could displace.
+    Its index is its rank by the policy, and the highest goes first. The cut-off is the lowest index among
+    the running jobs that it could displace.
     """
     answer = client.request("GET", "jobs", job_id, "explain")
     (print_json if as_json else _print_explanation)(answer)

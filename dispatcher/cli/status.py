@@ -125,7 +125,7 @@ def _print_overview(status: Json) -> None:
     )
     if status["weighted_age"] is not None:
         slot, bound = status["slot"], status["lower_bound"]
-        beside = "" if bound is None else f" (the model's bound: {bound * slot:.2f} s)"
+        beside = "" if bound is None else f" (the lower bound in theory: {bound * slot:.2f} s)"
         say(f"Recent weighted age: {status['weighted_age'] * slot:.2f} s{beside}")
     for problem in health["others"]:
         say(problem)

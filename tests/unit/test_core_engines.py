@@ -183,6 +183,8 @@ def test_jobs_behind_a_full_engine_are_told_the_plans_reason_and_their_turn():
     answers = [rig.core.views.explain(job, rig.now) for job in waiting]
     assert all(one.reason.endswith("The plan's reason is `slots`.") for one in answers)
     assert [one.ahead for one in answers] == [0, 1, 2]
+    assert answers[2].reason.startswith("Every machine of network chat is busy (1 of 1), and 2 waiting")
+    assert all(one.cutoff is None for one in answers)
 
 
 def test_a_refusal_for_a_huge_limit_keeps_no_other_request_from_that_engine():

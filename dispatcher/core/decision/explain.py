@@ -87,6 +87,10 @@ def explain(state: Lifecycle, entry: Entry, now: float) -> Explanation:
     limit = _describe(state, entry, full)
     if limit.size == 0 and any(offer.pooled and offer.lent for offer in network.offers):
         return Explanation("Its machines are busy with other networks' jobs.", index, None, ahead, limit)
+    if limit.size and entry in ranking.generations and ranking.plan.policy.prices:
+        # The plan weighs a pause by its costs, so no cut-off decides it.
+        behind = f", and {ahead} waiting request(s) rank higher" * bool(ahead)
+        return Explanation(f"{_full(limit)}{behind}.{word}", index, None, ahead, limit)
     running = np.flatnonzero(ranking.phase == Phase.RUNNING).tolist()
     displaceable = [
         row
@@ -145,17 +149,21 @@ def _describe(state: Lifecycle, entry: Entry, group: int) -> Limit:
     return Limit("agent", entry.job.agent, used, size)
 
 
-def _reason(limit: Limit, index: float, cutoff: float | None, ahead: int) -> str:
-    if limit.size == 0:
-        if limit.level == "agent":
-            return f"It is tied to agent {limit.name}, which is out of service."
-        return f"Network {limit.name} has no agent that is taking jobs."
-    full = {
+def _full(limit: Limit) -> str:
+    return {
         "server": "The server's capacity is used up",
         "network": f"The capacity of network {limit.name} is used up",
         "machines": f"Every machine of network {limit.name} is busy",
         "agent": f"It is tied to agent {limit.name}, which is busy",
     }[limit.level] + f" ({limit.used} of {limit.size})"
+
+
+def _reason(limit: Limit, index: float, cutoff: float | None, ahead: int) -> str:
+    if limit.size == 0:
+        if limit.level == "agent":
+            return f"It is tied to agent {limit.name}, which is out of service."
+        return f"Network {limit.name} has no agent that is taking jobs."
+    full = _full(limit)
     if cutoff is None:
         return f"{full}, and nothing that runs there can be preempted just now."
     if index <= cutoff:
