@@ -1,5 +1,6 @@
 PYTHON ?= python3
 CONFIG ?= config.example.yaml
+PORT ?= 8081
 VENV := .venv
 VLLM_HOME ?= $(or $(TMPDIR),/tmp)/age-dispatcher-vllm-$(shell id -u)
 CLIENTS_HOME ?= $(or $(TMPDIR),/tmp)/age-dispatcher-clients-$(shell id -u)
@@ -7,16 +8,20 @@ CLIENTS := @anthropic-ai/claude-code@2.1.358 @openai/codex@0.177.3 opencode-ai@1
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: run run-llm test test-quick test-llm test-ollama test-vllm test-clients test-deploy lint format faults chaos bench plot figures clean
+.PHONY: run engine run-llm test test-quick test-llm test-ollama test-vllm test-clients test-deploy lint format faults chaos bench plot figures clean
 
 ## Run the example with simulated machines and demo traffic.
 run: $(VENV)/.run
 	@exec $(BIN)/dispatcher --config $(CONFIG) --demo
 
-## The small real model on llama.cpp, with the dispatcher in front of it.
+## A small real model on llama.cpp.
+engine: $(VENV)/.engine
+	@exec $(BIN)/python examples/llm/tiny_engine.py --port $(PORT) --slots 4
+
+## The same, with the dispatcher in front of it.
 run-llm: $(VENV)/.engine
-	@$(BIN)/python examples/llm/tiny_engine.py --port 8081 --slots 4 >$(VENV)/engine.log 2>&1 & \
-	trap "kill $$! 2>/dev/null" EXIT INT TERM; $(BIN)/dispatcher --engine http://127.0.0.1:8081
+	@$(BIN)/python examples/llm/tiny_engine.py --port $(PORT) --slots 4 >$(VENV)/engine.log 2>&1 & \
+	trap "kill $$! 2>/dev/null" EXIT INT TERM; $(BIN)/dispatcher --engine http://127.0.0.1:$(PORT)
 
 ## Tests that need a program which isn't installed are skipped, with the reason.
 test: $(VENV)/.dev

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import logging
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -13,6 +14,8 @@ from dispatcher.agent.runner import Agent
 from dispatcher.config.engine import AttachedEngine
 from dispatcher.config.names import listed_name
 from dispatcher.protocol.messages import UNTOLD_SLOTS
+
+log = logging.getLogger(__name__)
 
 _LOOK_SECONDS = 1.0
 _FIRST_LOOK_SECONDS = 3.0  # after this the agent reports without an engine that is slow to answer
@@ -110,6 +113,9 @@ class _Source:
     async def _follow_models(self) -> None:
         models = self._models()
         new = {model: self._backend(model) for model in models if model not in self._offers}
+        if new:
+            names = [model or self._network for model in new]
+            log.info("models_offered", extra={"engine": self._engine.address, "models": names})
         for backend in new.values():
             await backend.healthy()  # so that its first report tells its weights
         for model in self._offers.keys() - models:

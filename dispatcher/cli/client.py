@@ -134,7 +134,7 @@ class Client:
             cause, remedy = "it hung up", "see its log; if it has `http.tls`, use https://"
         else:
             cause = getattr(error, "strerror", None) or str(error)
-            remedy = "start it, or give its address with --url or DISPATCHER_URL"
+            remedy = "start it, or give its address with --config, --url or DISPATCHER_URL"
         return Failure(
             f"can't reach the daemon at {self._url.geturl()} ({cause}); {remedy}", Exit.UNAVAILABLE
         )

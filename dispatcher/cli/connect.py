@@ -5,17 +5,23 @@ import os
 import ssl
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from urllib.parse import urlsplit
 
 import click
 
 from dispatcher.cli.client import Client, Exit, Failure
-from dispatcher.cli.options import json_option
+from dispatcher.cli.options import CONFIG, OPERATOR_KEY, json_option
 from dispatcher.common.textfile import NotText, decode
-from dispatcher.config.reach import daemon_url
+from dispatcher.config.reach import daemon_url, is_loopback
+
+if TYPE_CHECKING:
+    from dispatcher.config.address import Local
 
 _DEFAULT_URL = "http://127.0.0.1:8080"
+_KEY_VARIABLE = "DISPATCHER_API_KEY"
+_URL_HELP = f"The daemon. Default: $DISPATCHER_URL, this folder's after `init --shared`, or {_DEFAULT_URL}."
+_KEY_HELP = f"A file holding the API key. Default: ${_KEY_VARIABLE}, or {OPERATOR_KEY} beside the config."
 FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 
 
@@ -25,9 +31,9 @@ def client_options(command: Callable[..., None]) -> Callable[..., None]:
     No option takes the key itself, since `ps` would show it. A URL's path is kept, for a reverse proxy.
     """
 
-    @click.option("--url", metavar="URL", help=f"The daemon. Default: $DISPATCHER_URL, or {_DEFAULT_URL}.")
+    @click.option("--url", metavar="URL", help=_URL_HELP)
     @click.option("--config", "-c", "config_path", type=FILE, help="Take the address from its config.")
-    @click.option("--key-file", type=FILE, help="A file holding the API key. Default: $DISPATCHER_API_KEY.")
+    @click.option("--key-file", type=FILE, help=_KEY_HELP)
     @click.option("--ca", type=FILE, help="Trust this certificate authority.")
     @json_option
     @functools.wraps(command)
@@ -36,23 +42,37 @@ def client_options(command: Callable[..., None]) -> Callable[..., None]:
     ) -> None:
         if url is not None and config_path:
             raise click.UsageError("Give --url or --config, not both.")
-        own = None
+        if url is None and not config_path:
+            url = os.environ.get("DISPATCHER_URL") or None
+            config_path = None if url else _config_here()
+        own, key = None, secret_from(key_file, _KEY_VARIABLE, "key")
         if config_path:
-            # Imported here because pydantic would double the start-up time of every other call.
-            from dispatcher.config.address import local_daemon
-
-            url, own = local_daemon(config_path)
-        elif url is None:
-            url = os.environ.get("DISPATCHER_URL") or _DEFAULT_URL
-        url = checked_url(url)
+            url, own = _local_daemon(config_path)
+            if key is None and os.access(beside := config_path.with_name(OPERATOR_KEY), os.R_OK):
+                key = secret_from(beside, _KEY_VARIABLE, "key")
+        url = checked_url(_DEFAULT_URL if url is None else url)
         if ca and urlsplit(url).scheme != "https":
             raise click.UsageError("--ca needs an https:// address.")
         tls, name = tls_context(ca) if urlsplit(url).scheme == "https" else None, None
         if tls and own:
             name = _trust(tls, own.pem, own.names)
-        command(Client(url, secret_from(key_file, "DISPATCHER_API_KEY", "key"), tls, name), **options)
+        command(Client(url, key, tls, name), **options)
 
     return connected
+
+
+def _config_here() -> Path | None:
+    """The one that `init --shared` wrote in this folder. A stranger's must not send a key to another host."""
+    if not (os.path.isfile(CONFIG) and os.path.isfile(OPERATOR_KEY)):
+        return None
+    return Path(CONFIG) if is_loopback(urlsplit(_local_daemon(Path(CONFIG)).url).hostname or "") else None
+
+
+def _local_daemon(config_path: Path) -> "Local":
+    # Imported here because pydantic would double the start-up time of every other call.
+    from dispatcher.config.address import local_daemon
+
+    return local_daemon(config_path)
 
 
 def _trust(tls: ssl.SSLContext, certificate: str, names: list[str]) -> str | None:

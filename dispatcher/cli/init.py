@@ -10,12 +10,13 @@ from typing import Any
 import click
 import yaml
 
-from dispatcher.cli.options import OneLine, engine_options
+from dispatcher.cli.options import CONFIG, OPERATOR_KEY, OneLine, engine_options
+from dispatcher.cli.terminal import say
 from dispatcher.config.keys import hash_key, new_key
 from dispatcher.config.names import ANY_NAME, listed_name
 from dispatcher.config.reach import own_addresses
 
-_CERTIFICATE, _PRIVATE_KEY, _OPERATOR_KEY = "server.crt", "server.key", "operator.key"
+_CERTIFICATE, _PRIVATE_KEY = "server.crt", "server.key"
 _HEAD = """\
 # A config for age-dispatcher. Every model of these engines becomes a network, which clients name as `model`.
 # So does every model of a machine that joins.
@@ -64,11 +65,11 @@ def command(
         click.echo(text, nl=False)
         return
     if path is None or os.path.isdir(path):
-        path = (path or Path()) / ("agent.yaml" if agent else "config.yaml")
+        path = (path or Path()) / ("agent.yaml" if agent else CONFIG)
     files = {path: text} | {path.with_name(name): content for name, content in beside.items()}
     has_password = any("@" in url for url in urls)
     _write(
-        files, private={path.with_name(_PRIVATE_KEY), path.with_name(_OPERATOR_KEY), *[path] * has_password}
+        files, private={path.with_name(_PRIVATE_KEY), path.with_name(OPERATOR_KEY), *[path] * has_password}
     )
     config = f"--config {shlex.quote(str(path))}"
     run = (
@@ -78,8 +79,7 @@ def command(
     )
     click.echo(f"Wrote {', '.join(map(str, files))}. Run it with:\n\n  {run}")
     if shared:
-        key = shlex.quote(str(path.with_name(_OPERATOR_KEY)))
-        click.echo(f"\nThen invite each machine:\n\n  dispatcher invite NAME {config} --key-file {key}")
+        click.echo(f"\nThen invite each machine:\n\n  dispatcher invite NAME {config}")
 
 
 def _write(files: dict[Path, bytes], private: set[Path]) -> None:
@@ -106,10 +106,13 @@ def _for_machines(
     if shared:
         key, names = new_key(), [*own_addresses(), socket.gethostname(), "localhost", "127.0.0.1"]
         beside[_CERTIFICATE], beside[_PRIVATE_KEY] = self_signed([name for name in names if name.isascii()])
-        beside[_OPERATOR_KEY] = f"{key}\n".encode()
+        beside[OPERATOR_KEY] = f"{key}\n".encode()
         settings["http"] = {"listen": "0.0.0.0:8443", "tls": {"cert": _CERTIFICATE, "key": _PRIVATE_KEY}}
         settings["auth"] = {"keys": [{"user": "operator", "role": "operator", "hash": hash_key(key)}]}
     text, found = _HEAD + _as_yaml(settings), engines.meet()
+    for engine, listed in zip(engines.attached, found, strict=True):
+        if not listed:
+            say(f"{engine.address} is down, or has no model. It will join when that changes.", err=True)
     if all(found) and len(models := {listed_name(model) for listed in found for model in listed}) == 1:
         network: dict[str, Any] = {"capacity": None, "aliases": [ANY_NAME], "engines": []}
         text += _ABOUT_NETWORKS + _as_yaml({"networks": {models.pop(): network}})

@@ -42,8 +42,8 @@ def command(
 ) -> None:
     """Invite a machine under NAME, and print the one command to run on it.
 
-    The machine will read the prompts that it is given. Its token works once. To replace a machine's
-    credential, invite it again under the same name.
+    The machine will read the prompts that it is given. The token admits only the first machine that
+    uses it. To replace a machine's credential, invite it again under the same name.
     """
     body = {
         "name": name,
@@ -56,7 +56,7 @@ def command(
     if as_json:
         print_json(invitation)
         return
-    say(f"Run this on {name}. It works once, within {span(expires)}:", err=True)
+    say(f"Run this on {name} within {span(expires)}, and again after each reboot:", err=True)
     say(invitation["command"])
     if _is_local(invitation["url"]) and not addresses:
         say("The daemon listens only on loopback, so no other machine can reach it yet.", err=True)

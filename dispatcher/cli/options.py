@@ -11,6 +11,8 @@ from dispatcher.common.printable import printable
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 
+CONFIG, OPERATOR_KEY = "config.yaml", "operator.key"  # as `dispatcher init` names them
+
 config_option = click.option(
     "--config",
     "-c",
