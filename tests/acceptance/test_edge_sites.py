@@ -161,7 +161,10 @@ def test_a_job_that_kills_its_agent_fails_alone(site):
     agent = site.agent(slots=4)
     daemon = site.start(lease="1s")
     others = [site.begin(f"u{n}", "[ $(wc -l < $DISPATCHER_JOB) -gt 2 ] || sleep 600") for n in range(3)]
-    poison = site.submit("poison", "sleep 0.3; kill -9 $PPID")
+    # In its first two runs it has neighbours, and waits until each of them has noted a run of its own.
+    noted = f"[ $run -gt 2 ] || [ $(cat {' '.join(others)} | wc -l) -ge $((3 * run)) ]"
+    wait = f"run=$(wc -l < $DISPATCHER_JOB); until {noted}; do sleep 0.02; done"
+    poison = site.submit("poison", f"{wait}; sleep 0.3; kill -9 $PPID")
 
     def has_failed():
         if agent.process.poll() is not None:

@@ -145,6 +145,7 @@ def test_the_official_clients_helpers_put_together_a_stream_that_waited_and_was_
         with ThreadPoolExecutor() as pool:
             with occupy(up):
                 answer = pool.submit(ask)
+                eventually(lambda: up.daemon.get("/v1/jobs?user=light&state=queued")["jobs"])
                 time.sleep(4 * KEEPALIVE)
             eventually(lambda: up.daemon.get("/v1/jobs?user=light&state=running")["jobs"])
             time.sleep(2 * KEEPALIVE)
@@ -157,8 +158,10 @@ def test_the_official_clients_helpers_put_together_a_stream_that_waited_and_was_
 
 @pytest.mark.parametrize("path", ROUTES)
 def test_an_engine_that_breaks_off_in_the_text_costs_the_client_nothing(up, engine, path):
-    prompt = script(text=f"before the {BREAK} and after")
-    assert Stream(up.daemon, path, turn(path, prompt)).answer() == expected(prompt)
+    prompt = script(text=f"before the {PAUSE}{BREAK} and after")
+    stream = Stream(up.daemon, path, turn(path, prompt)).until(" the")
+    engine.paused = False
+    assert stream.answer() == expected(prompt)
 
 
 @pytest.mark.parametrize(
@@ -166,7 +169,9 @@ def test_an_engine_that_breaks_off_in_the_text_costs_the_client_nothing(up, engi
 )
 @pytest.mark.parametrize("mishap", [BREAK, GARBLE])
 def test_a_call_that_cannot_be_finished_ends_in_an_error_worth_asking_again(up, engine, path, kind, mishap):
-    stream = Stream(up.daemon, path, turn(path, script(first=f'{{"file": "a {mishap} b"}}')))
+    prompt = script(first=f'{{"file": "inside {PAUSE}{mishap} it"}}')
+    stream = Stream(up.daemon, path, turn(path, prompt)).until("inside")
+    engine.paused = False
     answer = stream.answer()
     assert (answer.finished, answer.error["type"], len(answer.calls)) == (False, kind, 1)
     assert (answer.error["message"] == UNPARSED) == (mishap == GARBLE)

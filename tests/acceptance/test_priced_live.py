@@ -3,6 +3,7 @@
 import socket
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from itertools import islice
 
 import pytest
 import yaml
@@ -61,13 +62,12 @@ def test_a_simulated_answer_goes_on_whole_through_a_preemption(tmp_path):
 
 @pytest.mark.parametrize("resumable", [True, False])
 def test_many_streams_that_are_read_together_each_come_whole_and_bit_by_bit(tmp_path, resumable):
-    def read_one(words):
-        pieces, early_state = [], None
-        for chunk in ask(client, f"Answer in {words} words.", stream=True):
-            pieces.append(chunk.choices[0].delta.content or "")
-            if len(pieces) == 10:
-                early_state = daemon.job(chunk.id.removeprefix("chatcmpl-"))["state"]
-        return "".join(pieces), early_state
+    def read_whole(words):
+        return text_of(ask(client, f"Answer in {words} words.", stream=True))
+
+    def state_at_the_tenth_piece(stream):
+        *_, tenth = islice(stream, 10)
+        return daemon.job(tenth.id.removeprefix("chatcmpl-"))["state"]
 
     with ExitStack() as stack, ThreadPoolExecutor(8) as pool:
         if resumable:
@@ -78,7 +78,11 @@ def test_many_streams_that_are_read_together_each_come_whole_and_bit_by_bit(tmp_
                 stack, tmp_path, [stack.enter_context(SimulatedEngine(tmp_path))]
             )
         lengths = range(200, 208)
-        assert list(pool.map(read_one, lengths)) == [(answer(0, words), "running") for words in lengths]
+        assert list(pool.map(read_whole, lengths)) == [answer(0, words) for words in lengths]
+
+        # These would take minutes, so no reader is slow enough to find them finished.
+        endless = [stack.enter_context(ask(client, "Answer in 9000 words.", stream=True)) for _ in lengths]
+        assert list(pool.map(state_at_the_tenth_piece, endless)) == ["running"] * 8
 
 
 def test_a_stream_to_an_http_1_0_client_has_no_chunk_sizes_in_it(tmp_path):
@@ -148,21 +152,22 @@ def test_real_engines_serve_chats_side_by_side_within_their_own_slots(tmp_path):
 def test_sessions_with_one_system_prompt_each_keep_a_slot_of_a_real_engine(tmp_path):
     """Left to itself, llama.cpp would draw them all into the slot that has the system prompt.
 
-    It takes a few rounds of misses to show that the engines have no `--cache-ram` to save them in.
+    It takes a few rounds of misses to show that it has no `--cache-ram` to save them in. There is one engine,
+    since sessions rightly crowd on to whichever of two a busy host makes the faster.
     """
     flags = ["--cache-ram=0", "--similarity=0.1"]
     with ExitStack() as stack:
-        engines = [stack.enter_context(RealEngine(tmp_path, slots=2, flags=flags)) for _ in range(2)]
-        _, client = behind_a_daemon(stack, tmp_path, engines)
+        engine = stack.enter_context(RealEngine(tmp_path, slots=3, flags=flags))
+        _, client = behind_a_daemon(stack, tmp_path, [engine])
         system = {"role": "system", "content": "Answer thoughtfully. " * 26}
         histories = [
             [system, {"role": "user", "content": f"Consider {topic} attentively. " * 40}]
-            for topic in ("lighthouses", "telescopes", "orchestras", "volcanoes")
+            for topic in ("lighthouses", "telescopes", "orchestras")
         ]
         usages = []
         for history in histories * 7:
             reply = client.chat.completions.create(model="chat", messages=history, user="light", max_tokens=4)
             history += [reply.choices[0].message, {"role": "user", "content": "Go on."}]
             usages.append(reply.usage)
-        for before, after in zip(usages[-12:], usages[-8:], strict=False):
+        for before, after in zip(usages[-9:], usages[-6:], strict=False):
             assert after.prompt_tokens_details.cached_tokens >= before.prompt_tokens

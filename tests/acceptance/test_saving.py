@@ -90,6 +90,12 @@ def kept(folder):
     return {file.name: size for file in folder.iterdir() if (size := file.stat().st_size) > EMPTY}
 
 
+def reload(daemon, **saving):
+    daemon.config["saving"] = saving
+    daemon.save_config()
+    assert daemon.request("POST", "/v1/reload").status == 200
+
+
 def restart(engine, daemon):
     engine.kill()
     daemon.wait_for_agents(0)
@@ -264,15 +270,14 @@ def test_files_are_private_bounded_and_forgotten(folder):
             saved(daemon, Session(topic, key=bob))
             assert 0 < sum(kept(folder).values()) <= 8 * 10**6
 
-        second = serving(stack, folder, engine, saving={"expiry": "2s"})
+        second = serving(stack, folder, engine)
         before = kept(folder)
         saved(second, Session("b"))
         assert len(kept(folder)) == len(before) + 1
+        reload(second, expiry="1s")
         eventually(lambda: kept(folder) == before)
 
-        daemon.config["saving"] = {"enabled": False}
-        daemon.save_config()
-        assert daemon.request("POST", "/v1/reload").status == 200
+        reload(daemon, enabled=False)
         eventually(lambda: not kept(folder))
         assert strangers.read_bytes() == b"x" * 50
 
@@ -286,13 +291,7 @@ def test_a_session_outlives_a_swap_of_its_model(folder):
     ):
         daemon = stack.enter_context(Daemon(folder.parent, {"engines": [router.url]}))
         daemon.wait_for_agents(2)
-        first, second = (
-            Session(
-                model,
-                model=model,
-            )
-            for model in ("one", "two")
-        )
+        first, second = (Session(model, model=model) for model in ("one", "two"))
         for session in (first, second):
             Session("to time it", **session.fields).call(daemon)
             assert session.call(daemon) < 0.3

@@ -1,5 +1,6 @@
 """The engine's own routes, other than those of chats and completions."""
 
+import asyncio
 import json
 
 import pytest
@@ -11,8 +12,9 @@ from dispatcher.model_apis.request import prompt_of
 from dispatcher.model_apis.routes import CHAT, COMPLETION, ROUTES
 from tests.support import engines_driver as driver
 from tests.support.answers import read_stream
-from tests.support.engines import ScriptedEngine, sse
+from tests.support.engines import PAUSE, ScriptedEngine, sse
 from tests.support.engines_driver import chat, connected, for_client, relayed, run, text_of, work_on
+from tests.support.programs import until
 
 RELAYED = [path for path, route in ROUTES.items() if not route.engine and route not in (CHAT, COMPLETION)]
 RESPONSE_USAGE = {"input_tokens": 9, "output_tokens": 3, "input_tokens_details": {"cached_tokens": 4}}
@@ -84,10 +86,13 @@ async def test_whole_answers_are_counted_and_described_for_the_scheduler(engine)
 
 
 async def test_a_chat_that_cannot_be_resumed_is_counted_as_it_comes(engine):
-    engine.pace = 0.01
+    work = work_on(chat(f"abcd{PAUSE}efgh", stream=True), [])
     async with connected(engine, resume="false") as backend:
-        result, _, counts = await counted(backend, chat("abcdefgh", stream=True))
-    written = [one.written for one in counts if one.written]
+        answer = asyncio.create_task(backend.run(work))
+        await until(lambda: any(one.written for one in work.counts))
+        engine.paused = False
+        result = await answer
+    written = [one.written for one in work.counts if one.written]
     assert sum(written) == result["usage"]["completion_tokens"] > 3
     assert len(written) > 1
 

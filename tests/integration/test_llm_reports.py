@@ -89,9 +89,12 @@ async def test_a_slot_that_the_engine_refuses_is_done_without(engine):
 
 
 async def test_the_prompt_is_counted_before_the_first_token(engine):
+    work = work_on(chat("a", tools=TOOLS), [])
     engine.routes["/v1/chat/completions"] = lambda _: [
         *sse({"choices": [], "prompt_progress": {"total": 90, "cache": 60, "processed": 60}}),
-        0.2,
+        lambda: work.counts,
         *sse({"choices": [{"delta": {"content": "a"}, "finish_reason": "stop"}]}),
     ]
-    assert (await finished(engine, chat("a", tools=TOOLS))).counts[0] == Counts(0, 90, 60)
+    async with connected(engine) as backend:
+        await backend.run(work)
+    assert work.counts[0] == Counts(0, 90, 60)

@@ -92,7 +92,7 @@ def test_a_broker_that_dies_under_a_writer_ends_only_the_connection_on_uvloop(br
                     listener.link.publish("test/a", b"late")
                     await asyncio.sleep(0)
                 broker.start()
-                await until(lambda count=connections: listener.connections == count, timeout=5)
+                await until(lambda count=connections: listener.connections == count)
 
     uvloop.run(write_through_deaths())
 

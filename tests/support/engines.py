@@ -13,7 +13,7 @@ from aiohttp import web
 
 from dispatcher.model_apis.chat import ChatReader, ChatWriter
 from dispatcher.model_apis.request import parse_request
-from tests.support.programs import free_port
+from tests.support.programs import free_port, until
 
 _GENERATIONS = ("/v1/chat/completions", "/v1/completions", "/api/chat", "/api/generate")
 PAUSING = ["llamacpp", "vllm", "ollama"]
@@ -49,7 +49,7 @@ def sse(*events):
 async def respond(request, answer):
     """JSON in bytes, a status with its JSON, a content type with its bytes, or a stream's writes.
 
-    Among those, a number is a wait.
+    Among those, a number is a wait, and a function is a condition to wait for.
     """
     if isinstance(answer, bytes):
         return web.Response(body=answer, content_type="application/json")
@@ -64,7 +64,10 @@ async def respond(request, answer):
     response = web.StreamResponse(headers={"Content-Type": "text/event-stream"})
     await response.prepare(request)
     for write in answer:
-        await (response.write(write) if isinstance(write, bytes) else asyncio.sleep(write))
+        if isinstance(write, bytes):
+            await response.write(write)
+        else:
+            await (until(write) if callable(write) else asyncio.sleep(write))
     return response
 
 
