@@ -46,13 +46,10 @@ def fit_fleet(recording: Recording, rows: Ints, what_if: WhatIf) -> Fleet | None
         for blocks, tokens in zip(jobs.blocks, jobs.block_tokens.tolist(), strict=True)
         for block in blocks
     }
-    fitted = [_engine(recording, name, jobs, sum(distinct.values())) for name, jobs in served.items()]
+    fitted = [
+        _engine(recording, name, jobs, sum(distinct.values()), what_if) for name, jobs in served.items()
+    ]
     engines = [engine for engine, _ in fitted]
-    for engine in engines:
-        if what_if.cache:
-            engine["cache_tokens"] = _count(what_if.cache(engine["cache_tokens"]))
-        if what_if.disk and engine.get("slotted"):
-            engine["disk"] = {"shared": False}
 
     answered = np.sort(np.concatenate([jobs.rows for jobs in served.values()]))
     prompt, output = recording.prompt_tokens[answered].mean(), recording.output_tokens[answered].mean()
@@ -66,7 +63,9 @@ def fit_fleet(recording: Recording, rows: Ints, what_if: WhatIf) -> Fleet | None
     return Fleet(engines, capacity * max(wanted / len(fitted), 1), [note for _, note in fitted])
 
 
-def _engine(recording: Recording, name: str, jobs: Served, all_blocks: float) -> tuple[dict[str, Any], str]:
+def _engine(
+    recording: Recording, name: str, jobs: Served, all_blocks: float, what_if: WhatIf
+) -> tuple[dict[str, Any], str]:
     """Its settings and a note on them. A cache of `all_blocks` tokens would have held every prompt."""
     slots, told_memory, slotted, capacity = (
         _latest(recording, role, jobs.rows)
@@ -78,7 +77,7 @@ def _engine(recording: Recording, name: str, jobs: Served, all_blocks: float) ->
     cache = memory if told_cache is None else _count(told_cache)
     if (untold := np.isnan(jobs.cached)).any():
         jobs = jobs._replace(cached=np.where(untold, cache_hits(jobs, cache, cache_slots), jobs.cached))
-    pace = fit_pace(jobs)
+    pace, wanted_cache = fit_pace(jobs), _count(what_if.cache(cache)) if what_if.cache else cache
 
     engine: dict[str, Any] = {
         "count": 1,
@@ -86,7 +85,7 @@ def _engine(recording: Recording, name: str, jobs: Served, all_blocks: float) ->
         "per_token": rounded(min(pace.per_token, 60), 3),
         "per_context": rounded(min(pace.per_context, 1), 3),
         "memory_tokens": memory,
-        "cache_tokens": cache,
+        "cache_tokens": wanted_cache,
     }
     if cache_slots:
         engine |= {"slots": slots, "slotted": True}
@@ -96,8 +95,13 @@ def _engine(recording: Recording, name: str, jobs: Served, all_blocks: float) ->
         f"Machine {quote(name)}: a step takes {pace.step * 1000:.3g} ms and "
         f"{pace.per_token * 1000:.3g} ms a token, by {count(int(jobs.clean.sum()), 'job')}. "
         f"At that pace, half of the jobs take within {pace.error:.1%} of their real time. "
-        f"Its cache is set to {cache:,} tokens{' beside its slots' if cache_slots else ''}."
+        f"Its cache is set to {wanted_cache:,} tokens{' beside its slots' if cache_slots else ''}"
+        + (f", where it had {cache:,}." if what_if.cache else ".")
     )
+    if what_if.disk and cache_slots:
+        engine["disk"] = {"shared": False}
+    elif what_if.disk:
+        note += " It gets no disk, since only llama.cpp can save sessions."
     if told_cache is not None and told_cache >= max(all_blocks, memory):
         note += " It never lost a prompt, so its real size is unknown."
     if guessed := [what for what, told in (("memory", told_memory), ("cache", told_cache)) if told is None]:

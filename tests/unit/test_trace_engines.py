@@ -91,6 +91,14 @@ def test_the_cache_is_as_large_as_its_hits_show(fit):
     assert fit(served(without, "gpu", 1)).simulate.engines[0].cache_tokens == 0
 
 
+def test_the_notes_say_what_has_come_of_a_larger_cache_and_of_a_disk(tmp_path):
+    (tmp_path / "day.csv").write_text(exported(served(FAST, "gpu", 1)))
+    result = run("fit", tmp_path / "day.csv", "--cache", "900000", "--disk")
+    (engine,) = Config.model_validate(yaml.safe_load(result.stdout)).networks["chat"].simulate.engines
+    assert engine.cache_tokens == 900_000 and "set to 900,000 tokens, where it had" in result.stderr
+    assert engine.disk is None and "It gets no disk" in result.stderr
+
+
 def test_stalls_and_answers_that_were_not_streamed_leave_the_pace_alone(fit):
     jobs = served(FAST, "gpu", 0.2)
     for job in jobs[::30]:
