@@ -15,6 +15,7 @@ from dispatcher.core.jobs.job import FINISHED, OPEN
 
 _LONGEST_PAGE = 1000
 _DEFAULT_LIMIT = 50
+_HEALTH = {"ok": "Healthy", "down": "Failing"}  # as the status page names them
 
 
 def when(text: str) -> str:
@@ -118,7 +119,7 @@ def _usable(shown: Json) -> str:
 
 def _print_overview(status: Json) -> None:
     health = status["health"]
-    say(f"{'OK' if health['state'] == 'ok' else health['state'].capitalize()}: {health['cause']}")
+    say(f"{_HEALTH.get(health['state']) or health['state'].capitalize()}: {health['cause']}")
     say(
         f"{status['running']} of {_usable(status)} running, {status['waiting']} waiting; "
         f"policy {status['policy']}, {span(status['slot'])} slots"
@@ -137,7 +138,7 @@ def _print_overview(status: Json) -> None:
         keys = ("name", "network", "state", "running", "slots")
         print_table(([agent[key] for key in keys] for agent in status["agents"]), ("agent", *keys[1:]))
     else:
-        say("No agent has connected.")
+        say("No agent is connected.")
     if troubled := [machine for machine in status["machines"] if machine["reason"]]:
         say()
         print_machines(troubled)

@@ -3,7 +3,7 @@
 #   dispatcher --config THIS_FILE --demo     run it, with synthetic traffic
 #   dispatcher check --config THIS_FILE      validate it and show every default
 #
-# Only `slot`, `capacity` and `networks` are required.
+# For real LLM engines, `dispatcher init --engine URL` writes a much shorter one.
 
 slot: 100ms      # the time between scheduling decisions
 capacity: 3      # jobs in service at once, over all networks
@@ -51,8 +51,8 @@ store:
   url: "sqlite:///state/dispatcher.db" # relative to the working directory; or postgresql://...
   # retention: 7d                      # how long finished jobs are kept
 
-# Without `mqtt.url` the daemon starts a broker of its own on a free loopback port.
-# Real agents need one that they can reach, such as Mosquitto.
+# An outside broker, such as Mosquitto, for `dispatcher agent` and for users' requests over MQTT.
+# Machines that come by `dispatcher join` need none.
 # mqtt:
 #   url: "mqtt://127.0.0.1:1883"
 #   username: dispatcher
