@@ -143,6 +143,8 @@ class ScriptedEngine:
         if self.router is not None and (answer := self._route(request, body)):
             return web.json_response(answer, status=400 if "error" in answer else 200)
         if isinstance(body.get("temperature", body.get("options", {}).get("temperature")), str):
+            if request.path.startswith("/api/"):
+                return web.json_response({"error": "temperature must be a number"}, status=500)
             return web.json_response({"error": {"message": "temperature must be a number"}}, status=400)
         if request.path not in _GENERATIONS or body.get("_debug_render_only") or "n_probs" in body:
             answer = self._answer(request.path, body)
@@ -295,7 +297,7 @@ class ScriptedEngine:
                 counts = {"timings": {"predicted_n": total}} if body.get("timings_per_token") else {}
                 yield {"choices": [choice], "usage": usage if continuous else None, **counts}
                 first = False
-        if total:
+        if total and (not body.get("stream") or (body.get("stream_options") or {}).get("include_usage")):
             yield {"choices": [], "usage": usage}
 
     def _refusal_of_probe(self, body):
