@@ -134,6 +134,7 @@ def test_errors_are_raised_in_the_packages_own_way(clients):
         ),
         (400, "exceeds the context", lambda: ours.generate("tiny", long)),
         (400, "exceeds the context", lambda: ours.embed("tiny", long, truncate=False)),
+        (400, "must be of type", lambda: ours.chat("tiny", QUESTION, options={"temperature": "hot"})),
     ]:
         with pytest.raises(ollama.ResponseError, match=words) as raised:
             call()

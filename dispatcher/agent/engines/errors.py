@@ -16,6 +16,7 @@ _SAYS_TOO_LONG = re.compile(
     r"|(maximum|model's|exceeds the|than the max)( available)? (context (length|size)|model length)"
     r"|exceeds the maximum allowed length \(\d+ tokens"
 )
+_SAYS_BAD_OPTION = re.compile(r'option "\w+" must be of type')  # as Ollama does, with status 500
 
 
 class Rejected(JobFailed):
@@ -83,6 +84,8 @@ def failure(path: str, status: int, error: Any, retry_after: str = "") -> Except
     said = f"{fields.get('type')} {fields.get('code')} {message[:200]}"
     if status in (*_REQUEST_AT_FAULT, 500) and _SAYS_TOO_LONG.search(said):
         return Rejected(message, TOO_LONG)
+    if status == 500 and _SAYS_BAD_OPTION.match(message):
+        return Rejected(message)
     if status in _BUSY:
         seconds = float(retry_after) if retry_after.isdecimal() else None
         return Busy(f"the engine answered {path} with status {status}", seconds)
