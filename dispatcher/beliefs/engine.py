@@ -100,8 +100,16 @@ class Engine:
         if before is None and facts.kind == "ollama":
             self.slots = Slots(assumed=1)  # its default
         if before is None or _cache_shape(before) != _cache_shape(facts):
-            self.cache = _empty_cache(facts)
+            self._replace_cache(_empty_cache(facts))
         self.version += 1
+
+    def _replace_cache(self, cache: TokenCache | SlotCache) -> None:
+        """A router tells a model's slots only once that is loaded, by when its first calls are running."""
+        self.cache = cache
+        for run in self.runs.values():
+            run.conversation, run.match = cache.enter(run.generation, None, 2**62, run.started_at)
+            if (slot := 0 if cache.slots == 1 else run.slot) is not None:
+                self.took_slot(run, slot)
 
     def tell_pace(self, tokens_per_second: float) -> None:
         """For a backend that counts no tokens."""

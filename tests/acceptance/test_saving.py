@@ -292,7 +292,8 @@ def test_a_session_outlives_a_swap_of_its_model(folder):
         daemon = stack.enter_context(Daemon(folder.parent, {"engines": [router.url]}))
         daemon.wait_for_agents(2)
         first, second = (Session(model, model=model) for model in ("one", "two"))
-        for session in (first, second):
+        for count, session in enumerate((first, second), 1):
             Session("to time it", **session.fields).call(daemon)
+            eventually(lambda count=count: sum(map(bool, disks(daemon))) == count)  # told after its load
             assert session.call(daemon) < 0.3
         assert first.call(daemon) > 0.8 and second.call(daemon) > 0.8 and router.loaded() == ["two"]

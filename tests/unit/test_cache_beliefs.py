@@ -268,3 +268,15 @@ def test_a_call_that_turns_out_to_be_in_another_slot_has_displaced_that_ones_con
     assert [believed.cache.cached_in_slot(chat(number)) > 0 for number in (1, 2)] == [False, True]
     believed.took_slot(run, 0)
     assert [believed.cache.cached_in_slot(chat(number)) > 0 for number in (1, 2)] == [True, False]
+
+
+@pytest.mark.parametrize("slots", [1, 2])
+def test_the_call_that_loads_a_routers_model_is_remembered_once_its_slots_are_told(slots):
+    believed, now = engine(slotted=True, loaded=False), next(CLOCK)
+    run = believed.start(chat(1), None, 10**6, now)
+    believed.took_slot(run, 0)
+    believed.describe(EngineFacts("m", slotted=True, batch=slots))
+    run.written = 1
+    believed.observe([(run, 1)], now)
+    believed.stop(run.generation.id, now)
+    assert believed.cache.idle[0] is run.conversation and believed.cache.cached(chat(1)) == TOKENS - 1
