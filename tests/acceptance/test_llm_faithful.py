@@ -169,9 +169,15 @@ def test_an_answer_is_the_engines_own(both, case):
 
 
 @pytest.mark.parametrize(
-    ("path", "body"), [(CHAT, ASK), (CHAT, THINK), (COMPLETION, COUNT | {"stop": "12, 13"})]
+    ("path", "body", "vllm_pauses"),
+    [
+        (CHAT, ASK, True),
+        (COMPLETION, COUNT, True),
+        (CHAT, THINK, False),  # it takes the text for reasoning, for which this template has no marks
+        (COMPLETION, COUNT | {"stop": "12, 13"}, False),
+    ],
 )
-def test_a_preempted_answer_is_the_engines_own(both, path, body):
+def test_a_preempted_answer_is_the_engines_own(both, path, body, vllm_pauses):
     engine, up = both
     body = streaming(path, body | {"max_tokens": 40, "ignore_eos": True})
     outcome(engine.url, path, body | {"max_tokens": 1})
@@ -180,7 +186,8 @@ def test_a_preempted_answer_is_the_engines_own(both, path, body):
         with send(up.daemon.url, COMPLETION, {"prompt": "Hello", "max_tokens": 1}, "heavy") as urgent:
             assert urgent.status == 200
         through = generation(events_in([first, *response]))
-    assert up.daemon.job(response.headers["X-Request-Id"])["preemptions"] >= 1
+    was_paused = up.daemon.job(response.headers["X-Request-Id"])["preemptions"] >= 1
+    assert was_paused == (vllm_pauses or engine.kind != "vllm")
     assert through | {"cached": 0} == outcome(engine.url, path, body) | {"cached": 0}
 
 
@@ -200,13 +207,14 @@ def test_a_preempted_answer_with_tools_is_the_engines_own(both, path):
 
 
 @pytest.mark.parametrize("limit", [22, 40])
-def test_a_forced_tool_call_reads_as_in_the_engines_stream_even_if_cut_short(both, limit):
+def test_a_forced_tool_call_is_the_engines_own_even_if_cut_short(both, limit):
+    """vLLM parses such a call in a stream, but not in a whole answer."""
     engine, up = both
     body = ASK | {"tools": TOOLS, "tool_choice": PAINT, "max_tokens": limit, "stop": ["."]}
     outcome(engine.url, CHAT, body | {"max_tokens": 1})
-    direct = outcome(engine.url, CHAT, streaming(CHAT, body))
-    assert outcome(up.daemon.url, CHAT, body) == direct
-    assert engine.kind != "vllm" or direct["calls"][0] == "paint"
+    for asked in (body, streaming(CHAT, body)):
+        assert (through := outcome(up.daemon.url, CHAT, asked)) == outcome(engine.url, CHAT, asked)
+    assert engine.kind != "vllm" or through["calls"][0] == "paint"
 
 
 @pytest.mark.parametrize("path", [CHAT, "/v1/messages", "/v1/responses"])

@@ -136,7 +136,7 @@ async def test_a_history_is_resumed_with_the_prompt_that_it_began_with(engine, p
     async with connected(engine) as backend:
         job = await Interrupted(backend, payload_for(path, body), lambda log: len(log) < 4, slot=1).to_end()
     assert job.pauses and trimmed(read_stream(path, job.stream)) == own_answer(engine, path, body)
-    assert max(job.unread[1:], default=0) < 64  # vLLM caches whole blocks
+    assert max(job.unread[1:] or job.unread, default=0) < 64  # vLLM caches whole blocks
 
 
 @only_llamacpp
@@ -195,6 +195,15 @@ async def test_a_history_with_a_call_that_was_cut_off_is_the_requests_fault(engi
         True,
         False,
     )
+
+
+@pytest.mark.parametrize("engine", [VLLM], indirect=True)
+async def test_vllm_is_paused_only_while_it_would_still_take_the_budget_for_thinking(engine):
+    body = turn(MESSAGES, "Hi", 1028, temperature=0, thinking={"type": "enabled", "budget_tokens": 1024})
+    async with connected(engine) as backend:
+        job = await Interrupted(backend, payload_for(MESSAGES, body)).to_end()
+    assert job.pauses and "budget for thinking" in job.work.unpausable
+    assert trimmed(read_stream(MESSAGES, job.stream)) == own_answer(engine, MESSAGES, body)
 
 
 @only_llamacpp

@@ -144,8 +144,9 @@ class Interrupted:
     def _note_cache(self, event):
         if (progress := event.get("prompt_progress")) and progress["processed"] == progress["total"]:
             self.unread.append(progress["total"] - progress["cache"])
-        elif event.get("type") == "message_start":
-            self.unread.append(event["message"]["usage"]["input_tokens"])
+        # llama.cpp tells it at a message's start, and vLLM only at the end.
+        elif "cache_read_input_tokens" in (usage := event.get("message", event).get("usage") or {}):
+            self.unread.append(usage["input_tokens"])
 
 
 async def run_pausing(backend, payload, log, wanted=lambda log: True, slot=None):

@@ -199,11 +199,17 @@ class VllmModel(Model):
         if minimum := count_in(request.body.get("min_tokens")):
             rest["min_tokens"] = max(0, minimum - written.tokens)
         # Left to itself it would measure the room by the prompt alone.
-        return Continuation(request.with_fields(**rest), written.tokens, room=max(self.context - len(ids), 0))
+        room = max(self.context - len(ids), 0)
+        budget = _thinking_budget(request)
+        if budget and budget >= min(room, (request.limit or room) - written.tokens):
+            raise Unfaithful("its engine takes no budget for thinking above what is left of its limit")
+        return Continuation(request.with_fields(**rest), written.tokens, room=room)
 
     async def _check_route(self, request: Request, ours: int, told: int, seconds: float | None) -> None:
         """The route must take ids in place of its prompt, and ours must be as many as it made of that."""
         no_ids = {"kv_transfer_params": {"prompt_token_ids": [-1]}}
+        if _thinking_budget(request):  # or it would refuse the limit of one token first
+            request = request.with_fields(thinking=None)
         if "prompt_token_ids" not in await self._refusal(request.with_limit(1), **no_ids):
             raise Unfaithful("its engine takes no token ids on this route")
         if not told:  # a response tells it only at its end. The prompt is cached, so one token costs little
@@ -248,6 +254,12 @@ class VllmModel(Model):
 
     async def _detokenize(self, ids: list[int]) -> str:
         return str((await self.client.ask("/detokenize", {"model": self.model, "tokens": ids}))["prompt"])
+
+
+def _thinking_budget(request: Request) -> int | None:
+    """A message's. vLLM counts the reasoning in a prompt against it, so it holds across a pause."""
+    thinking = request.body.get("thinking") if request.route is MESSAGE else None
+    return count_in(thinking.get("budget_tokens")) if isinstance(thinking, dict) else None
 
 
 def _memory_in(labels: dict[str, str]) -> int:
