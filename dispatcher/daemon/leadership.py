@@ -207,6 +207,7 @@ class Leadership:
     async def freeze(self) -> Carried:
         """Stop hearing and commanding agents, but keep the clients waiting."""
         self._is_frozen = True
+        self.mqtt.direct.listen(None)
         await self.save()
         self.mqtt.sessions.close()
         views, waiters = self.driver.core.views, self.driver.changes

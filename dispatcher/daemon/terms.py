@@ -30,7 +30,7 @@ _TICKET_SECONDS = 10.0  # how long a standby leaves the lead to one ticket
 
 class Terms:
     def __init__(self, daemon: LiveDaemon, run_agents: RunAgents, demo: bool) -> None:
-        self.direct = Direct(lambda agent, report: None)
+        self.direct = Direct()
         self._daemon = daemon
         self._agents = InsideAgents(run_agents, lambda: daemon.config, self.direct)
         self._demo = demo

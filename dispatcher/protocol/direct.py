@@ -10,16 +10,30 @@ from collections.abc import Callable
 from dispatcher.protocol.messages import Command, Question, Reply, Report
 
 Receiver = Callable[[str, Command | Question | bytes], None]  # given a topic, as from a broker
+Listener = Callable[[str, Report | Reply | bytes], None]  # given an agent's name
 
 
 class Direct:
     """The daemon's end. Each message arrives in a later turn of the loop, so neither side is re-entered."""
 
-    def __init__(self, on_report: Callable[[str, Report | Reply | bytes], None]) -> None:
-        self.on_report = on_report
+    def __init__(self) -> None:
+        self._listener: Listener | None = None
+        self._unheard: list[tuple[str, Report | Reply | bytes]] = []
         # After a reload, an agent that is leaving may share its name with its successor.
         self.receivers: defaultdict[str, list[Receiver]] = defaultdict(list)
         self.loop = asyncio.get_running_loop()
+
+    def listen(self, listener: Listener | None) -> None:
+        """While nobody listens, as in a restart, reports are kept: an agent sends its last one only once."""
+        self._listener, unheard, self._unheard = listener, self._unheard, []
+        for agent, message in unheard:
+            self.loop.call_soon(self.report, agent, message)
+
+    def report(self, agent: str, message: Report | Reply | bytes) -> None:
+        if self._listener:
+            self._listener(agent, message)
+        else:
+            self._unheard.append((agent, message))
 
     def send(self, agent: str, message: Command | Question | bytes) -> bool:
         """False if no agent of that name is inside."""
@@ -49,7 +63,7 @@ class DirectLink:
             receivers.remove(on_message)
 
     def publish(self, topic: str, message: Report | Reply | bytes) -> None:
-        self._direct.loop.call_soon(self._direct.on_report, self._agent, message)
+        self._direct.loop.call_soon(self._direct.report, self._agent, message)
 
     async def flush(self, timeout: float) -> None:
         await asyncio.sleep(0)

@@ -31,6 +31,7 @@ DAWDLE = """
 import asyncio, dispatcher.daemon.terms as terms
 take_over = terms.Terms.take_over
 async def later(self, carried):
+    print("nobody leads", flush=True)
     await asyncio.sleep(1)
     await take_over(self, carried)
 terms.Terms.take_over = later
@@ -142,6 +143,24 @@ def test_the_old_daemon_goes_on_if_the_new_one_fails(tmp_path, monkeypatch, faul
         assert_whole(stream)
         assert_whole(second)
         assert daemon.stop() == 0
+
+
+@pytest.mark.parametrize("second_fails", [False, True])
+def test_an_answer_is_whole_whose_retiring_agent_leaves_during_the_next_restart(
+    tmp_path, monkeypatch, second_fails
+):
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
+    with ToolEngine() as engine, Daemon(tmp_path, config(engine)) as daemon, ThreadPoolExecutor() as pool:
+        daemon.wait_for_agents(1)
+        stream = stalled_stream(daemon)
+        restart(daemon)
+        fault = "del terms.Leadership.begin" * second_fails
+        (tmp_path / "sitecustomize.py").write_text(DAWDLE + fault)
+        second = pool.submit(daemon.request, "POST", "/v1/restart")
+        eventually(lambda: "nobody leads" in daemon.log)
+        engine.paused = False
+        assert (second.result().status != 200) == second_fails
+        assert_whole(stream)
 
 
 def test_the_models_are_listed_whole_at_once_though_their_machine_is_still_reconnecting(tmp_path):

@@ -38,7 +38,7 @@ async def leading(folder, simulate=None, **settings):
     store.write = held_write
     disk.set()
     leader = await Leadership.begin(
-        config, Parts(store, Metrics(), Direct(print)), await store.lead(), await store.metadata()
+        config, Parts(store, Metrics(), Direct()), await store.lead(), await store.metadata()
     )
     duties = leader.duties(None)
     duties.pop("mqtt").close()

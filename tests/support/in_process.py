@@ -21,7 +21,7 @@ async def leading(url, *backends, **settings):
     """
     chat = {"capacity": 64, "parallel": 64, "default_user": {}}
     config = Config.model_validate({"slot": 0.1, "capacity": 64, "networks": {"chat": chat}, **settings})
-    store, direct, stop = open_store(url), Direct(print), asyncio.Event()
+    store, direct, stop = open_store(url), Direct(), asyncio.Event()
     try:
         epoch = await store.lead()
         leader = await Leadership.begin(

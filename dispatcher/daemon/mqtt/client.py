@@ -32,7 +32,8 @@ class MqttClient:
         on_report: Callable[[str, Report | Reply | bytes], None],
     ) -> None:
         self.direct = direct
-        direct.on_report = self._on_report = on_report
+        self._on_report = on_report
+        direct.listen(on_report)
         self.sessions = Sessions(roster, self._from_joined)
         self.topics = Topics(config().mqtt.prefix)
         self._config = config

@@ -103,7 +103,7 @@ class Predecessor:
                 stack.callback(asyncio.create_task(self._follow(job_id, daemon, channel)).cancel)
             while message := await channel.receive():
                 if isinstance(message, AgentMessage):
-                    direct.on_report(message.agent, message.payload)
+                    direct.report(message.agent, message.payload)
                 elif isinstance(message, messages.Remembered):
                     responses.add(message.entries)
                 elif isinstance(message, messages.Abandon) and message.job in self._followed:

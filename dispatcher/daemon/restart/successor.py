@@ -70,7 +70,7 @@ class Successor:
     async def relay(self, carried: Carried | None, direct: Direct) -> None:
         """Keep its jobs current, and the agents behind `direct` in touch, until the channel closes."""
         jobs = {job.id: job for job in carried.jobs} if carried else {}
-        direct.on_report = self._report
+        direct.listen(self._report)
         while message := await self._channel.receive():
             if isinstance(message, AgentMessage):
                 direct.send(message.agent, message.payload)
