@@ -2,9 +2,10 @@
 
 import asyncio
 import json
+import sqlite3
 import tempfile
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import aiohttp
@@ -49,10 +50,15 @@ async def load(daemon: Daemon, numbers: range, rate: float) -> None:
 
 
 def sample(daemon: Daemon, agent: Agent) -> dict[str, float]:
+    # Usage is kept for ever, in a row for each name and day, so it is shown apart.
+    query = "SELECT sum(pgsize) FROM dbstat WHERE name = 'dispatcher_totals'"
+    with closing(sqlite3.connect(daemon.folder / "state" / "dispatcher.db")) as store:
+        (usage,) = store.execute(query).fetchone()
     sizes = {
         "daemon_mib": psutil.Process(daemon.process.pid).memory_info().rss,
         "agent_mib": psutil.Process(agent.process.pid).memory_info().rss,
-        "store_mib": sum(path.stat().st_size for path in (daemon.folder / "state").iterdir()),
+        "store_mib": sum(path.stat().st_size for path in (daemon.folder / "state").iterdir()) - usage,
+        "usage_mib": usage,
     }
     return {**{name: round(size / 2**20, 1) for name, size in sizes.items()}, "series": len(daemon.samples())}
 
