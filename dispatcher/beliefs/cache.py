@@ -140,6 +140,7 @@ class Room:
 
     def __init__(self, told: float = math.inf) -> None:
         self.tokens = self._told = told
+        self.has_missed = False
         # What each hit or miss has shown: that the room is at least the first, and at most the second.
         self._ranges: deque[tuple[float, float]] = deque(maxlen=k.SOME)
 
@@ -158,6 +159,7 @@ class Room:
         else:
             self._ranges.append((match.depth - lost - error, match.depth - lost + error))
         low, high = self._ranges[-1]
+        self.has_missed |= high < math.inf
         if self.tokens != self._told or not low <= self.tokens <= high:
             sizes = {self._told, *(high for _, high in self._ranges)}
             self.tokens = max(sizes, key=lambda size: (self._votes(size), size))

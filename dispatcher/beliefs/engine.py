@@ -404,7 +404,10 @@ class Engine:
             self.savings.book_disk(spared, run.generation, others, now)
         self.savings.count_rereading(run, cached, prefill, now)
         self.savings.book_slot(run, cached, matched, prefill, self.runs.values(), now)
-        self.savings.book_hold(run, cached, prefill, self.cache.conversations(), now)
+        # A cache of tokens may reach far beyond the memory that its engine tells, as with offloading. Until
+        # it has missed, a hit is no evidence that holding has kept anything there.
+        if isinstance(self.cache, SlotCache) or self.cache.room.has_missed:
+            self.savings.book_hold(run, cached, prefill, self.cache.conversations(), now)
 
 
 def _cache_shape(facts: EngineFacts) -> tuple[object, ...]:

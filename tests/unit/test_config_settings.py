@@ -5,7 +5,7 @@ import math
 import pytest
 
 from dispatcher.config.address import local_daemon
-from dispatcher.config.daemon import Http
+from dispatcher.config.http import Http
 from dispatcher.config.keys import hash_key
 from dispatcher.config.loader import ConfigError
 from dispatcher.config.network import User

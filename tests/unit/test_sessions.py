@@ -56,6 +56,13 @@ def test_an_engine_with_spare_memory_beyond_its_slots_is_given_more_sessions_tha
     assert sum(not one.cached for one in done) == 5 and max(one.took for one in done) < 12
 
 
+@pytest.mark.parametrize(("count", "gap"), [(3, 0.3), (4, 0.5), (6, 1)])
+def test_holding_takes_no_credit_for_a_cache_that_is_larger_than_its_engine_tells(count, gap):
+    engine, asks = SimulatedEngine(memory_tokens=50_000, cache_tokens=10**6), sessions(count, 30, gap)
+    ours, plain = (play([engine], asks, policy, checked=False) for policy in ("priced", "fifo"))
+    assert sum(one.took**2 for one in ours) < 1.15 * sum(one.took**2 for one in plain)
+
+
 def newcomer(engine, ask, watch=lambda views, now: None, **guards):
     """What becomes of a request at 60 s, when two sessions that go on and on have the room."""
     teaching = [ask._replace(chat=10 + ask.chat) for ask in sessions(3, calls=6, gap=0.5)]
