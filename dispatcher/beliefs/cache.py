@@ -140,7 +140,7 @@ class Room:
 
     def __init__(self, told: float = math.inf) -> None:
         self.tokens = self._told = told
-        self.has_missed = False
+        self.has_missed = False  # in a way that its size explains
         # What each hit or miss has shown: that the room is at least the first, and at most the second.
         self._ranges: deque[tuple[float, float]] = deque(maxlen=k.SOME)
 
@@ -159,12 +159,12 @@ class Room:
         else:
             self._ranges.append((match.depth - lost - error, match.depth - lost + error))
         low, high = self._ranges[-1]
-        self.has_missed |= high < math.inf
         if self.tokens != self._told or not low <= self.tokens <= high:
             sizes = {self._told, *(high for _, high in self._ranges)}
             self.tokens = max(sizes, key=lambda size: (self._votes(size), size))
             if self.tokens != self._told and not (is_gradual or any(low for low, _ in self._ranges)):
                 self.tokens = 0.0  # each miss shows only that it has less, and one hit would prove us wrong
+        self.has_missed |= low <= self.tokens <= high < math.inf
 
     def _votes(self, size: float) -> float:
         return 1.5 * (size == self._told) + sum(low <= size <= high for low, high in self._ranges)

@@ -280,3 +280,12 @@ def test_the_call_that_loads_a_routers_model_is_remembered_once_its_slots_are_to
     believed.observe([(run, 1)], now)
     believed.stop(run.generation.id, now)
     assert believed.cache.idle[0] is run.conversation and believed.cache.cached(chat(1)) == TOKENS - 1
+
+
+@pytest.mark.parametrize(("others", "has_missed"), [(0, False), (4, True)])
+def test_only_a_miss_that_the_room_explains_shows_a_cache_to_be_short(others, has_missed):
+    believed = engine(memory=2 * TOKENS)
+    for number in range(1 + others):
+        serve(believed, chat(number), 0)
+    serve(believed, chat(0), 0)
+    assert believed.cache.room.has_missed == has_missed
