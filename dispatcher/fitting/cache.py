@@ -44,8 +44,11 @@ def cache_hits(jobs: Served, size: float, slots: int | None) -> Floats:
     return hits
 
 
-def fit_cache(jobs: Served, most: float, slots: int | None) -> float | None:
-    """The size, up to `most`, that best gives each job the hits that it had. None if none were told."""
+def fit_cache(jobs: Served, most: float, slots: int | None, likely: float | None) -> float | None:
+    """The size, up to `most`, that best gives each job the hits that it had. None if none were told.
+
+    Holding keeps a short cache from losing prompts, so the `likely` size is taken if it does about as well.
+    """
     told = ~np.isnan(jobs.cached) & jobs.clean
     if not told.any():
         return None
@@ -53,12 +56,16 @@ def fit_cache(jobs: Served, most: float, slots: int | None) -> float | None:
     # in full if it falls short of that by less than one of the engine's blocks might be.
     possible, cached = cache_hits(jobs, np.inf, slots)[told], jobs.cached[told]
     seen = np.where(cached > np.maximum(possible - BLOCK_TOKENS, possible / 2), possible, cached)
-    if possible.sum() <= seen.sum() * (1 + _TOLERANCE):
-        return most
 
     @lru_cache
     def error(size: float) -> float:
         return float(abs(cache_hits(jobs, size, slots)[told] - seen).sum())
+
+    def or_likely(size: float) -> float:
+        return likely if likely and error(likely) <= error(size) + _TOLERANCE * possible.sum() else size
+
+    if possible.sum() <= seen.sum() * (1 + _TOLERANCE):
+        return or_likely(most)
 
     # Halve the size down to less than a prompt, and then look ever closer around the best.
     # Of sizes that do equally well, the first is taken: the largest, unless no cache at all does as well.
@@ -66,4 +73,4 @@ def fit_cache(jobs: Served, most: float, slots: int | None) -> float | None:
     best, ratio = min((most / 2**times for times in range(halvings)), key=error), 2.0
     while (ratio := ratio**0.5) > 1 + _TOLERANCE:
         best = min(min(best * ratio, most), best, best / ratio, key=error)
-    return min(0.0, best, key=error)
+    return or_likely(min(0.0, best, key=error))

@@ -73,7 +73,7 @@ def _engine(
     )
     memory = told_memory or max(SimulatedEngine().memory_tokens, _count(_most_held(jobs)))
     cache_slots = slots if slotted else None
-    told_cache = fit_cache(jobs, max(all_blocks, memory), cache_slots)
+    told_cache = fit_cache(jobs, max(all_blocks, memory), cache_slots, None if slotted else told_memory)
     cache = memory if told_cache is None else _count(told_cache)
     if (untold := np.isnan(jobs.cached)).any():
         jobs = jobs._replace(cached=np.where(untold, cache_hits(jobs, cache, cache_slots), jobs.cached))

@@ -91,6 +91,13 @@ def test_the_cache_is_as_large_as_its_hits_show(fit):
     assert fit(served(without, "gpu", 1)).simulate.engines[0].cache_tokens == 0
 
 
+def test_a_cache_that_never_lost_a_prompt_has_the_told_size_if_that_explains_its_hits(fit):
+    ample = FAST.model_copy(update={"memory_tokens": 10**8, "cache_tokens": 10**8})
+    assert fit(served(ample, "gpu", 1)).simulate.engines[0].cache_tokens == 10**8
+    larger = FAST.model_copy(update={"memory_tokens": 40_000, "cache_tokens": 10**8})
+    assert fit(served(larger, "gpu", 1)).simulate.engines[0].cache_tokens > 80_000
+
+
 def test_the_notes_say_what_has_come_of_a_larger_cache_and_of_a_disk(tmp_path):
     (tmp_path / "day.csv").write_text(exported(served(FAST, "gpu", 1)))
     result = run("fit", tmp_path / "day.csv", "--cache", "900000", "--disk")
